@@ -1,0 +1,5 @@
+//! The location agent.
+
+fn main() -> std::process::ExitCode {
+    mcloc::cli::lmc()
+}

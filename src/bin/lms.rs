@@ -1,0 +1,5 @@
+//! The reference server.
+
+fn main() -> std::process::ExitCode {
+    mcloc::cli::lms()
+}

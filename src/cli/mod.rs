@@ -1,0 +1,96 @@
+//! Arguments and printing. Results go to standard output and logs to standard error.
+
+mod ask;
+mod fixes;
+mod lmc;
+mod lms;
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+pub use lmc::main as lmc;
+pub use lms::main as lms;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::file::FileError;
+
+/// Why a command did not succeed.
+#[derive(Debug)]
+enum Failure {
+    /// Bad usage or configuration: exit 2.
+    Usage(String),
+    /// Anything else: exit 1.
+    Failed(String),
+    /// The reader of our output has all it wants, as with `| head`.
+    OutputClosed,
+}
+
+impl Failure {
+    fn usage(reason: impl Display) -> Self {
+        Self::Usage(reason.to_string())
+    }
+
+    fn failed(reason: impl Display) -> Self {
+        Self::Failed(reason.to_string())
+    }
+}
+
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe {
+            Self::OutputClosed
+        } else {
+            Self::failed(error)
+        }
+    }
+}
+
+fn exit(program: &str, result: Result<(), Failure>) -> ExitCode {
+    let (code, reason) = match result {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(reason)) => (1, reason),
+        Err(Failure::Usage(reason)) => (2, reason),
+    };
+    // With standard error gone too, the exit code is all that is left.
+    let _ = writeln!(io::stderr(), "{program}: {reason}");
+    ExitCode::from(code)
+}
+
+#[derive(clap::Args)]
+struct Logging {
+    /// How much to log: off, error, warn, info or debug. Only debug shows positions
+    #[arg(long, global = true, value_name = "LEVEL", env = "RUST_LOG")]
+    log: Option<Targets>,
+}
+
+impl Logging {
+    fn start(self, default: LevelFilter) {
+        let asked = self.log.unwrap_or_else(|| Targets::new().with_default(default));
+        // The dependencies' traces quote URLs and headers, which hold secrets.
+        let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), LevelFilter::TRACE);
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_ansi(io::stderr().is_terminal())
+            .with_target(false)
+            .log_internal_errors(false);
+        tracing_subscriber::registry().with(lines).with(asked).with(ours).init();
+    }
+}
+
+/// Runs a command's asynchronous part on this thread.
+fn block_on<T>(task: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(task);
+    // A read of standard input cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}

@@ -1,0 +1,158 @@
+//! Reads the files that people write: configurations, scenarios and tokens.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// A fault in a file, as `path:line: key: reason`.
+#[derive(Debug, thiserror::Error)]
+pub(crate) struct FileError {
+    pub path: PathBuf,
+    pub line: Option<usize>,
+    /// Dotted, as in `event.2.at`; empty if no key is at fault.
+    pub key: String,
+    pub reason: String,
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:", self.path.display())?;
+        if let Some(line) = self.line {
+            write!(f, "{line}:")?;
+        }
+        if !self.key.is_empty() {
+            write!(f, " {}:", self.key)?;
+        }
+        write!(f, " {}", self.reason)
+    }
+}
+
+/// A file's text, kept so that a later check can still name a line.
+#[derive(Debug)]
+pub(crate) struct TextFile {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+impl TextFile {
+    /// Takes UTF-8, or whatever a byte-order mark announces, with any line ending.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let fault =
+            |line, reason| FileError { path: path.into(), line, key: String::new(), reason };
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| fault(None, error.to_string()))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(fault(None, format!("larger than {} MiB", MAX_FILE_BYTES >> 20)));
+        }
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        match text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER)) {
+            Some(at) => {
+                Err(fault(Some(line_at(&text, at)), "not UTF-8 text; save it as UTF-8".into()))
+            }
+            None => Ok(Self { path: path.into(), text }),
+        }
+    }
+
+    pub fn toml<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        let fault = |key: String, error: &toml::de::Error| FileError {
+            path: self.path.clone(),
+            line: error.span().map(|span| line_at(&self.text, span.start)),
+            key,
+            reason: error.message().trim().replace('\n', "; "),
+        };
+        let document = toml::Deserializer::parse(&self.text).map_err(|error| {
+            let line = error
+                .span()
+                .and_then(|span| self.text.lines().nth(line_at(&self.text, span.start) - 1));
+            let key = line.and_then(|line| line.split_once('=')).map_or("", |(key, _)| key.trim());
+            fault(key.to_owned(), &error)
+        })?;
+        serde_path_to_error::deserialize(document)
+            .map_err(|error| fault(segments(error.path()).join("."), error.inner()))
+    }
+
+    /// A fault in a TOML key that parsed, but makes no sense. A missing key gets its table's line.
+    pub fn fault(&self, key: &str, reason: impl fmt::Display) -> FileError {
+        let line = self.offset_of(key).map(|offset| line_at(&self.text, offset));
+        FileError { path: self.path.clone(), line, key: key.into(), reason: reason.to_string() }
+    }
+
+    /// Relative paths start at this file.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    fn offset_of(&self, key: &str) -> Option<usize> {
+        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let steps = key.split('.').scan(&root, |value, step| {
+            let next = match step.parse::<usize>() {
+                Ok(index) => value.get(index),
+                Err(_) => value.get(step),
+            }?;
+            *value = next.get_ref();
+            Some(next.span().start)
+        });
+        steps.last()
+    }
+}
+
+/// The keys and indexes that lead to a value that did not deserialise.
+pub(crate) fn segments(path: &serde_path_to_error::Path) -> Vec<String> {
+    use serde_path_to_error::Segment;
+    let name = |segment: &Segment| match segment {
+        Segment::Seq { index } => Some(index.to_string()),
+        Segment::Map { key } => Some(key.clone()),
+        Segment::Enum { .. } | Segment::Unknown => None,
+    };
+    path.iter().filter_map(name).collect()
+}
+
+pub(crate) fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Result<TextFile, FileError> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        TextFile::read(file.path())
+    }
+
+    #[test]
+    fn a_file_from_windows_reads_like_a_clean_one() {
+        let text = "\u{feff}label = \"Süd\"\r\n";
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [text.as_bytes(), &utf16] {
+            assert_eq!(read(bytes).unwrap().text, "label = \"Süd\"\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_at_its_line() {
+        let error = read(b"a = 1\nlabel = \"S\xfcd\"\n").unwrap_err();
+        assert_eq!((error.line, &*error.reason), (Some(2), "not UTF-8 text; save it as UTF-8"));
+    }
+
+    #[test]
+    fn a_later_check_finds_the_line_of_its_key() {
+        let text = "[[event]]\nat = 1\n\n[[event]]\n# late\nat = 2\n".into();
+        let file = TextFile { path: "s.toml".into(), text };
+        assert_eq!(
+            file.fault("event.1.at", "too late").to_string(),
+            "s.toml:6: event.1.at: too late"
+        );
+        assert_eq!(file.fault("event.1.do", "missing").line, Some(4));
+    }
+}

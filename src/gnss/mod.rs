@@ -1,0 +1,1 @@
+//! NMEA bytes to fixes.

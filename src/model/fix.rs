@@ -1,0 +1,91 @@
+//! What a receiver measured.
+
+use std::sync::LazyLock;
+
+use geographiclib_rs::{Geodesic, InverseGeodesic};
+
+use super::Timestamp;
+
+static WGS84: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
+
+/// A point on the WGS 84 ellipsoid.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Position {
+    lat: f64,
+    lon: f64,
+}
+
+impl Position {
+    /// The point at these degrees north and east, if there is one.
+    pub fn new(lat: f64, lon: f64) -> Option<Self> {
+        (lat.abs() <= 90.0 && lon.abs() <= 180.0).then_some(Self { lat, lon })
+    }
+
+    /// Degrees north.
+    pub fn lat(self) -> f64 {
+        self.lat
+    }
+
+    /// Degrees east.
+    pub fn lon(self) -> f64 {
+        self.lon
+    }
+
+    /// The length of the geodesic to `other`.
+    pub(crate) fn distance_m(self, other: Self) -> f64 {
+        WGS84.inverse(self.lat, self.lon, other.lat, other.lon)
+    }
+
+    /// The length in metres of the geodesic to `other`, and its azimuth here in degrees.
+    pub(crate) fn polar(self, other: Self) -> (f64, f64) {
+        let (distance_m, azimuth_deg, _, _): (f64, f64, f64, f64) =
+            WGS84.inverse(self.lat, self.lon, other.lat, other.lon);
+        (distance_m, azimuth_deg)
+    }
+}
+
+/// One epoch of a receiver. What the receiver did not say is `None`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Fix {
+    /// The time of measurement.
+    pub time: Timestamp,
+    /// Where the receiver was.
+    pub position: Position,
+    /// Altitude above mean sea level.
+    pub alt_msl_m: Option<f64>,
+    /// Altitude above the WGS 84 ellipsoid.
+    pub alt_hae_m: Option<f64>,
+    /// Speed over ground.
+    pub speed_mps: Option<f64>,
+    /// Course over ground, clockwise from true north.
+    pub bearing_deg: Option<f64>,
+    /// Horizontal accuracy.
+    pub accuracy_m: Option<f64>,
+    /// Vertical accuracy.
+    pub vertical_accuracy_m: Option<f64>,
+    /// Whether the receiver estimated the position without satellites.
+    pub dead_reckoning: bool,
+}
+
+impl Fix {
+    /// A fix with nothing but a time and a position.
+    pub fn new(time: Timestamp, position: Position) -> Self {
+        Self {
+            time,
+            position,
+            alt_msl_m: None,
+            alt_hae_m: None,
+            speed_mps: None,
+            bearing_deg: None,
+            accuracy_m: None,
+            vertical_accuracy_m: None,
+            dead_reckoning: false,
+        }
+    }
+
+    /// Altitude as reported: above the ellipsoid, or as given by a receiver that knows no geoid.
+    pub(crate) fn altitude_m(&self) -> Option<f64> {
+        self.alt_hae_m.or(self.alt_msl_m)
+    }
+}

@@ -1,0 +1,22 @@
+//! Validated values with their units. Nothing here does I/O or knows the wire.
+
+mod area;
+mod criteria;
+mod event;
+mod fix;
+mod radio;
+mod report;
+mod request;
+mod time;
+
+pub(crate) use area::{Area, Ellipse};
+pub(crate) use criteria::{
+    Adaptive, Configuration, Criteria, Edge, Items, Profile, Rule, Signal, Trigger, TriggerKind,
+};
+pub use event::{Emergency, Event, EventError};
+pub use fix::{Fix, Position};
+pub use radio::RadioUpdate;
+pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};
+pub(crate) use report::{Fired, Location, Measurement, Recorded, Report, ReportId, Velocity};
+pub(crate) use request::{Backlog, HistoryFilter, Request, RequestKind, TriggerFilter};
+pub use time::Timestamp;

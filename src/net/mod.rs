@@ -1,0 +1,53 @@
+//! HTTP over real sockets, for both programs. It moves bytes and guards the door; what a message
+//! means is the cores' business.
+
+mod client;
+mod listener;
+mod tls;
+mod token;
+
+pub(crate) use client::{Client, Redirects};
+pub(crate) use listener::{Handler, Limits, Listener};
+pub(crate) use tls::{ClientTls, ServerTls};
+pub(crate) use token::TokenFile;
+use url::{Host, Url};
+
+/// Whether traffic to this URL stays on the machine.
+pub(crate) fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
+        None => false,
+    }
+}
+
+/// Reads the address of a peer. Plain HTTP works on loopback, and elsewhere only if allowed.
+pub(crate) fn peer_url(text: &str, allow_plain_http: bool) -> Result<Url, String> {
+    let url = Url::parse(text)
+        .map_err(|error| format!("not a URL such as https://host:port ({error})"))?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err("must not hold a user name or a password".into());
+    }
+    match url.scheme() {
+        "https" => Ok(url),
+        "http" if allow_plain_http || is_loopback(&url) => Ok(url),
+        "http" => {
+            Err("plain HTTP off loopback needs allow-plain-http = true; better, use https".into())
+        }
+        _ => Err("must start with https:// or http://".into()),
+    }
+}
+
+/// Waits for SIGTERM or SIGINT. The handlers are in place once this returns.
+pub(crate) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

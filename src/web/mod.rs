@@ -1,0 +1,1 @@
+//! What the replay's page and the console share.

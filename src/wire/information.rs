@@ -1,0 +1,1 @@
+//! `lms-information/v1`: the messages between requesters and a server.
