@@ -1,22 +1,45 @@
 //! The reference server's command line.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::{Failure, Logging, exit};
+use super::{Failure, Logging, block_on, exit};
+use crate::serve::{self, Config};
 
 /// A reference location management server (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
 #[command(name = "lms", version)]
 pub(super) struct Lms {
+    #[command(subcommand)]
+    command: Command,
     #[command(flatten)]
     logging: Logging,
 }
 
+#[derive(Subcommand)]
+enum Command {
+    /// Serve devices, requesters and partner systems until stopped
+    Serve(Serve),
+}
+
+#[derive(clap::Args)]
+struct Serve {
+    /// The server's configuration
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
 /// The whole of `lms`.
 pub fn main() -> ExitCode {
-    Lms::parse().logging.start(LevelFilter::INFO);
-    exit("lms", Err(Failure::usage("no command is built yet")))
+    let Lms { command: Command::Serve(args), logging } = Lms::parse();
+    logging.start(LevelFilter::INFO);
+    exit("lms", run(args))
+}
+
+fn run(args: Serve) -> Result<(), Failure> {
+    let config = Config::load(&args.config)?;
+    block_on(async { serve::run(config).await.map_err(Failure::failed) })
 }

@@ -1,1 +1,251 @@
-//! The reference server's core.
+//! The reference server's core. It has no socket, clock or entropy: it is told what happened, and
+//! asked what to send and when to wake it.
+//!
+//! Input only changes state. [`Server::commit`] then starts whatever that state calls for and
+//! writes it down, and nothing leaves before that. So a restart needs no code of its own.
+
+mod access;
+mod calls;
+mod configuration;
+mod device;
+mod errand;
+mod registration;
+mod report;
+mod route;
+mod settings;
+mod store;
+mod table;
+mod transfer;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+pub(crate) use access::{CallbackHost, Caller, Secrets};
+use calls::{Calls, Purpose};
+use configuration::UserConfiguration;
+use device::{Device, DeviceKey};
+use http::StatusCode;
+use http::header::{ACCEPT_ENCODING, DATE};
+pub(crate) use route::admit;
+pub(crate) use settings::{Partner, Settings, User, Users};
+use store::Store;
+pub(crate) use store::StoreError;
+use table::Table;
+use tracing::error;
+
+use crate::model::Timestamp;
+use crate::wire::Problem;
+use crate::wire::exchange::{Call, CallId, GZIP, Outcome, Request, Response};
+
+/// How long the server starts nothing after its store has failed.
+const STORE_PAUSE: Duration = Duration::from_secs(1);
+const SWEEP_PERIOD: Duration = Duration::from_secs(600);
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Now {
+    /// Monotonic: for retries and silences.
+    pub uptime: Duration,
+    /// For expiry, which outlives a restart.
+    pub time: Timestamp,
+}
+
+/// Pairs a request with its answer, which may wait for a partner or a device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(u64);
+
+pub(crate) struct Server {
+    settings: Settings,
+    store: Store,
+    state: State,
+    now: Now,
+    rng: fastrand::Rng,
+    calls: Calls,
+    tickets: u64,
+    answers: VecDeque<(Ticket, Response)>,
+    wake: Option<Duration>,
+    paused_until: Duration,
+    next_sweep: Duration,
+}
+
+/// What is kept in memory, and written through to the store.
+#[derive(Default)]
+struct State {
+    devices: Table<DeviceKey, Device>,
+    /// By user.
+    configurations: Table<String, UserConfiguration>,
+}
+
+impl State {
+    fn load(store: &Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            devices: Table::load(store, "device")?,
+            configurations: Table::load(store, "configuration")?,
+        })
+    }
+
+    fn save(&mut self, store: &mut Store) {
+        self.devices.save(store, "device");
+        self.configurations.save(store, "configuration");
+    }
+}
+
+impl Server {
+    /// Without `durable` nothing is synced, which suits only a simulation.
+    pub fn open(
+        settings: Settings,
+        path: &Path,
+        durable: bool,
+        seed: u64,
+    ) -> Result<Self, StoreError> {
+        let store = Store::open(path, durable)?;
+        let state = State::load(&store)?;
+        let has_past = state.devices.iter().next().is_some();
+        Ok(Self {
+            wake: has_past.then_some(Duration::ZERO),
+            settings,
+            store,
+            state,
+            now: Now { uptime: Duration::ZERO, time: Timestamp::MIN },
+            rng: fastrand::Rng::with_seed(seed),
+            calls: Calls::default(),
+            tickets: 0,
+            answers: VecDeque::new(),
+            paused_until: Duration::ZERO,
+            next_sweep: Duration::ZERO,
+        })
+    }
+
+    /// Answers a request that waits for nobody, as all of a device's do.
+    pub fn handle_request(&mut self, now: Now, peer: IpAddr, request: &Request) -> Response {
+        let ticket = self.take_request(now, peer, request);
+        self.commit(now);
+        let place = self.answers.iter().position(|(answered, _)| *answered == ticket);
+        match place.and_then(|place| self.answers.remove(place)) {
+            Some((_, response)) => self.stamped(response),
+            None => Problem::new(StatusCode::GATEWAY_TIMEOUT, "the answer is not there yet").into(),
+        }
+    }
+
+    pub fn handle_outcome(&mut self, now: Now, call: CallId, outcome: Outcome) {
+        self.take_outcome(now, call, outcome);
+        self.commit(now);
+    }
+
+    pub fn handle_timeout(&mut self, now: Now) {
+        self.commit(now);
+    }
+
+    /// Like `handle_request`, for a driver that commits many inputs at once.
+    pub fn take_request(&mut self, now: Now, peer: IpAddr, request: &Request) -> Ticket {
+        self.now = now;
+        self.tickets += 1;
+        let ticket = Ticket(self.tickets);
+        let answer = self.dispatch(ticket, peer, request).unwrap_or_else(|p| Some(p.into()));
+        self.answers.extend(answer.map(|answer| (ticket, answer)));
+        ticket
+    }
+
+    /// Like `handle_outcome`, for a driver that commits many inputs at once.
+    pub fn take_outcome(&mut self, now: Now, call: CallId, outcome: Outcome) {
+        self.now = now;
+        match self.calls.land(call) {
+            Some(Purpose::Device(key, errand)) => self.errand_ended(&key, call, errand, outcome),
+            None => {}
+        }
+    }
+
+    /// Starts what is due and makes all durable. Poll for calls and answers only after this.
+    pub fn commit(&mut self, now: Now) {
+        self.now = now;
+        self.wake = None;
+        if self.is_due(self.paused_until) {
+            self.advance_devices();
+            self.sweep();
+        }
+        self.state.save(&mut self.store);
+        if let Err(error) = self.store.commit() {
+            self.fall_back(&error);
+        }
+    }
+
+    pub fn poll_call(&mut self, now: Now) -> Option<Call> {
+        self.now = now;
+        self.calls.next()
+    }
+
+    pub fn poll_answer(&mut self) -> Option<(Ticket, Response)> {
+        let (ticket, response) = self.answers.pop_front()?;
+        Some((ticket, self.stamped(response)))
+    }
+
+    /// The uptime at which to call `handle_timeout`. Just after `open` it may be in the past.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.wake
+    }
+
+    /// Whether no call is queued, in flight or waiting for its time.
+    pub fn is_idle(&self) -> bool {
+        self.calls.is_empty() && self.wake.is_none()
+    }
+
+    pub fn held_report_ids(&self) -> Result<Vec<String>, StoreError> {
+        self.store.report_ids()
+    }
+
+    /// Whether `uptime` has come. If not, the server wakes then.
+    fn is_due(&mut self, uptime: Duration) -> bool {
+        let is_due = uptime <= self.now.uptime;
+        if !is_due {
+            self.wake_at(uptime);
+        }
+        is_due
+    }
+
+    fn wake_at(&mut self, uptime: Duration) {
+        self.wake = Some(self.wake.map_or(uptime, |wake| wake.min(uptime)));
+    }
+
+    /// Unique, but no secret. The time keeps a restart with the same seed from repeating one.
+    fn new_id(&mut self) -> String {
+        format!("{:016x}", self.rng.u64(..) ^ self.now.time.millis().cast_unsigned())
+    }
+
+    fn stamped(&self, mut response: Response) -> Response {
+        let date = self.now.time.to_chrono().format("%a, %d %b %Y %H:%M:%S GMT").to_string();
+        response.headers_mut().insert(DATE, date.try_into().expect("a date is ASCII"));
+        response.headers_mut().insert(ACCEPT_ENCODING, GZIP);
+        response
+    }
+
+    /// Goes back to what is on disk, as a restart would, and takes back every answer.
+    fn fall_back(&mut self, error: &StoreError) {
+        error!("nothing is acknowledged while the store fails: {error}");
+        let refusal = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the server's store failed");
+        for (_, answer) in &mut self.answers {
+            *answer = refusal.clone().into();
+        }
+        self.calls.forget_all();
+        self.paused_until = self.now.uptime + STORE_PAUSE;
+        self.wake = Some(self.paused_until);
+        self.state = State::load(&self.store).unwrap_or_else(|error| {
+            self.store.close(error);
+            State::default()
+        });
+    }
+
+    /// Deletes what is past the retention, a part at a time.
+    fn sweep(&mut self) {
+        let Some(retention) = self.settings.retention else { return };
+        if !self.is_due(self.next_sweep) {
+            return;
+        }
+        let limit = self.now.time - retention;
+        if self.store.delete_some_received_before(limit) == 0 {
+            self.state.devices.retain(|device| device.heard >= limit);
+            self.next_sweep = self.now.uptime + SWEEP_PERIOD.min(retention);
+        }
+        self.wake_at(self.next_sweep);
+    }
+}

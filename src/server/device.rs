@@ -1,0 +1,193 @@
+//! What the server knows of one client of one user.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::access::forbidden;
+use super::calls::Line;
+use super::transfer::Transfer;
+use super::{Server, State, User};
+use crate::model::{Measurement, Timestamp};
+use crate::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
+use crate::wire::{Problem, Registration};
+
+const MAX_DEVICES_OF_A_USER: usize = 1024;
+const MAX_ALIASES: usize = 64;
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// With the user in the key, nobody can reach another's device by its client id.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct DeviceKey {
+    pub user: String,
+    pub client: String,
+}
+
+impl fmt::Display for DeviceKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.user)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Device {
+    /// Its reports are stored under this.
+    pub number: i64,
+    pub first_heard: Timestamp,
+    pub heard: Timestamp,
+    /// Stays when it expires, as the device may only be out of reach.
+    pub registration: Option<Registered>,
+    pub said: Said,
+    pub owed: Owed,
+    #[serde(skip)]
+    pub line: Line,
+    #[serde(skip)]
+    pub transfer: Option<Transfer>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Registered {
+    pub id: String,
+    pub terms: Registration,
+    pub is_callable: bool,
+}
+
+/// The latest that a device has said of itself.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Said {
+    /// One of its user's ids that it answers to.
+    pub mc_service_id: Option<String>,
+    pub label: Option<String>,
+    pub aliases: Vec<String>,
+    pub in_emergency: bool,
+    pub current: Option<HistoryEvent>,
+    /// The latest time of measurement since it registered; an older message is late.
+    pub latest: Option<Timestamp>,
+    pub status: Option<HistoryStatus>,
+    /// It has stored nothing older than this that `status` does not cover.
+    pub announced_until: Option<Timestamp>,
+    /// `status`, less the pages since.
+    pub backlog: u64,
+}
+
+/// What the server has yet to do at the device, besides serving requesters.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Owed {
+    pub fetch: bool,
+    pub is_fetch_suspended: bool,
+    pub cancel: bool,
+    /// Counts of changes to its configuration: made, and acknowledged.
+    pub configurations: u64,
+    pub configurations_taken: u64,
+}
+
+impl Device {
+    /// Its registration, if it can be called under it now.
+    pub fn reachable(&self, now: Timestamp) -> Option<&Registration> {
+        let registered = self.registration.as_ref().filter(|r| r.is_callable)?;
+        (registered.terms.expires > now).then_some(&registered.terms)
+    }
+
+    pub fn is_registered(&self, now: Timestamp) -> bool {
+        self.registration.as_ref().is_some_and(|registered| registered.terms.expires > now)
+    }
+
+    /// A restart or a lost link has ended its transfer, and a call from before may never end.
+    pub fn start_afresh(&mut self) {
+        self.line = Line::default();
+        self.transfer = None;
+    }
+
+    /// What a cancel does on this side.
+    pub fn suspend_history(&mut self) {
+        self.transfer = None;
+        self.owed.fetch = false;
+        self.owed.is_fetch_suspended = true;
+    }
+}
+
+impl Said {
+    /// Takes in the top level of a message. History never comes here.
+    pub fn update(
+        &mut self,
+        message: &UeLocation,
+        top: &HistoryEvent,
+        is_report: bool,
+        now: Timestamp,
+    ) {
+        if self.is_late(top.loc_timestamp, now) {
+            return;
+        }
+        self.latest = top.loc_timestamp.or(self.latest);
+        self.label = message.ue_label.clone().or(self.label.take());
+        if is_report || message.report_type.is_some() {
+            self.in_emergency = message.report_type == Some(ReportType::Emergency);
+        }
+        let mut aliases = message.ext.functional_aliases.clone();
+        aliases.extend(message.functional_alias.clone().filter(|alias| !aliases.contains(alias)));
+        aliases.truncate(MAX_ALIASES);
+        if is_report || !aliases.is_empty() || !message.ext.mc_service_ids.is_empty() {
+            self.aliases = aliases;
+        }
+        let is_no_news = self.current.as_ref().is_some_and(|current| {
+            let has_lost_position = top.ext.measurement_code == Some(Measurement::NoPosition)
+                && current.ext.measurement_code != Some(Measurement::NoPosition);
+            let is_newer =
+                top.loc_timestamp.is_some() && top.loc_timestamp != current.loc_timestamp;
+            has_lost_position || !(is_report || is_newer)
+        });
+        if top.location_data.is_some() && !is_no_news {
+            self.current = Some(top.clone());
+        }
+    }
+
+    /// One report dated far ahead must not freeze the position for good.
+    fn is_late(&self, time: Option<Timestamp>, now: Timestamp) -> bool {
+        time.zip(self.latest).is_some_and(|(time, latest)| {
+            let is_correction = latest > now + DAY && (now - DAY..now + DAY).contains(&time);
+            time < latest && !is_correction
+        })
+    }
+}
+
+impl State {
+    pub(super) fn devices_of(&self, user: &str) -> impl Iterator<Item = (&DeviceKey, &Device)> {
+        let first = DeviceKey { user: user.into(), client: String::new() };
+        self.devices.range(first..).take_while(move |(key, _)| key.user == user)
+    }
+}
+
+impl Server {
+    /// The device that has just called, which may be a new one.
+    pub(super) fn calling_device(
+        &mut self,
+        user: &User,
+        client: &str,
+    ) -> Result<(DeviceKey, &mut Device), Problem> {
+        let key = DeviceKey { user: user.name().clone(), client: client.into() };
+        let now = self.now.time;
+        if self.state.devices.get(&key).is_none() {
+            if self.state.devices_of(&key.user).count() >= MAX_DEVICES_OF_A_USER {
+                return Err(forbidden(format!(
+                    "a user has at most {MAX_DEVICES_OF_A_USER} clients"
+                )));
+            }
+            let highest = self.state.devices.iter().map(|(_, device)| device.number).max();
+            let device = Device {
+                number: highest.unwrap_or(0) + 1,
+                first_heard: now,
+                heard: now,
+                registration: None,
+                said: Said::default(),
+                owed: Owed::default(),
+                line: Line::default(),
+                transfer: None,
+            };
+            self.state.devices.insert(key.clone(), device);
+        }
+        let device = self.state.devices.get_mut(&key).expect("it is there or was just added");
+        device.heard = now;
+        Ok((key, device))
+    }
+}

@@ -1,0 +1,205 @@
+//! Calls to devices: which one is next, and what its outcome means.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+use serde::Serialize;
+use tracing::{info, warn};
+use url::Url;
+
+use super::calls::{Purpose, describe, is_refusal};
+use super::device::{Device, DeviceKey};
+use super::report::{Arrival, check_sizes};
+use super::transfer::{Owner, Transfer};
+use super::{Now, Server};
+use crate::wire::exchange::{self, CallError, CallId, Outcome};
+use crate::wire::location::UeLocation;
+use crate::wire::request::{LocationRequest, RequestExt, RequestedHistory};
+
+/// Time for a first page to cross a link of 2 kbit/s.
+const CALLBACK_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) enum Errand {
+    /// With the count of changes that it brings the device up to.
+    Configure(u64),
+    Cancel,
+    /// Starts the transfer of this number.
+    History(u64),
+    /// An operator's request for anything but history, sent once.
+    Once(Arrival),
+}
+
+impl Server {
+    /// Plays the operator: sends this request as it is, once, to every registered device.
+    pub fn ask_device(&mut self, now: Now, request: LocationRequest) {
+        self.now = now;
+        let history = request.request_location_history.as_ref();
+        let is_cancel =
+            request.ext.cancel_history || history.is_some_and(|h| h.number_of_reports == Some(0));
+        for key in self.state.devices.keys_where(|_, device| device.reachable(now.time).is_some()) {
+            let Some(device) = self.state.devices.get_mut(&key) else { continue };
+            if is_cancel {
+                device.suspend_history();
+                self.call_device(&key, &request, Errand::Once(Arrival::Answered));
+            } else if history.is_some() {
+                self.start_transfer(&key, Owner::Operator, request.clone());
+            } else {
+                let is_status = request.request_history_status == Some(true);
+                let arrival = if is_status { Arrival::Answered } else { Arrival::Located };
+                self.call_device(&key, &request, Errand::Once(arrival));
+            }
+        }
+        self.commit(now);
+    }
+
+    pub(super) fn advance_devices(&mut self) {
+        let is_busy = |_: &DeviceKey, device: &Device| {
+            let owed = &device.owed;
+            let is_owed =
+                owed.fetch || owed.cancel || owed.configurations > owed.configurations_taken;
+            device.line.call.is_none() && (is_owed || device.transfer.is_some())
+        };
+        for key in self.state.devices.keys_where(is_busy) {
+            self.watch_transfer(&key);
+            self.start_errand(&key);
+        }
+    }
+
+    fn start_errand(&mut self, key: &DeviceKey) {
+        let Some(device) = self.state.devices.get(key) else { return };
+        if device.reachable(self.now.time).is_none() {
+            return;
+        }
+        if device.line.not_before > self.now.uptime {
+            return self.wake_at(device.line.not_before);
+        }
+        let addressee = addressee(key, device).to_owned();
+        let request = LocationRequest {
+            requested_mc_service_id: Some(addressee.clone()),
+            ..LocationRequest::default()
+        };
+        let owed = &device.owed;
+        if owed.cancel {
+            // Said both ways: a device without extensions takes a request for no reports as one.
+            let nothing = RequestedHistory { number_of_reports: Some(0), ..Default::default() };
+            let ext = RequestExt { cancel_history: true, ..RequestExt::default() };
+            let cancel =
+                LocationRequest { request_location_history: Some(nothing), ext, ..request };
+            self.call_device(key, &cancel, Errand::Cancel);
+        } else if owed.configurations > owed.configurations_taken {
+            let errand = Errand::Configure(owed.configurations);
+            self.call_device(key, &self.configuration_to_push(&key.user, &addressee), errand);
+        } else if owed.fetch && device.transfer.is_none() {
+            let all = Some(RequestedHistory::default());
+            let request_id = Some(self.new_id());
+            let fetch = LocationRequest { request_id, request_location_history: all, ..request };
+            self.start_transfer(key, Owner::Fetch, fetch);
+        }
+    }
+
+    fn start_transfer(&mut self, key: &DeviceKey, owner: Owner, request: LocationRequest) {
+        let number = self.rng.u64(..);
+        self.call_device(key, &request, Errand::History(number));
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        device.owed.is_fetch_suspended &= owner != Owner::Operator;
+        device.transfer = Some(Transfer::new(number, owner, request, self.now.uptime));
+        if !device.line.has_failed() {
+            info!("asking {key} for its stored reports");
+        }
+    }
+
+    fn call_device(&mut self, key: &DeviceKey, body: &impl Serialize, errand: Errand) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        let Some(terms) = device.reachable(self.now.time) else { return };
+        let uri = match errand {
+            Errand::Configure(_) => &terms.configuration_uri,
+            _ => &terms.request_uri,
+        };
+        let Ok(url) = Url::parse(uri) else { return };
+        let call = self.calls.prepare(Method::POST, url, CALLBACK_TIMEOUT);
+        if !matches!(errand, Errand::Once(_)) {
+            device.line.call = Some(call.id);
+        }
+        let call = call.with_json(body).following_redirects();
+        self.calls.start(call, Purpose::Device(key.clone(), errand));
+    }
+
+    pub(super) fn errand_ended(
+        &mut self,
+        key: &DeviceKey,
+        call: CallId,
+        errand: Errand,
+        outcome: Outcome,
+    ) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        // If not, the device has come back since, and a failure says nothing of it now.
+        let is_awaited = device.line.call.take_if(|awaited| *awaited == call).is_some();
+        match read_answer(&errand, &outcome) {
+            Ok(answer) => {
+                device.line.clear_failures();
+                self.errand_done(key, &errand, answer);
+            }
+            Err(_) if !is_awaited => {}
+            Err(reason) if is_refusal(&outcome) => {
+                warn!("{key} refused a call: {reason}");
+                self.errand_refused(key, &errand);
+            }
+            Err(reason) => {
+                if device.line.back_off(self.now, &outcome) {
+                    warn!("cannot reach {key}: {reason}");
+                }
+                if let Errand::History(number) = errand {
+                    // On a slow link the request may have arrived, and its pages be on their way.
+                    let may_run = matches!(outcome, Err(CallError::Timeout));
+                    device.transfer.take_if(|transfer| transfer.number == number && !may_run);
+                }
+            }
+        }
+    }
+
+    fn errand_done(&mut self, key: &DeviceKey, errand: &Errand, answer: UeLocation) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        let mut arrival = Arrival::Answered;
+        match *errand {
+            Errand::Configure(count) => return device.owed.configurations_taken = count,
+            Errand::Cancel => device.owed.cancel = false,
+            Errand::History(number)
+                if device.transfer.as_ref().is_some_and(|t| t.number == number) =>
+            {
+                self.follow_transfer(key, &answer, arrival);
+            }
+            Errand::History(_) => {}
+            Errand::Once(kind) => arrival = kind,
+        }
+        self.take_in(key, answer, arrival);
+    }
+
+    fn errand_refused(&mut self, key: &DeviceKey, errand: &Errand) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        match *errand {
+            Errand::Configure(count) => device.owed.configurations_taken = count,
+            Errand::Cancel => device.owed.cancel = false,
+            Errand::History(number) => {
+                let transfer = device.transfer.take_if(|transfer| transfer.number == number);
+                device.owed.fetch &= transfer.is_none_or(|transfer| transfer.owner != Owner::Fetch);
+            }
+            Errand::Once(_) => {}
+        }
+    }
+}
+
+/// The id to ask a device under.
+fn addressee<'a>(key: &'a DeviceKey, device: &'a Device) -> &'a str {
+    device.said.mc_service_id.as_ref().unwrap_or(&key.user)
+}
+
+fn read_answer(errand: &Errand, outcome: &Outcome) -> Result<UeLocation, String> {
+    let response = outcome.as_ref().ok().filter(|response| response.status().is_success());
+    let response = response.ok_or_else(|| describe(outcome))?;
+    let needs_no_report = matches!(errand, Errand::Cancel) && response.status() != StatusCode::OK;
+    if needs_no_report || matches!(errand, Errand::Configure(_)) {
+        return Ok(UeLocation::default());
+    }
+    let answer = exchange::read_answer(response).ok().filter(|answer| check_sizes(answer).is_ok());
+    answer.ok_or_else(|| "its answer is no valid MCUELocation".into())
+}

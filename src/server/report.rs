@@ -1,0 +1,171 @@
+//! `/locationreports`, and the same messages when they come as answers.
+
+use http::StatusCode;
+use tracing::{debug, info, warn};
+
+use super::access::forbidden;
+use super::device::DeviceKey;
+use super::route::Visit;
+use super::{Server, User};
+use crate::model::TriggerKind;
+use crate::wire::exchange::{self, Response};
+use crate::wire::json::check_id;
+use crate::wire::limits::{MAX_PAGE_BYTES, MAX_TRIGGERS};
+use crate::wire::location::{HistoryEvent, HistoryEventExt, ReportType, UeLocation};
+use crate::wire::{Invalid, Problem};
+
+/// How a message came. Only a published one is acknowledged, and so leaves the device's store.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Arrival {
+    Published,
+    /// The answer to a location request.
+    Located,
+    /// The answer to any other request, whose top level is no report.
+    Answered,
+}
+
+impl Server {
+    pub(super) fn report(&mut self, visit: &Visit) -> Result<Response, Problem> {
+        let user = visit.caller.user()?;
+        let message: UeLocation = exchange::read_request(visit.request, MAX_PAGE_BYTES)?;
+        check_sizes(&message)?;
+        let client = self.reporting_client(user, &message)?;
+        let (key, _) = self.calling_device(user, &client)?;
+        // The schema asks for a body, but the device may be paying for each byte of it.
+        let receipt = UeLocation { report_id: message.report_id.clone(), ..UeLocation::default() };
+        if has_trigger(&message, TriggerKind::Reconnected) {
+            self.note_return(&key, &message);
+        }
+        self.follow_transfer(&key, &message, Arrival::Published);
+        self.take_in(&key, message, Arrival::Published);
+        Ok(exchange::json_response(StatusCode::CREATED, &receipt))
+    }
+
+    /// The client that a message is from, unless it claims to be from another user's.
+    fn reporting_client(&self, user: &User, message: &UeLocation) -> Result<String, Problem> {
+        let named = &message.ext.mc_service_ids;
+        let is_own = |id: &String| user.ids.contains(id);
+        let is_anothers = |id: &String| !is_own(id) && self.settings.users.get(id).is_some();
+        if !named.is_empty() && (named.iter().any(is_anothers) || !named.iter().any(is_own)) {
+            return Err(forbidden("ext.mcServiceIds: not the ids of this token's user"));
+        }
+        let mut own = self.state.devices_of(user.name());
+        let Some(client) = &message.client_id else {
+            let likeliest = own.max_by_key(|(_, d)| (d.is_registered(self.now.time), d.heard));
+            return Ok(likeliest.map(|(key, _)| key.client.clone()).unwrap_or_default());
+        };
+        let is_taken = || {
+            let mut all = self.state.devices.iter();
+            all.any(|(key, device)| key.client == *client && device.is_registered(self.now.time))
+        };
+        if !own.any(|(key, _)| key.client == *client) && is_taken() {
+            return Err(forbidden("mclocClientId: registered by another user"));
+        }
+        Ok(client.clone())
+    }
+
+    fn note_return(&mut self, key: &DeviceKey, message: &UeLocation) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        if message.location_history_data.is_some() && message.report_id.is_some() {
+            return;
+        }
+        let stored = message.location_history_status.as_ref().map_or(0, |s| s.stored_reports);
+        info!("{key} is on the network, with {stored} stored reports");
+        device.start_afresh();
+        device.owed.fetch =
+            stored > 0 && self.settings.fetch_history && !device.owed.is_fetch_suspended;
+    }
+
+    /// Stores the reports in a message, and notes what it says of the device.
+    pub(super) fn take_in(&mut self, key: &DeviceKey, mut message: UeLocation, arrival: Arrival) {
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        let (now, top) = (self.now.time, top_level(&message));
+        let is_report = is_report(&message, arrival);
+        let said = &mut device.said;
+        let was_in_emergency = said.in_emergency;
+        said.update(&message, &top, is_report, now);
+        if said.in_emergency && !was_in_emergency {
+            warn!("{key} reports an emergency");
+        }
+        if let Some(user) = self.settings.users.get(&key.user)
+            && let Some(id) = message.ext.mc_service_ids.iter().find(|id| user.ids.contains(id))
+        {
+            said.mc_service_id = Some(id.clone());
+        }
+        let page = message.location_history_data.take().unwrap_or_default();
+        let acknowledged = if arrival == Arrival::Published { page.len() as u64 } else { 0 };
+        if let Some(status) = &message.location_history_status {
+            (said.status, said.backlog) = (Some(status.clone()), status.stored_reports);
+        }
+        said.backlog = said.backlog.saturating_sub(acknowledged);
+        if arrival == Arrival::Published || message.location_history_status.is_some() {
+            said.announced_until = top.loc_timestamp.or(said.announced_until);
+        }
+        device.heard = now;
+        let live = Vec::from_iter(is_report.then(|| top.clone()));
+        let live = self.store.add_reports(device.number, now, false, live);
+        let history = self.store.add_reports(device.number, now, true, page);
+        debug!("{key}: {} live and {} stored reports are new", live.len(), history.len());
+    }
+}
+
+/// The top level of a message, in the form that reports are kept in.
+pub(super) fn top_level(message: &UeLocation) -> HistoryEvent {
+    HistoryEvent {
+        trigger_id: message.trigger_id.clone(),
+        loc_timestamp: message.loc_timestamp,
+        location_data: message.location_data.clone(),
+        ext: HistoryEventExt {
+            measurement_code: message.ext.measurement_code,
+            triggered_at: message.ext.triggered_at,
+            report_type: message.report_type.filter(|&kind| kind == ReportType::Emergency),
+            history_report: false,
+            inter_rat_type: message.inter_rat_type,
+            id: message.ext.id.clone(),
+        },
+    }
+}
+
+/// Whether the top level is a report, and not just where a status or a page was sent from.
+fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
+    let is_triggered = !message.trigger_id.is_empty()
+        && !has_trigger(message, TriggerKind::Reconnected)
+        && !has_trigger(message, TriggerKind::OnDemand);
+    let is_only_status = message.location_history_status.is_some() && !is_triggered;
+    let is_empty = message.location_data.is_none() && message.trigger_id.is_empty();
+    let is_about_history = arrival == Arrival::Answered
+        || message.location_history_data.is_some()
+        || message.ext.history_cancelled.is_some();
+    message.ext.id.is_some() || !(is_about_history || is_only_status || is_empty)
+}
+
+fn has_trigger(message: &UeLocation, kind: TriggerKind) -> bool {
+    let name = kind.to_string();
+    message.trigger_id.iter().any(|id| **id == name)
+}
+
+/// Bounds what the server keeps in memory, or indexes, of a message.
+pub(super) fn check_sizes(message: &UeLocation) -> Result<(), Invalid> {
+    let texts = [
+        ("mclocClientId", &message.client_id),
+        ("mcServiceUELabel", &message.ue_label),
+        ("functionalAlias", &message.functional_alias),
+        ("reportId", &message.report_id),
+        ("ext.id", &message.ext.id),
+    ];
+    for (member, text) in texts {
+        check_id(member, text.as_deref().unwrap_or_default())?;
+    }
+    for alias in &message.ext.functional_aliases {
+        check_id("ext.functionalAliases", alias)?;
+    }
+    if message.trigger_id.len() > MAX_TRIGGERS {
+        return Err(Invalid::new("triggerId", format!("has more than {MAX_TRIGGERS} items")));
+    }
+    message.trigger_id.iter().try_for_each(|id| check_id("triggerId", id))?;
+    let mut events = message.location_history_data.iter().flatten().enumerate();
+    events.try_for_each(|(index, event)| {
+        check_id("", event.ext.id.as_deref().unwrap_or_default())
+            .map_err(|e| Invalid::new(&format!("locationHistoryData.{index}.ext.id"), e.reason))
+    })
+}
