@@ -1,1 +1,6 @@
-//! What the replay's page and the console share.
+//! The files of the two pages: the server's console and a replay's report. They need no network
+//! and no build.
+
+/// Defines `drawTrack(element, { path, points })`.
+pub(crate) const TRACK_JS: &str = include_str!("track.js");
+pub(crate) const STYLE_CSS: &str = include_str!("style.css");
