@@ -1,10 +1,81 @@
-//! `lmc fixes`.
+//! `lmc fixes`, and the arguments of every command that reads a log.
+
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
 
 use super::Failure;
+use crate::export::{Format, Point, TrackWriter};
+use crate::gnss::{self, LogError, LogReader, Options};
+use crate::model::Timestamp;
+
+const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
+
+/// Print the fixes in a receiver's log
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    input: LogArgs,
+    /// How to write the fixes
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    format: Format,
+}
 
 #[derive(clap::Args)]
-pub(super) struct Args {}
+pub(super) struct LogArgs {
+    /// An NMEA 0183 log, plain or gzipped; - is standard input
+    // The id `log` is the global --log's.
+    #[arg(id = "nmea", value_name = "LOG")]
+    pub(super) log: PathBuf,
+    /// The UTC date of the first epoch, for a log without RMC or ZDA
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = gnss::parse_date)]
+    date: Option<Timestamp>,
+    /// Move earlier dates forward by whole 1024 weeks, to undo a GPS week rollover
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = gnss::parse_date)]
+    not_before: Option<Timestamp>,
+    /// Read sentences whose checksum is wrong or missing
+    #[arg(long)]
+    ignore_checksums: bool,
+}
 
-pub(super) fn run(_: Args) -> Result<(), Failure> {
-    Err(Failure::usage("not built yet"))
+impl LogArgs {
+    pub(super) fn options(&self) -> Options {
+        let Self { date, not_before, ignore_checksums, .. } = *self;
+        Options { date, not_before, ignore_checksums }
+    }
+
+    pub(super) fn open(&self) -> Result<LogReader, Failure> {
+        Ok(LogReader::open(&self.log, self.options())?)
+    }
+}
+
+impl From<LogError> for Failure {
+    fn from(error: LogError) -> Self {
+        if error.is_usage() { Self::usage(error) } else { Self::failed(error) }
+    }
+}
+
+pub(super) fn run(args: Args) -> Result<(), Failure> {
+    let mut log = args.input.open()?;
+    let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, io::stdout().lock());
+    let mut track = TrackWriter::of_fixes(out, args.format);
+    let mut outcome = Ok(());
+    while let Some(epoch) = log.next() {
+        match epoch.map(|epoch| epoch.fix) {
+            Ok(Some(fix)) => track.write(&Point::from(&fix))?,
+            Ok(None) => {}
+            Err(error) => outcome = Err(error.into()),
+        }
+        // A pipe may be a live receiver, whose reader wants each fix as it comes.
+        if log.may_block() {
+            track.flush()?;
+        }
+    }
+    if log.tally().fixes > 0 {
+        track.finish()?;
+    }
+    if log.tally().sentences > 0 {
+        // The fixes are out; a closed standard error does not undo that.
+        let _ = writeln!(io::stderr(), "{}", log.tally());
+    }
+    outcome
 }

@@ -1,1 +1,152 @@
-//! Tracks as GPX, GeoJSON and CSV.
+//! Writes fixes and reports as JSON lines, GPX, GeoJSON or CSV, a point at a time.
+
+mod gpx;
+mod point;
+mod text;
+
+use std::io::{self, Write};
+
+pub(crate) use point::Point;
+use point::{FIX_COLUMNS, REPORT_COLUMNS, Value};
+
+const GEOJSON_HEAD: &str = "{\"type\":\"FeatureCollection\",\"features\":[";
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// A JSON object a line
+    #[default]
+    #[value(alias = "jsonl")]
+    Json,
+    /// A GPX 1.1 track
+    Gpx,
+    /// A GeoJSON collection of points
+    Geojson,
+    /// Comma-separated values under a header
+    Csv,
+}
+
+/// Makes one write a point, so give it a buffered output. Nothing is written before the first
+/// point or [`finish`](Self::finish), so a command that fails at once prints no half document.
+pub(crate) struct TrackWriter<W: Write> {
+    out: W,
+    format: Format,
+    /// How many of a point's columns are written.
+    columns: usize,
+    has_begun: bool,
+    text: String,
+}
+
+impl<W: Write> TrackWriter<W> {
+    pub fn new(out: W, format: Format) -> Self {
+        Self { out, format, columns: REPORT_COLUMNS, has_begun: false, text: String::new() }
+    }
+
+    /// Leaves out the columns that only reports fill.
+    pub fn of_fixes(out: W, format: Format) -> Self {
+        Self { columns: FIX_COLUMNS, ..Self::new(out, format) }
+    }
+
+    /// GPX cannot hold a point without a position, and leaves it out.
+    pub fn write(&mut self, point: &Point) -> io::Result<()> {
+        self.text.clear();
+        let is_first = self.begin();
+        let columns = &point.columns()[..self.columns];
+        let text = &mut self.text;
+        match self.format {
+            Format::Json => {
+                object(text, columns.iter());
+                text.push('\n');
+            }
+            Format::Gpx => gpx::point(text, point),
+            Format::Geojson => {
+                text.push_str(if is_first { "\n" } else { ",\n" });
+                feature(text, point, columns);
+            }
+            Format::Csv => row(text, columns.iter().map(|&(_, value)| value)),
+        }
+        self.out.write_all(text.as_bytes())
+    }
+
+    /// Lets a reader see the points so far.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+
+    /// Ends the document, flushes it, and gives the output back.
+    pub fn finish(mut self) -> io::Result<W> {
+        self.text.clear();
+        self.begin();
+        self.text.push_str(match self.format {
+            Format::Json | Format::Csv => "",
+            Format::Gpx => gpx::TAIL,
+            Format::Geojson => "\n]}\n",
+        });
+        self.out.write_all(self.text.as_bytes())?;
+        self.flush()?;
+        Ok(self.out)
+    }
+
+    /// Starts the document, unless that is done, and says whether it did.
+    fn begin(&mut self) -> bool {
+        if std::mem::replace(&mut self.has_begun, true) {
+            return false;
+        }
+        match self.format {
+            Format::Json => {}
+            Format::Gpx => self.text.push_str(gpx::HEAD),
+            Format::Geojson => self.text.push_str(GEOJSON_HEAD),
+            Format::Csv => {
+                let names = Point::default().columns().map(|(name, _)| Some(Value::Text(name)));
+                row(&mut self.text, names.into_iter().take(self.columns));
+            }
+        }
+        true
+    }
+}
+
+type Column<'a> = (&'static str, Option<Value<'a>>);
+
+fn object<'a>(out: &mut String, columns: impl Iterator<Item = &'a Column<'a>>) {
+    out.push('{');
+    let mut opening = "\"";
+    for &(name, value) in columns {
+        if let Some(value) = value {
+            out.extend([opening, name, "\":"]);
+            text::json(out, value);
+            opening = ",\"";
+        }
+    }
+    out.push('}');
+}
+
+/// RFC 7946 clauses 3.2 and 4: no position is a null geometry, and height is above the ellipsoid.
+fn feature(out: &mut String, point: &Point, columns: &[Column]) {
+    out.push_str("{\"type\":\"Feature\",\"geometry\":");
+    if let Some(position) = point.position {
+        out.push_str("{\"type\":\"Point\",\"coordinates\":[");
+        text::degrees(out, position.lon());
+        out.push(',');
+        text::degrees(out, position.lat());
+        if let Some(height_m) = point.alt_hae_m {
+            out.push(',');
+            text::measure(out, height_m);
+        }
+        out.push_str("]}");
+    } else {
+        out.push_str("null");
+    }
+    out.push_str(",\"properties\":");
+    object(out, columns.iter().filter(|(name, _)| !matches!(*name, "lat" | "lon")));
+    out.push('}');
+}
+
+fn row<'a>(out: &mut String, values: impl Iterator<Item = Option<Value<'a>>>) {
+    for value in values {
+        if let Some(value) = value {
+            text::csv(out, value);
+        }
+        out.push(',');
+    }
+    out.pop();
+    out.push('\n');
+}

@@ -1,1 +1,66 @@
-//! NMEA bytes to fixes.
+//! From a receiver's bytes to fixes. Nothing here opens a port or reads a clock.
+//!
+//! Bytes are cut into frames, frames are cleaned up and parsed into sentences, sentences gather in
+//! epochs, and the calendar dates those. [`LogReader`] and [`Decoder`] differ only in how long they
+//! can wait for the rest of an epoch, or for a date.
+
+mod assembler;
+mod calendar;
+mod clean;
+mod decoder;
+mod draft;
+mod encoding;
+mod frame;
+mod log;
+mod scanner;
+mod sentence;
+mod tally;
+mod timeline;
+
+use std::time::Duration;
+
+use chrono::{NaiveDate, NaiveTime};
+pub use decoder::Decoder;
+pub(crate) use log::{LogError, LogReader};
+pub(crate) use tally::{Cause, Tally};
+
+use crate::model::{Fix, Timestamp};
+
+/// 2026-01-01. No live receiver is right to say an earlier date.
+pub(crate) const NOT_BEFORE: Timestamp = Timestamp::from_millis(1_767_225_600_000);
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Options {
+    /// Any time on the day of the first epoch, for input that has no date of its own.
+    pub date: Option<Timestamp>,
+    /// Earlier dates move forward by whole 1024 weeks.
+    pub not_before: Option<Timestamp>,
+    pub ignore_checksums: bool,
+}
+
+/// One time of day in a log, with or without a fix.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Epoch {
+    /// The log's own monotonic time since its first epoch.
+    pub offset: Duration,
+    /// `None` while the log has given no date.
+    pub time: Option<Timestamp>,
+    pub fix: Option<Fix>,
+}
+
+/// Reads a date as its midnight in UTC, or a whole RFC 3339 time.
+pub(crate) fn parse_date(text: &str) -> Result<Timestamp, String> {
+    let refusal = || format!("{text:.40?} is not a date such as 2026-03-01");
+    // Without four digits, 01-02-03 would pass for the year 1.
+    if text.trim().find('-') != Some(4) {
+        return Err(refusal());
+    }
+    match text.trim().parse() {
+        Ok(date) => Ok(midnight(date)),
+        Err(_) => text.trim().parse().map_err(|_| refusal()),
+    }
+}
+
+fn midnight(date: NaiveDate) -> Timestamp {
+    Timestamp::from_millis(date.and_time(NaiveTime::MIN).and_utc().timestamp_millis())
+}

@@ -1,0 +1,197 @@
+//! Gives epochs their dates. The date is all that one epoch hands on to the next.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Tally;
+use super::draft::Draft;
+use crate::model::{Fix, Timestamp};
+
+const HOUR_MS: i64 = 3_600_000;
+const DAY_MS: i64 = 24 * HOUR_MS;
+/// GPS sends ten bits of its week number (IS-GPS-200 clause 20.3.3.3.1.1).
+const ROLLOVER_MS: i64 = 1024 * 7 * DAY_MS;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct TimeOfDay {
+    /// In a leap second, that of second 59.
+    millis: u32,
+    is_leap_second: bool,
+}
+
+impl TimeOfDay {
+    pub fn new(seconds: u32, millis: u32, is_leap_second: bool) -> Self {
+        Self { millis: seconds * 1000 + millis, is_leap_second }
+    }
+
+    /// The shorter way round the clock, leap second included; negative if this is earlier.
+    pub fn millis_after(self, other: Self) -> i64 {
+        let leap = if self.is_leap_second && !other.is_leap_second { 1000 } else { 0 };
+        wrap(i64::from(self.millis) - i64::from(other.millis)) + leap
+    }
+
+    /// A timestamp has no second 60, so all of that is the minute's last millisecond.
+    pub fn on(self, midnight: Timestamp) -> Timestamp {
+        let millis =
+            if self.is_leap_second { self.millis / 1000 * 1000 + 999 } else { self.millis };
+        Timestamp::from_millis(midnight.millis() + i64::from(millis))
+    }
+
+    fn on_day_of(self, time: Timestamp) -> Timestamp {
+        self.on(Timestamp::from_millis(time.millis() - time.millis().rem_euclid(DAY_MS)))
+    }
+
+    fn nearest(self, time: Timestamp) -> Timestamp {
+        let ahead_ms = self.on_day_of(time).millis() - time.millis();
+        Timestamp::from_millis(time.millis() + wrap(ahead_ms))
+    }
+
+    /// On the same day as `earlier`, unless midnight plainly lies between the two.
+    fn following(self, earlier: Timestamp) -> Timestamp {
+        let same_day = self.on_day_of(earlier);
+        let is_long_gap = (0..23 * HOUR_MS).contains(&(same_day.millis() - earlier.millis()));
+        if is_long_gap { same_day } else { self.nearest(earlier) }
+    }
+}
+
+fn wrap(millis: i64) -> i64 {
+    (millis + DAY_MS / 2).rem_euclid(DAY_MS) - DAY_MS / 2
+}
+
+/// An epoch as the calendar hands it on.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Dated {
+    pub time_of_day: TimeOfDay,
+    pub time: Option<Timestamp>,
+    pub fix: Option<Fix>,
+}
+
+/// Where the date comes from when the receiver gives none.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Fallback {
+    /// The first epoch is on the day of this time.
+    Day(Timestamp),
+    /// The first epoch is within twelve hours of this time.
+    Clock(Timestamp),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Calendar {
+    pub fallback: Option<Fallback>,
+    not_before: Option<Timestamp>,
+    has_warned: bool,
+    /// The time of the last epoch whose date can be trusted.
+    last: Option<Timestamp>,
+    /// Epochs from before the first date, and how many of them may wait for it.
+    waiting: VecDeque<Draft>,
+    max_waiting: usize,
+    dated: VecDeque<Dated>,
+}
+
+impl Calendar {
+    pub fn new(options: &super::Options, max_waiting: usize) -> Self {
+        let fallback = options.date.map(Fallback::Day);
+        Self { fallback, not_before: options.not_before, max_waiting, ..Self::default() }
+    }
+
+    pub fn push(&mut self, draft: Draft, tally: &mut Tally) {
+        // Without a fix, a receiver's date may be its firmware's birthday.
+        let written = Self::written(&draft).filter(|_| draft.has_fix());
+        if let (None, Some(time)) = (self.last, written) {
+            self.date_back_from(time, tally);
+        } else if self.last.is_none() {
+            self.waiting.push_back(draft);
+            if self.waiting.len() > self.max_waiting {
+                self.give_up_on(1, tally);
+            }
+            return;
+        }
+        self.date(&draft, tally);
+    }
+
+    pub fn pop(&mut self) -> Option<Dated> {
+        self.dated.pop_front()
+    }
+
+    pub fn has_dated(&self) -> bool {
+        !self.dated.is_empty()
+    }
+
+    /// Stops waiting for the receiver's date.
+    pub fn settle(&mut self, tally: &mut Tally) {
+        self.give_up_on(self.waiting.len(), tally);
+    }
+
+    pub fn is_unsettled(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// A live receiver was silent, perhaps over midnight.
+    pub fn skip(&mut self, silence: Duration) {
+        self.last = self.last.map(|last| last + silence);
+    }
+
+    fn written(draft: &Draft) -> Option<Timestamp> {
+        let own = draft.date.map(|date| draft.time.on(date));
+        own.or_else(|| draft.nearby.map(|nearby| draft.time.following(nearby)))
+    }
+
+    fn date_back_from(&mut self, first_written: Timestamp, tally: &mut Tally) {
+        let times = self.waiting.iter().rev().map(|draft| draft.time);
+        let first = times.fold(first_written, |later, time| time.nearest(later));
+        self.last = Some(self.past_floor(first));
+        self.settle(tally);
+    }
+
+    /// Hands on the oldest `count` that wait, or all of them once a date is known.
+    fn give_up_on(&mut self, count: usize, tally: &mut Tally) {
+        let mut given_up = 0;
+        while given_up < count || self.last.is_some() {
+            let Some(draft) = self.waiting.pop_front() else { return };
+            self.date(&draft, tally);
+            given_up += 1;
+        }
+    }
+
+    fn date(&mut self, draft: &Draft, tally: &mut Tally) {
+        let has_fix = draft.has_fix();
+        let inferred = self.last.map(|last| draft.time.following(last));
+        let time = match Self::written(draft) {
+            Some(written) if has_fix => Some(self.past_floor(written)),
+            Some(written) => Some(self.rolled_over(written)),
+            None => inferred.or_else(|| self.assumed(draft.time)),
+        };
+        self.last = if has_fix || Self::written(draft).is_none() { time } else { inferred };
+        let fix = time.and_then(|time| draft.fix(time));
+        match fix {
+            Some(_) => tally.fixes += 1,
+            None if has_fix => tally.undated_epochs += 1,
+            None => tally.void_epochs += 1,
+        }
+        self.dated.push_back(Dated { time_of_day: draft.time, time, fix });
+    }
+
+    fn assumed(&self, time: TimeOfDay) -> Option<Timestamp> {
+        Some(match self.fallback? {
+            Fallback::Day(day) => time.on_day_of(day),
+            Fallback::Clock(now) => time.nearest(now),
+        })
+    }
+
+    fn rolled_over(&self, time: Timestamp) -> Timestamp {
+        let behind_ms = self.not_before.map_or(0, |floor| (floor.millis() - time.millis()).max(0));
+        let rollovers = (behind_ms + ROLLOVER_MS - 1) / ROLLOVER_MS;
+        Timestamp::from_millis(time.millis() + rollovers * ROLLOVER_MS)
+    }
+
+    fn past_floor(&mut self, time: Timestamp) -> Timestamp {
+        let corrected = self.rolled_over(time);
+        if corrected != time && !std::mem::replace(&mut self.has_warned, true) {
+            tracing::warn!(
+                "the receiver says {time:.10}, which is before the not-before date: taking it for \
+                 a GPS week rollover, and moving it by whole 1024 weeks to {corrected:.10}"
+            );
+        }
+        corrected
+    }
+}

@@ -1,0 +1,202 @@
+//! Decodes a live receiver, where a fix cannot wait for the next epoch.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::assembler::Assembler;
+use super::calendar::{Calendar, Fallback};
+use super::draft::{Draft, Kinds};
+use super::scanner::Scanner;
+use super::sentence::Sentence;
+use super::{NOT_BEFORE, Options, Tally};
+use crate::model::{Fix, Timestamp};
+
+/// This long without a byte ends a burst.
+const SILENCE: Duration = Duration::from_millis(250);
+/// The same, once a source has been seen to pause in the middle of an epoch.
+const LONG_SILENCE: Duration = Duration::from_millis(800);
+/// However busy the line, an epoch closes this long after it began. At 4800 baud one can take 2 s.
+const MAX_EPOCH: Duration = Duration::from_millis(2500);
+/// The cycle is every kind of sentence in this many epochs, since some come only now and then.
+const CYCLE_EPOCHS: usize = 32;
+/// The first epoch heard may lack its start, so it takes two to know the cycle.
+const EPOCHS_TO_LEARN: usize = 2;
+/// How many epochs of one burst may wait for the receiver's first date.
+const MAX_UNDATED: usize = 20;
+/// A shorter silence cannot hide a midnight from the calendar.
+const LONG_ABSENCE: Duration = Duration::from_secs(3600);
+
+/// Turns the NMEA 0183 bytes of a live receiver into fixes. It does no I/O and reads no clock.
+///
+/// `uptime` is any monotonic time. After each [`push`](Self::push), and at each
+/// [`deadline`](Self::deadline), call [`poll_fix`](Self::poll_fix) until it gives `None`.
+/// Dates before 2026 are taken for a GPS week rollover, and move forward by whole 1024 weeks.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let mut decoder = mcloc::Decoder::new();
+/// let sentence = b"$GNRMC,120000.00,A,4807.0380,N,01131.0000,E,0.0,,010326,,,A*69\r\n";
+/// decoder.push(Duration::ZERO, sentence);
+/// let after_silence = decoder.deadline().unwrap();
+/// let fix = decoder.poll_fix(after_silence).unwrap();
+/// assert_eq!(fix.time.to_string(), "2026-03-01T12:00:00.000Z");
+/// ```
+#[derive(Debug)]
+pub struct Decoder {
+    options: Options,
+    scanner: Scanner,
+    assembler: Assembler,
+    calendar: Calendar,
+    tally: Tally,
+    /// The kinds of sentence in the last epochs.
+    cycle: VecDeque<Kinds>,
+    silence: Duration,
+    last_byte: Duration,
+    /// When the newest epoch began.
+    epoch_start: Duration,
+    /// Whether no sentence has come since the last silence.
+    is_paused: bool,
+}
+
+impl Default for Decoder {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Decoder {
+    /// A decoder that has heard nothing yet.
+    pub fn new() -> Self {
+        Self::with(Options::default())
+    }
+
+    pub(crate) fn with(mut options: Options) -> Self {
+        options.not_before.get_or_insert(NOT_BEFORE);
+        Self {
+            options,
+            scanner: Scanner::new(options.ignore_checksums),
+            assembler: Assembler::default(),
+            calendar: Calendar::new(&options, MAX_UNDATED),
+            tally: Tally::default(),
+            cycle: VecDeque::new(),
+            silence: SILENCE,
+            last_byte: Duration::ZERO,
+            epoch_start: Duration::ZERO,
+            is_paused: false,
+        }
+    }
+
+    /// Tells the time of the system clock, which dates the fixes of a receiver that sends neither
+    /// RMC nor ZDA. A clock that is plainly not set is ignored.
+    pub fn set_clock(&mut self, now: Timestamp) {
+        if self.options.date.is_none() {
+            self.calendar.fallback = (now >= NOT_BEFORE).then_some(Fallback::Clock(now));
+        }
+    }
+
+    /// Takes the bytes that came at `uptime`, cut anywhere.
+    pub fn push(&mut self, uptime: Duration, bytes: &[u8]) {
+        if bytes.is_empty() {
+            return;
+        }
+        // An epoch that closed whole set no deadline, so the silence after it shows only now.
+        let was_silent = uptime.saturating_sub(self.last_byte) >= self.silence;
+        if was_silent && self.deadline().is_none() && self.assembler.current().is_some() {
+            self.pause();
+        }
+        self.last_byte = uptime;
+        self.scanner.push(bytes, &mut self.tally);
+        self.scan();
+    }
+
+    /// The next fix that is whole at `uptime`.
+    pub fn poll_fix(&mut self, uptime: Duration) -> Option<Fix> {
+        if self.deadline().is_some_and(|deadline| deadline <= uptime) {
+            self.pause();
+        }
+        std::iter::from_fn(|| self.calendar.pop()).find_map(|epoch| epoch.fix)
+    }
+
+    /// When to call [`poll_fix`](Self::poll_fix) if no more bytes come; `None` if nothing waits.
+    pub fn deadline(&self) -> Option<Duration> {
+        let silence = if self.scanner.is_in_sentence() { MAX_EPOCH } else { self.silence };
+        let quiet = self.last_byte.saturating_add(silence);
+        if self.assembler.open().is_some() {
+            return Some(quiet.min(self.epoch_start.saturating_add(MAX_EPOCH)));
+        }
+        (self.scanner.is_unsettled() || self.calendar.is_unsettled()).then_some(quiet)
+    }
+
+    /// The stream broke. What comes next may be another receiver, so only the date is kept.
+    pub(crate) fn hang_up(&mut self) {
+        self.scanner.end_line();
+        self.scan();
+        self.pause();
+        self.scanner = Scanner::new(self.options.ignore_checksums);
+        self.cycle.clear();
+    }
+
+    pub(crate) fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    fn pause(&mut self) {
+        self.scanner.settle();
+        self.scan();
+        let over = self.assembler.pause();
+        self.date(over);
+        self.calendar.settle(&mut self.tally);
+        self.is_paused = true;
+    }
+
+    fn scan(&mut self) {
+        while let Some(sentence) = self.scanner.next(&mut self.tally) {
+            self.add(&sentence);
+        }
+    }
+
+    fn add(&mut self, sentence: &Sentence) {
+        let before = self.assembler.current().map(|draft| (draft.time, draft.kinds));
+        let over = self.assembler.add(sentence, &mut self.tally);
+        self.date(over);
+        let Some(&draft) = self.assembler.current() else { return };
+        match before {
+            Some((time, kinds)) if time == draft.time => {
+                if self.is_paused && kinds != draft.kinds {
+                    self.silence = LONG_SILENCE;
+                }
+            }
+            _ => self.begin_epoch(before.map(|(_, kinds)| kinds)),
+        }
+        self.is_paused = false;
+        if self.is_whole(&draft) {
+            let over = self.assembler.close();
+            self.date(over);
+        }
+    }
+
+    fn begin_epoch(&mut self, last_kinds: Option<Kinds>) {
+        if self.cycle.len() == CYCLE_EPOCHS {
+            self.cycle.pop_front();
+        }
+        self.cycle.extend(last_kinds);
+        let absence = self.last_byte.saturating_sub(self.epoch_start);
+        if absence > LONG_ABSENCE {
+            self.calendar.skip(absence);
+        }
+        self.epoch_start = self.last_byte;
+    }
+
+    /// A void epoch is never whole early: another talker may yet bring a fix.
+    fn is_whole(&self, draft: &Draft) -> bool {
+        let with_cycle = self.cycle.iter().fold(draft.kinds, |all, &kinds| all.union(kinds));
+        self.cycle.len() >= EPOCHS_TO_LEARN && with_cycle == draft.kinds && draft.has_fix()
+    }
+
+    fn date(&mut self, draft: Option<Draft>) {
+        if let Some(draft) = draft {
+            self.calendar.push(draft, &mut self.tally);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Turns bytes into the sentences that can be trusted, and counts the others.
+
+use std::collections::VecDeque;
+
+use super::Tally;
+use super::frame::{Checksum, Frame, Framer};
+use super::sentence::{Kind, Sentence};
+
+/// This many sentences in a row without a checksum show a source that sends none.
+const UNCHECKED_PROOF: usize = 8;
+
+/// Whether the source sends checksums. If it does, a sentence without one is damaged.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+enum Checksums {
+    #[default]
+    Unknown,
+    Sent,
+    NotSent,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Scanner {
+    framer: Framer,
+    judge: Judge,
+}
+
+impl Scanner {
+    pub fn new(ignore_checksums: bool) -> Self {
+        Self { judge: Judge { ignore_checksums, ..Judge::default() }, ..Self::default() }
+    }
+
+    pub fn push(&mut self, bytes: &[u8], tally: &mut Tally) {
+        tally.bytes += bytes.len() as u64;
+        self.framer.push(bytes);
+    }
+
+    pub fn next(&mut self, tally: &mut Tally) -> Option<Sentence> {
+        loop {
+            if self.judge.checksums == Checksums::NotSent
+                && let Some(sentence) = self.judge.held.pop_front()
+            {
+                return Some(sentence);
+            }
+            let Some(frame) = self.framer.next() else {
+                tally.binary_bytes += std::mem::take(&mut self.framer.binary_bytes);
+                return None;
+            };
+            if let Some(sentence) = self.judge.admit(frame, tally) {
+                return Some(sentence);
+            }
+        }
+    }
+
+    pub fn is_in_sentence(&self) -> bool {
+        self.framer.is_in_sentence()
+    }
+
+    /// No more is coming for now, so what has come without a checksum is all there is to go by.
+    pub fn settle(&mut self) {
+        if !self.judge.held.is_empty() {
+            self.judge.checksums = Checksums::NotSent;
+        }
+    }
+
+    /// Whether sentences wait for [`Self::settle`].
+    pub fn is_unsettled(&self) -> bool {
+        !self.judge.held.is_empty()
+    }
+
+    /// The input is over, perhaps in the middle of a line.
+    pub fn end_line(&mut self) {
+        self.framer.push(b"\n");
+    }
+}
+
+#[derive(Debug, Default)]
+struct Judge {
+    ignore_checksums: bool,
+    checksums: Checksums,
+    /// Sentences without a checksum, while it is unknown whether they should have one.
+    held: VecDeque<Sentence>,
+    scratch: String,
+}
+
+impl Judge {
+    fn admit(&mut self, frame: Frame, tally: &mut Tally) -> Option<Sentence> {
+        let Some(kind) = Kind::of(frame.body) else {
+            tally.sentences += u64::from(frame.checksum == Checksum::Right);
+            return None;
+        };
+        tally.sentences += 1;
+        let fields = || frame.body.iter().filter(|&&byte| byte == b',').count();
+        match frame.checksum {
+            Checksum::Cut => tally.cut_short += 1,
+            Checksum::Absent if fields() < kind.fewest_fields() => tally.cut_short += 1,
+            _ if self.ignore_checksums => return self.parse(kind, frame, tally),
+            Checksum::Absent if self.checksums == Checksums::Sent => tally.missing_checksums += 1,
+            Checksum::Absent => {
+                let sentence = self.parse(kind, frame, tally)?;
+                self.held.push_back(sentence);
+                if self.held.len() == UNCHECKED_PROOF {
+                    self.checksums = Checksums::NotSent;
+                }
+            }
+            Checksum::Wrong => {
+                self.saw_checksum(tally);
+                tally.wrong_checksums += 1;
+            }
+            Checksum::Right => {
+                self.saw_checksum(tally);
+                return self.parse(kind, frame, tally);
+            }
+        }
+        None
+    }
+
+    fn saw_checksum(&mut self, tally: &mut Tally) {
+        self.checksums = Checksums::Sent;
+        tally.missing_checksums += self.held.len() as u64;
+        self.held.clear();
+    }
+
+    fn parse(&mut self, kind: Kind, frame: Frame, tally: &mut Tally) -> Option<Sentence> {
+        let sentence = Sentence::parse(kind, frame.body, &mut self.scratch);
+        tally.corrupt += u64::from(sentence.is_none());
+        sentence
+    }
+}

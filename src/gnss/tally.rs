@@ -1,0 +1,115 @@
+//! What was read, what was skipped, and what that says about a source that gives no fix.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub bytes: u64,
+    /// Sound or not, and of any kind.
+    pub sentences: u64,
+    pub fixes: u64,
+    pub void_epochs: u64,
+    pub undated_epochs: u64,
+    pub wrong_checksums: u64,
+    pub missing_checksums: u64,
+    pub cut_short: u64,
+    pub corrupt: u64,
+    /// Sentences that should have a position's time of day, and have none.
+    pub untimed: u64,
+    /// Sentences that came after a later epoch had begun.
+    pub late: u64,
+    pub binary_bytes: u64,
+    pub time_jumps: u64,
+}
+
+/// The likely reason why input gives no fix.
+#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("it is empty")]
+    Empty,
+    #[error("it is not NMEA 0183: no line has a sentence such as $GPRMC or $GNGGA")]
+    NotNmea,
+    #[error(
+        "it is binary noise and not NMEA 0183: the baud rate is wrong, or the receiver speaks a \
+         binary protocol"
+    )]
+    Noise,
+    #[error(
+        "its checksums are wrong; --ignore-checksums (gnss.ignore-checksums) reads it all the same"
+    )]
+    WrongChecksums,
+    #[error(
+        "it has positions but no date, which only RMC and ZDA carry; give one with --date \
+         YYYY-MM-DD (gnss.date)"
+    )]
+    NoDate,
+    #[error(
+        "it has positions but no date, and wrong checksums; give a date with --date YYYY-MM-DD \
+         (gnss.date), or read all sentences with --ignore-checksums (gnss.ignore-checksums)"
+    )]
+    NoSoundDate,
+    #[error("its sentences are corrupt or cut short")]
+    Corrupt,
+    #[error("the receiver says that it has none: its antenna may not see the sky")]
+    Void,
+    #[error("it has no sentence with a position: RMC, GGA, GNS or GLL")]
+    NoPositions,
+}
+
+impl Tally {
+    /// Why there has been no fix since the count stood at `earlier`, or `None` if there has.
+    pub fn cause_since(&self, earlier: &Self) -> Option<Cause> {
+        let new = |count: fn(&Self) -> u64| count(self) - count(earlier);
+        if new(|it| it.fixes) > 0 {
+            return None;
+        }
+        let (bytes, wrong) = (new(|it| it.bytes), new(|it| it.wrong_checksums));
+        let void = new(|it| it.void_epochs + it.untimed);
+        let damaged = new(|it| it.corrupt + it.cut_short + it.missing_checksums);
+        Some(match new(|it| it.sentences) {
+            _ if new(|it| it.undated_epochs) > 0 && wrong > 0 => Cause::NoSoundDate,
+            _ if new(|it| it.undated_epochs) > 0 => Cause::NoDate,
+            _ if wrong > void.max(damaged) => Cause::WrongChecksums,
+            _ if damaged > void => Cause::Corrupt,
+            _ if void > 0 => Cause::Void,
+            0 if bytes == 0 => Cause::Empty,
+            0 if new(|it| it.binary_bytes) > bytes / 4 => Cause::Noise,
+            0 => Cause::NotNmea,
+            _ => Cause::NoPositions,
+        })
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plural = |count, ending| if count == 1 { "" } else { ending };
+        let (fixes, sentences) = (self.fixes, self.sentences);
+        write!(f, "{fixes} fix{} from ", plural(fixes, "es"))?;
+        write!(f, "{sentences} sentence{}; skipped", plural(sentences, "s"))?;
+        let skipped = [
+            (self.void_epochs, "epoch", "without a fix"),
+            (self.undated_epochs, "epoch", "without a date"),
+            (self.wrong_checksums, "sentence", "with a wrong checksum"),
+            (self.missing_checksums, "sentence", "without a checksum"),
+            (self.cut_short, "sentence", "cut short"),
+            (self.corrupt, "sentence", "with a corrupt field"),
+            (self.untimed, "sentence", "without a time"),
+            (self.late, "sentence", "behind a later epoch"),
+            (self.binary_bytes, "byte", "of binary data"),
+        ];
+        let mut separator = "";
+        for (count, noun, reason) in skipped.into_iter().filter(|(count, ..)| *count > 0) {
+            write!(f, "{separator} {count} {noun}{} {reason}", plural(count, "s"))?;
+            separator = ",";
+        }
+        if separator.is_empty() {
+            f.write_str(" nothing")?;
+        }
+        match self.time_jumps {
+            0 => Ok(()),
+            jumps => write!(f, "; {jumps} jump{} in time", plural(jumps, "s")),
+        }
+    }
+}
