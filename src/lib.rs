@@ -1,5 +1,6 @@
 //! A location management client for mission-critical devices.
 
+mod agent;
 mod ask;
 #[doc(hidden)]
 pub mod cli;
@@ -12,11 +13,15 @@ mod net;
 mod serve;
 mod server;
 mod source;
+mod store;
 mod system;
 #[cfg(test)]
 mod testing;
+mod trigger;
 mod web;
 mod wire;
 
+pub use agent::{Agent, LinkState, Now, OpenError, Settings, Status};
 pub use model::{Emergency, Event, EventError, Fix, Position, RadioUpdate, Timestamp};
+pub use store::Losses;
 pub use wire::exchange::{Call, CallError, CallId};

@@ -5,6 +5,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde_with::{DeserializeFromStr, SerializeDisplay};
+
 use super::{Area, Emergency, Zone, ZoneKind};
 
 /// TS 23.280 table 10.9.2.1-1. The default is what holds before the server has said anything.
@@ -83,7 +85,7 @@ pub(crate) enum Signal {
 }
 
 /// What caused a report, whatever id the server gave it. Stores keep these names, so they never change.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, SerializeDisplay, DeserializeFromStr)]
 pub(crate) enum TriggerKind {
     Periodic,
     Distance,
@@ -166,10 +168,10 @@ impl fmt::Display for TriggerKind {
 }
 
 impl FromStr for TriggerKind {
-    type Err = ();
+    type Err = &'static str;
 
-    fn from_str(name: &str) -> Result<Self, ()> {
-        Self::all().find(|kind| kind.to_string() == name).ok_or(())
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::all().find(|kind| kind.to_string() == name).ok_or("no kind of trigger")
     }
 }
 

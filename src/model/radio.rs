@@ -176,11 +176,14 @@ pub struct RadioUpdate {
 
 /// All updates so far, laid over each other.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Radio(RadioUpdate);
+pub(crate) struct Radio {
+    known: RadioUpdate,
+    has_had_cell: bool,
+}
 
 impl Radio {
     pub fn apply(&mut self, update: &RadioUpdate) {
-        let known = &mut self.0;
+        let known = &mut self.known;
         let has_other_plmn = known.plmn.zip(update.plmn).is_some_and(|(old, new)| old != new);
         let has_other_cell = !update.serving.is_empty() && update.serving != known.serving;
         // A cell's number means nothing in another network, nor its neighbours in another cell.
@@ -195,19 +198,20 @@ impl Radio {
         known.mbsfn_area = update.mbsfn_area.or(known.mbsfn_area);
         known.mbs_fsa = update.mbs_fsa.or(known.mbs_fsa);
         known.rrc_inactive = update.rrc_inactive.or(known.rrc_inactive);
+        self.has_had_cell |= self.serving().next().is_some();
     }
 
     pub fn is_rrc_inactive(&self) -> bool {
-        self.0.rrc_inactive == Some(true)
+        self.known.rrc_inactive == Some(true)
     }
 
     /// The zones of one kind that the device is in, or `None` while the radio has not said.
     pub fn zones(&self, kind: ZoneKind) -> Option<Vec<Zone>> {
-        let known = &self.0;
+        let known = &self.known;
         let zone = match kind {
             ZoneKind::Cell => {
                 let cells: Vec<_> = self.serving().map(Zone::Cell).collect();
-                return (!cells.is_empty()).then_some(cells);
+                return self.has_had_cell.then_some(cells);
             }
             ZoneKind::TrackingArea => Some(Zone::TrackingArea(known.tac?)),
             ZoneKind::Plmn => Some(Zone::Plmn(known.plmn?)),
@@ -220,7 +224,7 @@ impl Radio {
 
     /// Cells whose network is unknown have no global identity, and are left out.
     pub fn coverage(&self) -> Coverage {
-        let known = &self.0;
+        let known = &self.known;
         let neighbours = known.neighbours.iter().flatten().filter_map(|&(plmn, technology, id)| {
             Some(Cell { plmn: plmn.or(known.plmn)?, technology, id })
         });
@@ -235,8 +239,8 @@ impl Radio {
     }
 
     fn serving(&self) -> impl Iterator<Item = Cell> {
-        let plmn = self.0.plmn;
-        self.0
+        let plmn = self.known.plmn;
+        self.known
             .serving
             .iter()
             .filter_map(move |&(technology, id)| Some(Cell { plmn: plmn?, technology, id }))

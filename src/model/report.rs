@@ -53,6 +53,17 @@ pub(crate) struct Report {
 }
 
 impl Report {
+    /// Each id once, though a server may have given several triggers the same.
+    pub fn trigger_ids(&self) -> Vec<Arc<str>> {
+        let mut ids = Vec::with_capacity(self.triggers.len());
+        for Fired { id, .. } in &self.triggers {
+            if !ids.contains(id) {
+                ids.push(id.clone());
+            }
+        }
+        ids
+    }
+
     /// Whether one of the four emergency events caused it, as opposed to a trigger in an emergency.
     pub fn is_emergency_event(&self) -> bool {
         self.triggers.iter().any(Fired::is_emergency_event)
@@ -60,7 +71,7 @@ impl Report {
 }
 
 /// A trigger that fired.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Fired {
     pub kind: TriggerKind,
     pub id: Arc<str>,

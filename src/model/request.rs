@@ -65,3 +65,12 @@ pub(crate) struct Backlog {
     pub span: Option<(Timestamp, Timestamp)>,
     pub trigger_ids: BTreeSet<Arc<str>>,
 }
+
+impl Backlog {
+    /// Widens the span and the trigger ids to take in a report, without counting it.
+    pub fn cover(&mut self, time: Timestamp, triggers: &[Fired]) {
+        let (oldest, newest) = self.span.unwrap_or((time, time));
+        self.span = Some((oldest.min(time), newest.max(time)));
+        self.trigger_ids.extend(triggers.iter().map(|trigger| trigger.id.clone()));
+    }
+}

@@ -90,6 +90,10 @@ impl ServerTls {
     }
 }
 
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but aws-lc-rs adds 2 MB to the agent"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }

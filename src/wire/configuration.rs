@@ -96,6 +96,12 @@ impl From<Value> for ConfigurationDocument {
     }
 }
 
+impl From<ConfigurationDocument> for Value {
+    fn from(document: ConfigurationDocument) -> Self {
+        document.0
+    }
+}
+
 /// Objects merge member by member; anything else, an array too, replaces.
 fn merge(base: &mut Value, update: &Value) {
     match (base, update) {

@@ -240,7 +240,7 @@ impl From<&Report> for UeLocation {
 impl From<&Report> for HistoryEvent {
     fn from(report: &Report) -> Self {
         Self {
-            trigger_id: report.triggers.iter().map(|trigger| trigger.id.clone()).collect(),
+            trigger_id: report.trigger_ids(),
             loc_timestamp: Some(report.time),
             location_data: unless_empty(LocationInfo::from(&report.location)),
             ext: HistoryEventExt {

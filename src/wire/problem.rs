@@ -26,6 +26,11 @@ impl Problem {
         Self { status, detail: detail.to_string(), invalid: None }
     }
 
+    /// A 403 that names the member whose value is not the caller's to use.
+    pub fn forbidden(invalid: Invalid) -> Self {
+        Self { status: StatusCode::FORBIDDEN, ..invalid.into() }
+    }
+
     /// What a peer's answer says went wrong, made safe for one line of a log.
     pub fn describe(response: &Response) -> String {
         #[derive(Deserialize)]

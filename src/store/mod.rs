@@ -1,0 +1,93 @@
+//! The agent's reports and state in SQLite.
+//!
+//! Reports that share an owner, triggers and flags form a *stream*, and lie side by side in time
+//! order. The few streams are kept in memory with their counts, so the status, a filtered page and
+//! the oldest report to drop each cost a seek per stream, and no second index is needed.
+
+mod catalog;
+mod kept;
+mod open;
+mod row;
+mod salvage;
+mod select;
+mod write;
+
+use std::io;
+
+use catalog::Catalog;
+pub(crate) use catalog::{Owner, Tally};
+pub use kept::Losses;
+pub(crate) use kept::{Kept, Session};
+pub(crate) use open::{Durability, Lock};
+use rusqlite::{Connection, ErrorCode};
+pub(crate) use salvage::{Salvaged, salvage};
+pub(crate) use select::{Exported, Mark, Selection};
+pub(crate) use write::Changes;
+
+pub(crate) struct Store {
+    connection: Connection,
+    catalog: Catalog,
+    /// As it is on disk.
+    kept: Kept,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    /// The file is not ours to touch.
+    #[error("{0}")]
+    Refused(String),
+    #[error("damaged: {0}")]
+    Damaged(String),
+    /// The disk is full, read-only or failing, and may get better.
+    #[error("{0}")]
+    Disk(String),
+}
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            // Our statements are fixed, so a plain SQL error means that the schema is not ours any more.
+            None
+            | Some(
+                ErrorCode::DatabaseCorrupt
+                | ErrorCode::NotADatabase
+                | ErrorCode::ConstraintViolation
+                | ErrorCode::Unknown,
+            ) => Self::Damaged(error.to_string()),
+            Some(_) => Self::Disk(error.to_string()),
+        }
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        Self::Disk(error.to_string())
+    }
+}
+
+impl From<serde_json::Error> for StoreError {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+impl Store {
+    pub fn kept(&self) -> &Kept {
+        &self.kept
+    }
+
+    pub fn tally(&self, owner: &Owner) -> Tally {
+        self.catalog.tally(owner)
+    }
+
+    /// Lets a test make the real SQLite fail, as with `query_only` or `max_page_count`.
+    #[cfg(test)]
+    pub fn set_pragma(&self, name: &str, value: i64) {
+        self.connection.pragma_update(None, name, value).unwrap();
+    }
+}
+
+#[cfg(test)]
+mod tests;

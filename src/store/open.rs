@@ -1,0 +1,164 @@
+//! Opening a store: its lock, its version and SQLite's settings.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, OpenFlags};
+
+use super::{Catalog, Kept, Result, Store, StoreError};
+
+/// "mcLC", so that another program's database is not mistaken for a damaged one of ours.
+const APPLICATION_ID: i32 = 0x6d63_4c43;
+/// The step at index N takes a store from format N to format N + 1.
+const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+/// A larger store would hold up the start; damage in it is found when it is read.
+const CHECKED_AT_START_BYTES: u64 = 8 << 20;
+/// Only an outside writer can make the agent wait.
+const BUSY_TIMEOUT: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Durability {
+    Synced,
+    /// For simulations, where no power fails.
+    Unsynced,
+}
+
+/// Keeps a second agent off the store for as long as it lives.
+pub(crate) struct Lock {
+    _file: File,
+}
+
+impl Lock {
+    pub fn take(store: &Path) -> Result<Self> {
+        if store.is_dir() {
+            return Err(StoreError::Refused("it is a directory".into()));
+        }
+        if let Some(folder) = store.parent() {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        }
+        let path = beside(store, ".lock");
+        let file = create_private(&path).or_else(|error| File::open(&path).map_err(|_| error))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Self { _file: file }),
+            Err(TryLockError::WouldBlock) => {
+                Err(StoreError::Refused("in use by another agent".into()))
+            }
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+}
+
+impl Store {
+    /// Opens the store for writing, and creates it if need be. The caller holds its [`Lock`].
+    pub fn open(path: &Path, durability: Durability) -> Result<Self> {
+        let metadata = create_private(path)?.metadata()?;
+        let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let version = version(&connection)?;
+        if metadata.permissions().mode() & 0o077 != 0 {
+            // Some file systems have no modes, and storing matters more.
+            let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o600));
+        }
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        connection.pragma_update(
+            None,
+            "synchronous",
+            if durability == Durability::Synced { "FULL" } else { "OFF" },
+        )?;
+        // Small pages keep a commit of one report within one block of flash.
+        connection.execute_batch("PRAGMA page_size = 1024; PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 2097152")?;
+        migrate(&mut connection, version)?;
+        if version > 0 && metadata.len() <= CHECKED_AT_START_BYTES {
+            check(&connection)?;
+        }
+        Self::load(connection)
+    }
+
+    /// Works beside a running agent, and on a disk that cannot be written.
+    pub fn open_read_only(path: &Path) -> Result<Self> {
+        let path = &fs::canonicalize(path)?;
+        let open = |name: &Path| {
+            let connection =
+                connect(name, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
+            match version(&connection)? {
+                0 => Err(StoreError::Disk("it is empty".into())),
+                _ => Self::load(connection),
+            }
+        };
+        open(path).or_else(|error| match (&error, url::Url::from_file_path(path)) {
+            // SQLite needs a file beside the store for its shared memory, unless nobody can write.
+            (StoreError::Disk(_), Ok(url)) => open(Path::new(&format!("{url}?immutable=1"))),
+            _ => Err(error),
+        })
+    }
+
+    fn load(connection: Connection) -> Result<Self> {
+        Ok(Self {
+            catalog: Catalog::read(&connection)?,
+            kept: Kept::read(&connection)?,
+            connection,
+        })
+    }
+}
+
+pub(super) fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
+    let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    // Closing must not write to a file that turns out not to be ours.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(24);
+    // Lets a file be read whose end is cut off.
+    connection.set_db_config(
+        DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA,
+        flags.contains(OpenFlags::SQLITE_OPEN_READ_ONLY),
+    )?;
+    connection.execute_batch("PRAGMA cache_size = -256; PRAGMA cell_size_check = ON")?;
+    Ok(connection)
+}
+
+/// The store's format; 0 for an empty file.
+fn version(connection: &Connection) -> Result<usize> {
+    let number = |sql| connection.query_row(sql, [], |row| row.get::<_, i32>(0));
+    let (application, version) = (number("PRAGMA application_id")?, number("PRAGMA user_version")?);
+    match usize::try_from(version) {
+        Ok(version) if version > MIGRATIONS.len() => Err(StoreError::Refused(format!(
+            "written by a newer version of mcloc (format {version}; this one reads up to {})",
+            MIGRATIONS.len()
+        ))),
+        Ok(version @ 1..) if application == APPLICATION_ID => Ok(version),
+        _ if number("SELECT count(*) FROM sqlite_schema")? == 0 => Ok(0),
+        _ => Err(StoreError::Refused("it is another program's database".into())),
+    }
+}
+
+fn migrate(connection: &mut Connection, from: usize) -> Result<()> {
+    for (version, step) in (1..).zip(MIGRATIONS).skip(from) {
+        let transaction = connection.transaction()?;
+        transaction.execute_batch(step)?;
+        transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
+        transaction.pragma_update(None, "user_version", version)?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+fn check(connection: &Connection) -> Result<()> {
+    match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
+        verdict if verdict == "ok" => Ok(()),
+        verdict => Err(StoreError::Damaged(verdict.replace('\n', " "))),
+    }
+}
+
+/// SQLite gives its own files the mode of this one.
+fn create_private(path: &Path) -> std::io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// A file named after the store, next to it even if the store's path is a link.
+pub(super) fn beside(store: &Path, suffix: &str) -> PathBuf {
+    let mut name = fs::canonicalize(store).unwrap_or_else(|_| store.into()).into_os_string();
+    name.push(suffix);
+    name.into()
+}

@@ -1,0 +1,201 @@
+//! The one transaction that changes a store.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
+
+use super::catalog::{Catalog, Stream, Traits};
+use super::row::{Rank, Row};
+use super::{Kept, Owner, Result, Store, StoreError};
+use crate::model::{Recorded, ReportId};
+
+/// A limit that was lowered is reached over several commits, so that none takes long.
+const MAX_EXTRA_DROPS: usize = 2000;
+
+#[derive(Default)]
+pub(crate) struct Changes<'a> {
+    pub insert: Vec<&'a Recorded>,
+    pub remove: &'a [Recorded],
+    pub set_aside: &'a [Recorded],
+}
+
+impl Store {
+    /// Makes all the changes or none. Returns the reports that were dropped to stay within
+    /// `max_reports`, which the same transaction counts in the store's copy of `kept`.
+    pub fn commit(
+        &mut self,
+        owner: &Owner,
+        changes: &Changes,
+        kept: &Kept,
+        max_reports: u64,
+    ) -> Result<Vec<ReportId>> {
+        let result = self.try_commit(owner, changes, kept.clone(), max_reports);
+        if let Err(StoreError::Disk(_)) = result {
+            // On a full disk, starting the log anew is the only room there is.
+            let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
+        }
+        result
+    }
+
+    fn try_commit(
+        &mut self,
+        owner: &Owner,
+        changes: &Changes,
+        mut kept: Kept,
+        max_reports: u64,
+    ) -> Result<Vec<ReportId>> {
+        let transaction =
+            self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let mut writer = Writer::new(&transaction, self.catalog.clone());
+        for recorded in &changes.insert {
+            writer.insert(recorded, Traits::of(&recorded.report, owner))?;
+        }
+        for recorded in changes.remove {
+            writer.remove(recorded, owner)?;
+        }
+        for recorded in changes.set_aside {
+            writer.remove(recorded, owner)?;
+            writer.insert(
+                recorded,
+                Traits { is_set_aside: true, ..Traits::of(&recorded.report, owner) },
+            )?;
+        }
+        let mut dropped = Vec::new();
+        while writer.catalog.total() > max_reports
+            && dropped.len() < changes.insert.len() + MAX_EXTRA_DROPS
+        {
+            dropped.push(writer.drop_least_valuable()?);
+        }
+        kept.losses.store_full += dropped.len() as u64;
+        kept.write(&transaction, &self.kept)?;
+        let catalog = writer.finish()?;
+        transaction.commit()?;
+        (self.catalog, self.kept) = (catalog, kept);
+        Ok(dropped)
+    }
+}
+
+/// Changes reports, and a copy of the catalog that replaces the store's once all is on disk.
+pub(super) struct Writer<'a> {
+    connection: &'a Connection,
+    pub catalog: Catalog,
+    /// The places in `catalog.streams` whose counts changed.
+    touched: BTreeSet<usize>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(connection: &'a Connection, catalog: Catalog) -> Self {
+        Self { connection, catalog, touched: BTreeSet::new() }
+    }
+
+    fn insert(&mut self, Recorded { id, report }: &Recorded, traits: Traits) -> Result<()> {
+        let run = match self.catalog.run_of(id.prefix) {
+            Some(run) => run,
+            None => self.add_run(
+                self.catalog.runs.last_key_value().map_or(1, |(last, _)| last + 1),
+                id.prefix,
+            )?,
+        };
+        let rank = Rank { time_ms: report.time.millis(), run, counter: id.counter.cast_signed() };
+        let index = self.stream_with(&traits);
+        self.insert_row(index, &Row::of(self.catalog.streams[index].id, rank, report))
+    }
+
+    pub fn insert_row(&mut self, index: usize, row: &Row) -> Result<()> {
+        self.catalog.streams[index].reports += u64::from(row.insert(self.connection)?);
+        self.touched.insert(index);
+        Ok(())
+    }
+
+    pub fn add_run(&mut self, run: i64, prefix: u64) -> Result<i64> {
+        self.connection.execute("REPLACE INTO runs VALUES (?, ?)", (run, prefix.cast_signed()))?;
+        Arc::make_mut(&mut self.catalog.runs).insert(run, prefix);
+        Ok(run)
+    }
+
+    pub fn stream_with(&mut self, traits: &Traits) -> usize {
+        let streams = &mut self.catalog.streams;
+        streams.iter().position(|stream| *stream.traits == *traits).unwrap_or_else(|| {
+            let id = streams.last().map_or(1, |last| last.id + 1);
+            streams.push(Stream { id, reports: 0, traits: Arc::new(traits.clone()) });
+            streams.len() - 1
+        })
+    }
+
+    /// A report that is not there was dropped meanwhile, or never stored.
+    fn remove(&mut self, Recorded { id, report }: &Recorded, owner: &Owner) -> Result<()> {
+        let Some(run) = self.catalog.run_of(id.prefix) else { return Ok(()) };
+        let rank = Rank { time_ms: report.time.millis(), run, counter: id.counter.cast_signed() };
+        for index in 0..self.catalog.streams.len() {
+            let traits = &self.catalog.streams[index].traits;
+            if traits.describe(report) && traits.are_offered_to(owner) {
+                self.delete(index, rank)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn delete(&mut self, index: usize, rank: Rank) -> Result<()> {
+        let stream = &mut self.catalog.streams[index];
+        let deleted = self
+            .connection
+            .prepare_cached(
+                "DELETE FROM reports WHERE stream = ? AND time_ms = ? AND run = ? AND counter = ?",
+            )?
+            .execute((stream.id, rank.time_ms, rank.run, rank.counter))?;
+        if deleted > 0 {
+            stream.reports = stream.reports.checked_sub(1).ok_or_else(miscounted)?;
+            self.touched.insert(index);
+        }
+        Ok(())
+    }
+
+    fn drop_least_valuable(&mut self) -> Result<ReportId> {
+        let filled =
+            || self.catalog.streams.iter().enumerate().filter(|(_, stream)| stream.reports > 0);
+        let least_worth = filled().map(|(_, stream)| stream.traits.worth()).min();
+        let mut oldest = Vec::new();
+        for (index, stream) in
+            filled().filter(|(_, stream)| Some(stream.traits.worth()) == least_worth)
+        {
+            let sql = "SELECT time_ms, run, counter FROM reports WHERE stream = ? ORDER BY 1, 2, 3 LIMIT 1";
+            let rank = self.connection.prepare_cached(sql)?.query_row([stream.id], |row| {
+                Ok(Rank { time_ms: row.get(0)?, run: row.get(1)?, counter: row.get(2)? })
+            });
+            oldest.push((rank.optional()?.ok_or_else(miscounted)?, index));
+        }
+        let (rank, index) = oldest.into_iter().min().ok_or_else(miscounted)?;
+        self.delete(index, rank)?;
+        Ok(ReportId {
+            prefix: self.catalog.prefix_of(rank.run)?,
+            counter: rank.counter.cast_unsigned(),
+        })
+    }
+
+    /// Writes the counts, and forgets what no report refers to.
+    pub fn finish(mut self) -> Result<Catalog> {
+        for &index in &self.touched {
+            let Stream { id, reports, traits } = &self.catalog.streams[index];
+            if *reports == 0 {
+                self.connection
+                    .prepare_cached("DELETE FROM streams WHERE id = ?")?
+                    .execute([id])?;
+            } else {
+                let values = (id, reports.cast_signed(), serde_json::to_string(traits)?);
+                let sql = "INSERT INTO streams VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET reports = ?2";
+                self.connection.prepare_cached(sql)?.execute(values)?;
+            }
+        }
+        self.catalog.streams.retain(|stream| stream.reports > 0);
+        if self.catalog.streams.is_empty() && self.catalog.runs.len() > 1 {
+            self.connection.execute("DELETE FROM runs", [])?;
+            self.catalog.runs = Arc::default();
+        }
+        Ok(self.catalog)
+    }
+}
+
+fn miscounted() -> StoreError {
+    StoreError::Damaged("a stream's count is wrong".into())
+}

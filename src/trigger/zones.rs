@@ -1,0 +1,16 @@
+//! Changes of cell, tracking area, PLMN and broadcast area.
+
+use crate::model::{Edge, Radio, Rule};
+
+/// The radio's first word on a kind of zone sets the state, and is no change.
+pub(super) fn fires(rule: &Rule, before: &Radio, after: &Radio) -> bool {
+    let known = |kind| before.zones(kind).zip(after.zones(kind));
+    match rule {
+        Rule::AnyZone(kind) => known(*kind).is_some_and(|(before, after)| before != after),
+        Rule::Zone(edge, zone) => known(zone.kind()).is_some_and(|(before, after)| {
+            let is_entry = *edge == Edge::Enter;
+            after.contains(zone) == is_entry && before.contains(zone) != is_entry
+        }),
+        _ => false,
+    }
+}
