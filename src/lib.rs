@@ -22,6 +22,7 @@ mod web;
 mod wire;
 
 pub use agent::{Agent, LinkState, Now, OpenError, Settings, Status};
+pub use gnss::Decoder;
 pub use model::{Emergency, Event, EventError, Fix, Position, RadioUpdate, Timestamp};
 pub use store::Losses;
 pub use wire::exchange::{Call, CallError, CallId};

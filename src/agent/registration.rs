@@ -251,7 +251,9 @@ impl Agent {
         let before = self.registrar.registered.take().filter(|_| !is_new);
         let granted = exchange::read_answer::<Granted>(response).ok().map(|granted| {
             let lifetime = self.server_time(now).map(|time| granted.expires.since(time));
-            lifetime.filter(|lifetime| !lifetime.is_zero()).unwrap_or(GUESSED_LIFETIME)
+            lifetime
+                .filter(|lifetime| !lifetime.is_zero())
+                .map_or(GUESSED_LIFETIME, |l| l.max(SHORTEST_RENEWAL * 2))
         });
         let lifetime =
             granted.or(before.as_ref().map(|before| before.lifetime)).unwrap_or(GUESSED_LIFETIME);

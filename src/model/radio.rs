@@ -198,7 +198,7 @@ impl Radio {
         known.mbsfn_area = update.mbsfn_area.or(known.mbsfn_area);
         known.mbs_fsa = update.mbs_fsa.or(known.mbs_fsa);
         known.rrc_inactive = update.rrc_inactive.or(known.rrc_inactive);
-        self.has_had_cell |= self.serving().next().is_some();
+        self.has_had_cell |= known.plmn.is_some() && !known.serving.is_empty();
     }
 
     pub fn is_rrc_inactive(&self) -> bool {
