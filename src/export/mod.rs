@@ -2,6 +2,8 @@
 
 mod gpx;
 mod point;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::io::{self, Write};

@@ -15,13 +15,16 @@ const MAX_SKEW_MS: i64 = 2000;
 #[derive(Debug, Default)]
 pub(super) struct Assembler {
     current: Option<Draft>,
+    /// How many epochs have begun.
+    pub epochs: u64,
     /// Whether the current epoch has been handed out. It stays, to tell its stragglers.
     is_closed: bool,
     /// Whether the source has paused since, so that what has no time starts the next epoch.
     has_paused: bool,
     /// The VTG, GSA and GST that came ahead of their epoch.
     early: [Option<Sentence>; 3],
-    zda: Option<Timestamp>,
+    /// The newest time with a date that was no epoch's own.
+    nearby: Option<Timestamp>,
     /// The last time of each kind that carries a position.
     last_times: [Option<TimeOfDay>; 4],
 }
@@ -68,8 +71,7 @@ impl Assembler {
     fn place(&mut self, sentence: &Sentence, time: TimeOfDay, tally: &mut Tally) -> Option<Draft> {
         let last_of_kind = self.last_times[sentence.kind as usize].replace(time);
         if let Some(draft) = &mut self.current {
-            let dates = draft.date.zip(sentence.values.date);
-            if draft.time == time && dates.is_none_or(|(old, new)| old == new) {
+            if draft.takes(sentence, time) {
                 draft.add(sentence);
                 self.has_paused = false;
                 return None;
@@ -88,8 +90,9 @@ impl Assembler {
     }
 
     fn start(&mut self, sentence: &Sentence, time: TimeOfDay) {
+        self.epochs += 1;
         let mut draft = Draft::new(time);
-        draft.nearby = self.zda.take();
+        draft.nearby = self.nearby.take();
         draft.add(sentence);
         for early in self.early.iter_mut().filter_map(Option::take) {
             if early.values.time.is_none_or(|its_own| its_own == time) {
@@ -116,13 +119,13 @@ impl Assembler {
         let Some((date, time)) = values.date.zip(values.time).filter(|_| !values.is_void) else {
             return;
         };
-        self.zda = Some(time.on(date));
+        self.nearby = Some(time.on(date));
         let Some(draft) = &mut self.current else { return };
         if draft.time == time {
             draft.kinds.insert(sentence);
         }
         if draft.time.millis_after(time).abs() <= MAX_SKEW_MS {
-            draft.nearby = self.zda;
+            draft.nearby = self.nearby;
         }
     }
 }

@@ -157,17 +157,14 @@ impl Decoder {
     }
 
     fn add(&mut self, sentence: &Sentence) {
-        let before = self.assembler.current().map(|draft| (draft.time, draft.kinds));
+        let (epochs, kinds) = (self.assembler.epochs, self.assembler.current().map(|it| it.kinds));
         let over = self.assembler.add(sentence, &mut self.tally);
         self.date(over);
         let Some(&draft) = self.assembler.current() else { return };
-        match before {
-            Some((time, kinds)) if time == draft.time => {
-                if self.is_paused && kinds != draft.kinds {
-                    self.silence = LONG_SILENCE;
-                }
-            }
-            _ => self.begin_epoch(before.map(|(_, kinds)| kinds)),
+        if self.assembler.epochs > epochs {
+            self.begin_epoch(kinds);
+        } else if self.is_paused && kinds != Some(draft.kinds) {
+            self.silence = LONG_SILENCE;
         }
         self.is_paused = false;
         if self.is_whole(&draft) {

@@ -8,6 +8,8 @@ use crate::model::{Fix, Position, Timestamp};
 const METRES_PER_DOP: f64 = 5.0;
 /// RMC and VTG of one epoch differ by no more than their rounding.
 const SAME_SPEED_MPS: f64 = 0.06;
+/// One receiver may write an instant as 19.295 in GLL and 19.30 in RMC.
+const ROUNDING_MS: i64 = 10;
 
 /// A set of sentence kinds, with those of talker GN apart from the others.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -20,6 +22,10 @@ impl Kinds {
     pub fn insert(&mut self, sentence: &Sentence) {
         let bits = if sentence.is_combined { &mut self.combined } else { &mut self.single };
         *bits |= 1 << sentence.kind as u8;
+    }
+
+    fn has(self, kind: Kind) -> bool {
+        self.of_any_talker() & (1 << kind as u8) != 0
     }
 
     pub fn union(self, other: Self) -> Self {
@@ -73,6 +79,14 @@ impl Draft {
         }
     }
 
+    /// Whether a sentence with a position and this time is of this epoch.
+    pub fn takes(&self, sentence: &Sentence, time: TimeOfDay) -> bool {
+        let is_rounding =
+            || time.millis_after(self.time).abs() < ROUNDING_MS && !self.kinds.has(sentence.kind);
+        let dates = self.date.zip(sentence.values.date);
+        (time == self.time || is_rounding()) && dates.is_none_or(|(old, new)| old == new)
+    }
+
     /// Of two sentences that say the same thing, the first is believed.
     pub fn add(&mut self, sentence: &Sentence) {
         let values = &sentence.values;
@@ -88,6 +102,9 @@ impl Draft {
 
     fn add_position(&mut self, sentence: &Sentence) {
         let values = &sentence.values;
+        if let (Kind::Rmc | Kind::Gga, Some(time)) = (sentence.kind, values.time) {
+            self.time = time;
+        }
         if values.is_void {
             self.void.insert(sentence);
             self.date = self.date.or(values.date);

@@ -15,6 +15,8 @@ mod log;
 mod scanner;
 mod sentence;
 mod tally;
+#[cfg(test)]
+pub(crate) mod tests;
 mod timeline;
 
 use std::time::Duration;

@@ -81,12 +81,12 @@ impl Kind {
                 Time, Position, Quality, Unused, Number, Number, Metres, Number, Metres,
             ]),
             Self::Gns => (SentenceType::GNS, &[
-                Time, Position, Modes, Skip(1), Insert("0"), Number, Number, Number, EMPTY,
+                Time, Position, Modes, Skip(1), Insert("0"), Number, Number, Number, EMPTY, EMPTY,
             ]),
             // Before NMEA 0183 version 2.0, GLL had no status and VTG no unit letters.
             Self::Gll => (SentenceType::GLL, &[Position, Time, Status("A"), Modes]),
             Self::Vtg if data.bytes().filter(|&byte| byte == b',').count() == 3 => {
-                (SentenceType::VTG, &[Number, EMPTY, Unused, EMPTY, Number, Number])
+                (SentenceType::VTG, &[Number, EMPTY, Unused, EMPTY, Number, Number, EMPTY])
             }
             // The crate wants km/h right after the N, and ignores the mode.
             Self::Vtg => (SentenceType::VTG, &[

@@ -5,6 +5,8 @@ use crate::model::{Plmn, Technology};
 /// Far more than any line that is read here. A longer one is passed over.
 const MAX_LINE_BYTES: usize = 512;
 const TAC_DIGITS: usize = 6;
+/// A status or an access technology, padded.
+const MAX_DECIMAL_DIGITS: usize = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Line {
@@ -84,15 +86,16 @@ fn registration(core: Core, fields: &[&str]) -> Option<Line> {
     let status: u8 = unquoted(rest[0]).parse().ok()?;
     let is_registered = matches!(status, 1 | 5);
     let place = place(core, &rest[1..]).filter(|_| is_registered);
-    let is_muted = matches!(mode, Some("0" | "1"));
+    let is_muted = mode.is_some_and(|mode| matches!(mode.parse(), Ok(0_u8 | 1)));
     Some(Line::Registration(core, Registration { is_registered, place, is_muted }))
 }
 
 /// An unsolicited line can come in the middle of a query, so only its shape tells which it is:
 /// second comes a status in a reply, and a tracking area in the other.
 fn is_reply(fields: &[&str]) -> bool {
-    let is_bare_number =
-        |field: &str| field.len() <= 2 && field.parse::<u8>().is_ok_and(|n| n <= 11);
+    let is_bare_number = |field: &str| {
+        field.len() <= MAX_DECIMAL_DIGITS && field.parse::<u8>().is_ok_and(|n| n <= 11)
+    };
     match fields {
         // A tracking area of 1 or 5 without quotes or padding is the one case that needs more.
         // Unsolicited, it follows a status of 1 or 5, and neither is the mode that was set.
@@ -103,7 +106,9 @@ fn is_reply(fields: &[&str]) -> bool {
 }
 
 fn place(core: Core, fields: &[&str]) -> Option<Place> {
-    let act = |field: &str| unquoted(field).parse::<u8>().ok().filter(|_| field.len() <= 2);
+    let act = |field: &str| {
+        unquoted(field).parse::<u8>().ok().filter(|_| field.len() <= MAX_DECIMAL_DIGITS)
+    };
     let (tac, cell, act) = match *fields {
         // Some put the routing area in between, which leaves no access technology in third place.
         [tac, _, cell, last, ..] if act(cell).is_none() && !cell.is_empty() => {

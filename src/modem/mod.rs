@@ -2,6 +2,8 @@
 
 mod at;
 mod dialogue;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::path::PathBuf;

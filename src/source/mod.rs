@@ -5,6 +5,8 @@ mod config;
 mod live;
 mod playback;
 mod port;
+#[cfg(test)]
+pub(crate) mod tests;
 
 use std::time::Duration;
 
