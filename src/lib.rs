@@ -4,6 +4,7 @@ mod agent;
 mod ask;
 #[doc(hidden)]
 pub mod cli;
+mod daemon;
 mod export;
 mod file;
 mod gnss;

@@ -236,12 +236,7 @@ impl Agent {
         self.stop_sending(now);
     }
 
-    pub(super) fn cut_link(&mut self, now: Now, reason: &str) {
-        self.link.go_down(now.uptime, reason);
-        self.stop_sending(now);
-    }
-
-    fn stop_sending(&mut self, now: Now) {
+    pub(super) fn stop_sending(&mut self, now: Now) {
         self.outbox = Outbox::default();
         self.ledger.make_all_history(now.uptime);
         self.history.end_transfers();

@@ -99,9 +99,16 @@ impl Link {
         self.state = State::Off { since, reason };
     }
 
-    pub fn go_down(&mut self, now: Duration, reason: &str) {
+    pub fn go_down(&mut self, now: Duration) {
+        let reason = "a link-down event says that there is no network";
         let since = self.leave(now, reason);
         self.state = State::Down { since, reason: reason.into() };
+    }
+
+    /// Like `go_down`, but no news to an operator.
+    pub fn close(&mut self, now: Duration) {
+        self.abandon_calls();
+        self.state = State::Down { since: now, reason: "the agent has stopped".into() };
     }
 
     /// Something says that the network is back: lifts `go_down`, and tries at once.

@@ -143,7 +143,8 @@ impl Agent {
     /// of calls still in flight may be handled afterwards, which saves sending those reports again.
     pub fn stop(&mut self, now: Now) -> Option<Call> {
         let farewell = self.deregistration();
-        self.cut_link(now, "the agent is stopping");
+        self.link.close(now.uptime);
+        self.stop_sending(now);
         self.ledger.save_everything(now.uptime);
         farewell
     }

@@ -48,7 +48,8 @@ impl Agent {
             Event::AliasOff(alias) => self.set_alias(now, alias, false),
             Event::Radio(update) => self.update_radio(now, &update),
             Event::LinkDown => {
-                self.cut_link(now, "a link-down event says that there is no network")
+                self.link.go_down(now.uptime);
+                self.stop_sending(now);
             }
             Event::LinkUp => self.link.go_up(now.uptime),
             Event::ModemUnregistered if !self.link.is_down() => {

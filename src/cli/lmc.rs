@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::{Logging, ask, exit, fixes};
+use super::{AgentFile, Logging, ask, event, exit, export, fixes, run, status};
 
 /// A location agent for mission-critical devices (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
@@ -19,16 +19,32 @@ pub(super) struct Lmc {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the agent until it is stopped
+    Run(AgentFile),
     Fixes(fixes::Args),
+    Status(status::Args),
+    Event(event::Args),
+    Export(export::Args),
+    /// Check a configuration, and the files that it names
+    Check(AgentFile),
     Ask(ask::Args),
 }
 
 /// The whole of `lmc`.
 pub fn main() -> ExitCode {
     let Lmc { command, logging } = Lmc::parse();
-    logging.start(LevelFilter::WARN);
+    logging.start(if matches!(command, Command::Run(_)) {
+        LevelFilter::INFO
+    } else {
+        LevelFilter::WARN
+    });
     let result = match command {
         Command::Fixes(args) => fixes::run(args),
+        Command::Run(file) => run::run(&file),
+        Command::Check(file) => run::check(&file),
+        Command::Status(args) => status::run(args),
+        Command::Event(args) => event::run(args),
+        Command::Export(args) => export::run(args),
         Command::Ask(args) => ask::run(args),
     };
     exit("lmc", result)

@@ -1,12 +1,17 @@
 //! Arguments and printing. Results go to standard output and logs to standard error.
 
 mod ask;
+mod event;
+mod export;
 mod fixes;
 mod lmc;
 mod lms;
+mod run;
+mod status;
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 pub use lmc::main as lmc;
@@ -63,6 +68,14 @@ fn exit(program: &str, result: Result<(), Failure>) -> ExitCode {
     // With standard error gone too, the exit code is all that is left.
     let _ = writeln!(io::stderr(), "{program}: {reason}");
     ExitCode::from(code)
+}
+
+/// The argument of every command that is, or speaks to, an agent.
+#[derive(clap::Args)]
+struct AgentFile {
+    /// The agent's configuration
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
 }
 
 #[derive(clap::Args)]

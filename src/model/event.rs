@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::{Plmn, RadioUpdate, Technology};
 
@@ -39,8 +39,7 @@ pub enum Event {
 }
 
 /// The four emergency events of TS 23.280 clause 10.9.3.9.1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Emergency {
     /// An emergency alert.
@@ -129,6 +128,34 @@ impl Event {
             return Err(fault(None, format!("radio needs one of {}", keys.known.join(", "))));
         }
         Ok(event)
+    }
+
+    /// Like [`parse`](Self::parse), for a scenario or a socket, which have numbers and lists too.
+    pub(crate) fn from_members(
+        name: &str,
+        members: &Map<String, Value>,
+    ) -> Result<Self, EventError> {
+        let keys: Vec<_> = members.iter().map(|(key, value)| (key, text_of(value))).collect();
+        // A bare 100 could be meant as hex or as decimal, and a bare 01 has lost its zero.
+        let is_ambiguous = |key: &&String| {
+            members[*key].is_number() && !["mbms-sai", "mbsfn-area"].contains(&key.as_str())
+        };
+        if let Some(key) = members.keys().find(is_ambiguous).filter(|_| name == "radio") {
+            return Err(fault(
+                Some(key),
+                format!("{key} must be in quotes, as in \"001\" or \"2b1c\""),
+            ));
+        }
+        Self::parse(name, keys.iter().map(|(key, text)| (key.as_str(), text.as_str())))
+    }
+}
+
+fn text_of(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(text_of).collect::<Vec<_>>().join(","),
+        Value::Null => "none".into(),
+        other => other.to_string(),
     }
 }
 

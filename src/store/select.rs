@@ -113,7 +113,7 @@ struct Cursor<'a> {
 /// A stored report, and why it is not offered to the server if it is not.
 pub(crate) struct Exported {
     pub recorded: Recorded,
-    pub owner: Option<String>,
+    pub owner: Owner,
     pub is_set_aside: bool,
 }
 
@@ -139,7 +139,7 @@ impl Store {
         let bounds =
             [i64::MIN, i64::MAX].map(|time_ms| Rank { time_ms, run: 0, counter: 0 }).into();
         self.merge(&streams, &everything, bounds, OLDEST_FIRST, |recorded, stream| {
-            let owner = stream.traits.owner.0.first().cloned();
+            let owner = stream.traits.owner.clone();
             visit(Exported { recorded, owner, is_set_aside: stream.traits.is_set_aside })
         })
     }

@@ -1,0 +1,97 @@
+//! `lmc status`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use super::{AgentFile, Failure};
+use crate::agent::{LinkState, Status};
+use crate::daemon::{Files, control};
+
+/// Show what the running agent is doing
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    file: AgentFile,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(Args { file, json }: Args) -> Result<(), Failure> {
+    let snapshot = control::status(&Files::load(&file.config)?.control_socket)?;
+    let mut out = io::stdout().lock();
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::json!(snapshot))?);
+    }
+    for (name, text) in lines(&snapshot.agent) {
+        // Trigger ids and aliases are other people's text, and must not steer a terminal.
+        writeln!(out, "{name:<10} {}", text.replace(char::is_control, " "))?;
+    }
+    Ok(())
+}
+
+fn lines(status: &Status) -> Vec<(&'static str, String)> {
+    let Status { reports, delivered_live, delivered_history, unacknowledged, .. } = status;
+    let list = |items: &[String]| (!items.is_empty()).then(|| items.join(", "));
+    let some = |count: u64, what: &str| (count > 0).then(|| format!("{count} {what}"));
+    let lines = [
+        ("link", Some(link(status))),
+        ("emergency", status.emergency.then(|| "on".into())),
+        ("fix", Some(fix(status))),
+        ("cell", list(&status.serving_cells)),
+        ("aliases", list(&status.aliases)),
+        ("criteria", Some(list(&status.criteria).unwrap_or_else(|| no_criteria(status).into()))),
+        ("stored", Some(format!("{} reports", status.stored))),
+        (
+            "transfer",
+            status
+                .transfer
+                .as_ref()
+                .map(|t| format!("{} reports sent, in pages of {}", t.sent, t.page_reports)),
+        ),
+        (
+            "reports",
+            Some(format!(
+                "{reports} since the start; {delivered_live} delivered live, {delivered_history} as history, {unacknowledged} on their way"
+            )),
+        ),
+        ("dropped", Some(status.losses.to_string())),
+        (
+            "set aside",
+            some(status.set_aside, "reports that the server refuses; lmc export has them"),
+        ),
+        ("withheld", some(status.of_other_identities, "reports recorded under another identity")),
+    ];
+    let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
+    lines.into_iter().filter_map(|(name, text)| Some((name, text?))).chain(problems).collect()
+}
+
+fn link(status: &Status) -> String {
+    if status.link == LinkState::OnNetwork {
+        return if status.registered { "on network" } else { "on network, but not registered" }
+            .into();
+    }
+    let since = status
+        .off_network_s
+        .map(|s| format!(" for {}", humantime::format_duration(Duration::from_secs(s))));
+    format!(
+        "off network{}: {}",
+        since.unwrap_or_default(),
+        status.reason.as_deref().unwrap_or_default()
+    )
+}
+
+fn fix(status: &Status) -> String {
+    let Some(fix) = &status.fix else { return "none yet".into() };
+    let stale =
+        if fix.fresh { String::new() } else { format!(" (last known, {:.0} s old)", fix.age_s) };
+    format!("{:.6}, {:.6} at {}{stale}", fix.lat, fix.lon, fix.time)
+}
+
+fn no_criteria(status: &Status) -> &'static str {
+    if status.reporting_cancelled {
+        "none: the server has cancelled reporting"
+    } else {
+        "none from the server"
+    }
+}

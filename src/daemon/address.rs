@@ -1,0 +1,83 @@
+//! The address at which the server can call the agent.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use url::Url;
+
+/// A registration must name callbacks. RFC 6761 keeps this name from ever resolving.
+const NOWHERE: &str = "https://no-callbacks.invalid";
+
+#[derive(Clone)]
+pub(crate) struct Callbacks {
+    pub listen: SocketAddr,
+    pub advertise: Option<Url>,
+    pub tls: Option<Arc<ServerConfig>>,
+}
+
+pub(super) struct Address {
+    root: Url,
+    /// Set if the listener is on a wildcard, and so the address is whichever leads to the server.
+    wildcard: Option<IpAddr>,
+    server: Vec<SocketAddr>,
+}
+
+impl Address {
+    /// `callbacks.listen` must be the address as bound.
+    pub fn new(callbacks: Option<&Callbacks>) -> Self {
+        let parse = |text: &str| Url::parse(text).expect("a scheme and an address make a URL");
+        let (root, wildcard) = match callbacks {
+            None => (parse(NOWHERE), None),
+            Some(Callbacks { advertise: Some(root), .. }) => (root.clone(), None),
+            Some(Callbacks { listen, tls, .. }) => {
+                let scheme = if tls.is_some() { "https" } else { "http" };
+                // Without the scope of a link-local address, which a URL cannot hold.
+                let bound = SocketAddr::new(listen.ip(), listen.port());
+                (
+                    parse(&format!("{scheme}://{bound}")),
+                    Some(listen.ip()).filter(IpAddr::is_unspecified),
+                )
+            }
+        };
+        Self { root, wildcard, server: Vec::new() }
+    }
+
+    pub fn can_change(&self) -> bool {
+        self.wildcard.is_some()
+    }
+
+    /// A failed look-up leaves what was known.
+    pub fn set_server(&mut self, server: Vec<SocketAddr>) {
+        if !server.is_empty() {
+            self.server = server;
+        }
+    }
+
+    /// With no route to the server, the address stays as it was.
+    pub fn root(&mut self) -> &Url {
+        let can_listen = |server: &&SocketAddr| {
+            self.wildcard.is_some_and(|any| any.is_ipv6() || server.is_ipv4())
+        };
+        if let Some(own) = self.server.iter().filter(can_listen).find_map(source_address) {
+            self.root.set_ip_host(own).expect("an HTTP URL has a host");
+        }
+        &self.root
+    }
+}
+
+pub(super) async fn look_up(server: Url) -> Vec<SocketAddr> {
+    let addresses = tokio::task::spawn_blocking(move || server.socket_addrs(|| None)).await;
+    addresses.ok().and_then(Result::ok).unwrap_or_default()
+}
+
+/// Connecting a UDP socket sends nothing; it only makes the kernel choose a route.
+fn source_address(server: &SocketAddr) -> Option<IpAddr> {
+    let any = if server.is_ipv4() {
+        IpAddr::from(Ipv4Addr::UNSPECIFIED)
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect(server).and_then(|()| socket.local_addr()).ok().map(|own| own.ip())
+}

@@ -1,0 +1,45 @@
+//! The listener that the server calls.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::StatusCode;
+use http::request::Parts;
+
+use super::Handle;
+use crate::agent::Secret;
+use crate::net::{Handler, Limits, Listener};
+use crate::wire::Problem;
+use crate::wire::exchange::{Request, Response};
+use crate::wire::limits::MAX_MESSAGE_BYTES;
+
+pub(super) const LIMITS: Limits = Limits {
+    connections: 64,
+    body_bytes: MAX_MESSAGE_BYTES,
+    head_timeout: Duration::from_secs(10),
+    body_timeout: Duration::from_secs(30),
+    requests_per_s: 200,
+};
+
+pub(super) async fn serve(listener: Listener, secret: Secret, agent: Handle) {
+    listener.serve(LIMITS, Gate { secret, agent }).await;
+}
+
+struct Gate {
+    secret: Secret,
+    agent: Handle,
+}
+
+impl Handler for Gate {
+    fn admit(&self, head: &Parts) -> Result<(), Problem> {
+        self.secret.unlock(head.uri.path()).map(drop)
+    }
+
+    async fn respond(&self, _: IpAddr, request: Request) -> Response {
+        self.agent.callback(request).await.unwrap_or_else(stopping)
+    }
+}
+
+pub(super) fn stopping() -> Response {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping").into()
+}

@@ -1,0 +1,74 @@
+//! `lmc run`: the agent's core on tokio, with real sources, sockets and clocks.
+
+mod address;
+mod callbacks;
+mod config;
+pub(crate) mod control;
+mod driver;
+mod journey;
+mod metrics;
+mod snapshot;
+mod supervisor;
+
+use std::io;
+use std::net::SocketAddr;
+
+pub(crate) use config::{Config, Files};
+pub(crate) use driver::{Driver, Handle, Uplink};
+pub(crate) use snapshot::Snapshot;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tracing::info;
+
+use crate::agent::OpenError;
+use crate::net::{self, Listener};
+use crate::{modem, source};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error(transparent)]
+    Store(#[from] OpenError),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(String, io::Error),
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+/// Runs until SIGTERM or SIGINT.
+pub(crate) async fn run(config: Config) -> Result<(), StartError> {
+    let stop = net::stop_signal()?;
+    // A file size limit must fail a write, as a full disk does, and not end the process.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let Config { settings, uplink, gnss, modem, control_socket, metrics } = config;
+    let driver = Driver::start(settings, uplink).await?;
+    let mut tasks = JoinSet::new();
+    tasks.spawn(control::Socket::bind(&control_socket)?.serve(driver.handle()));
+    if let Some(address) = metrics {
+        let listener = listen(address, None)?;
+        info!("metrics on http://{}/metrics", listener.address()?);
+        tasks.spawn(metrics::serve(listener, driver.handle()));
+    }
+    if let Some(modem) = modem {
+        let (events, mut told) = mpsc::channel(1);
+        let agent = driver.handle();
+        tasks.spawn(modem::run(modem, events));
+        tasks.spawn(async move {
+            while let Some(event) = told.recv().await {
+                agent.tell(event).await;
+            }
+        });
+    }
+    tasks.spawn(supervisor::attend(driver.handle()));
+    let speed = gnss.speed();
+    driver.run(source::spawn(gnss), speed, stop).await;
+    tasks.shutdown().await;
+    Ok(())
+}
+
+fn listen(
+    address: SocketAddr,
+    tls: Option<std::sync::Arc<rustls::ServerConfig>>,
+) -> Result<Listener, StartError> {
+    Listener::bind(address, tls).map_err(|error| StartError::Listen(address.to_string(), error))
+}

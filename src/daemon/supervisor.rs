@@ -1,0 +1,22 @@
+//! Readiness and the watchdog, under systemd. Elsewhere it does nothing.
+
+use sd_notify::NotifyState;
+use tracing::debug;
+
+use super::Handle;
+
+pub(super) async fn attend(agent: Handle) {
+    notify(NotifyState::Ready);
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    // Asking the agent shows that its loop turns, and not only this task.
+    while agent.snapshot().await.is_some() {
+        notify(NotifyState::Watchdog);
+        tokio::time::sleep(limit / 3).await;
+    }
+}
+
+fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        debug!("cannot notify systemd: {error}");
+    }
+}
