@@ -13,6 +13,7 @@ mod modem;
 mod net;
 mod serve;
 mod server;
+mod sim;
 mod source;
 mod store;
 mod system;

@@ -166,6 +166,14 @@ impl Agent {
         self.link.is_starting() || (self.link.is_on() && !self.registrar.has_logged_on)
     }
 
+    pub(crate) fn is_on_network(&self) -> bool {
+        self.link.is_on()
+    }
+
+    pub(crate) fn stored(&self) -> u64 {
+        self.ledger.tally().offered
+    }
+
     /// Whether there is nothing to hand over just now.
     pub(crate) fn is_idle(&self) -> bool {
         self.in_flight.is_empty() && self.outbox.is_empty() && !self.history.is_running()

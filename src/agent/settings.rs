@@ -71,6 +71,12 @@ impl Settings {
         }
     }
 
+    /// The range of `timeout` and `retry_max` in a file.
+    pub(crate) fn check_wait(wait: Duration) -> Result<Duration, &'static str> {
+        let is_sane = (Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&wait);
+        if is_sane { Ok(wait) } else { Err("must be from 10ms to 24h") }
+    }
+
     pub(super) fn seeds(&self) -> Seeds {
         let part = |index: usize| self.entropy.as_chunks::<16>().0[index];
         let rest = u128::from_le_bytes(part(2));

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::{AgentFile, Logging, ask, event, exit, export, fixes, run, status};
+use super::{AgentFile, Logging, ask, demo, event, exit, export, fixes, replay, run, status};
 
 /// A location agent for mission-critical devices (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
@@ -21,6 +21,8 @@ pub(super) struct Lmc {
 enum Command {
     /// Run the agent until it is stopped
     Run(AgentFile),
+    Replay(replay::Args),
+    Demo(demo::Args),
     Fixes(fixes::Args),
     Status(status::Args),
     Event(event::Args),
@@ -33,10 +35,11 @@ enum Command {
 /// The whole of `lmc`.
 pub fn main() -> ExitCode {
     let Lmc { command, logging } = Lmc::parse();
-    logging.start(if matches!(command, Command::Run(_)) {
-        LevelFilter::INFO
-    } else {
-        LevelFilter::WARN
+    logging.start(match command {
+        Command::Run(_) => LevelFilter::INFO,
+        // A replay tells its own story, in virtual time.
+        Command::Replay(_) | Command::Demo(_) => LevelFilter::ERROR,
+        _ => LevelFilter::WARN,
     });
     let result = match command {
         Command::Fixes(args) => fixes::run(args),
@@ -45,6 +48,8 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(args),
         Command::Event(args) => event::run(args),
         Command::Export(args) => export::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Demo(args) => demo::run(args),
         Command::Ask(args) => ask::run(args),
     };
     exit("lmc", result)

@@ -1,11 +1,13 @@
 //! Arguments and printing. Results go to standard output and logs to standard error.
 
 mod ask;
+mod demo;
 mod event;
 mod export;
 mod fixes;
 mod lmc;
 mod lms;
+mod replay;
 mod run;
 mod status;
 

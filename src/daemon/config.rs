@@ -19,8 +19,6 @@ use crate::wire::limits::MAX_ID_BYTES;
 const MAX_PAGE_REPORTS: u64 = 10_000;
 const MAX_REPORTS: u64 = 1_000_000_000;
 const MAX_IDS: usize = 16;
-const SHORTEST_WAIT: Duration = Duration::from_millis(10);
-const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 
 /// A configuration that has passed every check.
 pub(crate) struct Config {
@@ -180,11 +178,8 @@ impl Tables {
         let Self { identity, server, .. } = self;
         let api_root = root_url(&server.api_root, server.allow_plain_http)
             .map_err(|why| file.fault("server.api-root", why))?;
-        let wait = |key, value: Option<Duration>| match value {
-            Some(wait) if !(SHORTEST_WAIT..=LONGEST_WAIT).contains(&wait) => {
-                Err(file.fault(key, "must be from 10ms to 24h"))
-            }
-            value => Ok(value),
+        let wait = |key, value: Option<Duration>| {
+            value.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))
         };
         let count = |key, value: Option<u64>, most: u64| match value {
             Some(count) if !(1..=most).contains(&count) => {

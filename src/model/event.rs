@@ -136,9 +136,10 @@ impl Event {
         members: &Map<String, Value>,
     ) -> Result<Self, EventError> {
         let keys: Vec<_> = members.iter().map(|(key, value)| (key, text_of(value))).collect();
-        // A bare 100 could be meant as hex or as decimal, and a bare 01 has lost its zero.
+        // A bare 100 could be meant as hex or as decimal.
         let is_ambiguous = |key: &&String| {
-            members[*key].is_number() && !["mbms-sai", "mbsfn-area"].contains(&key.as_str())
+            members[*key].is_number()
+                && !["mcc", "mnc", "mbms-sai", "mbsfn-area"].contains(&key.as_str())
         };
         if let Some(key) = members.keys().find(is_ambiguous).filter(|_| name == "radio") {
             return Err(fault(

@@ -89,6 +89,19 @@ impl RequestedHistory {
 }
 
 impl LocationRequest {
+    /// Reads a request that a user wrote, in which an unknown member is a typo.
+    pub fn from_own_file(written: &Value) -> Result<Self, Invalid> {
+        let request: Self = serde_path_to_error::deserialize(written)?;
+        request.clone().read()?;
+        // Whatever does not survive being read and written again was not understood.
+        let mut understood = request.clone();
+        understood.ext = RequestExt { cancel_history: true, trigger_ids: vec![String::new()] };
+        match first_missing(written, &serde_json::json!(understood)) {
+            Some(member) => Err(Invalid::new(&member, "unknown member")),
+            None => Ok(request),
+        }
+    }
+
     pub fn read(self) -> Result<Request, Invalid> {
         let ids = [
             ("requestId", &self.request_id),
@@ -123,4 +136,12 @@ impl LocationRequest {
             kind,
         })
     }
+}
+
+/// The dotted path of a member that `whole` has and `part` lacks.
+fn first_missing(whole: &Value, part: &Value) -> Option<String> {
+    whole.as_object()?.iter().find_map(|(name, value)| match part.get(name) {
+        Some(inner) => first_missing(value, inner).map(|path| format!("{name}.{path}")),
+        None => (!value.is_null()).then(|| name.clone()),
+    })
 }

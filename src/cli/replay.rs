@@ -1,0 +1,201 @@
+//! `lmc replay`.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Failure;
+use super::fixes::LogArgs;
+use crate::gnss::LogReader;
+use crate::model::Event;
+use crate::sim::{self, Action, Replay, ReplayError, Scenario, Verdict, junit};
+use crate::wire::ConfigurationDocument;
+
+/// The page has the whole story.
+const MAX_STORY_LINES: usize = 30;
+/// A shorter replay shows no progress.
+const QUIET_EPOCHS: usize = 2000;
+
+/// Run agent and server on a log, in virtual time over a simulated link
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    input: LogArgs,
+    /// The events and expectations, as TOML. The flags below add to it or override it
+    #[arg(long, value_name = "FILE")]
+    scenario: Option<PathBuf>,
+    /// Take the link down, and tell the agent; as in 5m..20m, or 5m.. for good
+    #[arg(long, value_name = "FROM..TO", value_parser = outage)]
+    drop: Vec<Outage>,
+    /// Cut the link, and tell nobody
+    #[arg(long, value_name = "FROM..TO", value_parser = outage)]
+    blackhole: Vec<Outage>,
+    /// The LocationConfiguration that the server hands out [default: every 10 s and 200 m]
+    #[arg(long, value_name = "FILE")]
+    reporting: Option<PathBuf>,
+    /// The link's round trip [default: 200ms]
+    #[arg(long, value_name = "TIME", value_parser = Scenario::parse_time)]
+    rtt: Option<Duration>,
+    /// The link's bit rate, each way [default: 256]
+    #[arg(long, value_name = "RATE")]
+    kbit_per_s: Option<f64>,
+    /// What ids and jitter are drawn from [default: 1]
+    #[arg(long)]
+    seed: Option<u64>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Default, clap::Args)]
+pub(super) struct Output {
+    /// Write report.html, track.geojson and wire.jsonl to this folder
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Print the summary as one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Write the scenario's expectations as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    pub junit: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy)]
+struct Outage {
+    from: Duration,
+    to: Option<Duration>,
+}
+
+fn outage(text: &str) -> Result<Outage, String> {
+    let (from, to) = text.split_once("..").ok_or("expected FROM..TO, as in 5m..20m")?;
+    let time = |text: &str| (!text.is_empty()).then(|| Scenario::parse_time(text)).transpose();
+    let outage = Outage { from: time(from)?.unwrap_or_default(), to: time(to)? };
+    if outage.to.is_some_and(|to| to <= outage.from) {
+        Err("it must end after it begins".into())
+    } else {
+        Ok(outage)
+    }
+}
+
+/// Outages that overlap are one, so that the end of the first does not cut the second short.
+fn joined(mut outages: Vec<Outage>) -> Vec<Outage> {
+    outages.sort_by_key(|outage| outage.from);
+    outages.dedup_by(|later, earlier| {
+        let overlaps = earlier.to.is_none_or(|to| later.from <= to);
+        if overlaps {
+            earlier.to = earlier.to.zip(later.to).map(|(a, b)| a.max(b));
+        }
+        overlaps
+    });
+    outages
+}
+
+pub(super) fn run(args: Args) -> Result<(), Failure> {
+    let mut scenario =
+        args.scenario.as_deref().map(Scenario::load).transpose()?.unwrap_or_default();
+    let setup = &mut scenario.setup;
+    if let Some(path) = &args.reporting {
+        setup.reporting = ConfigurationDocument::load(path)?;
+    }
+    setup.seed = args.seed.unwrap_or(setup.seed);
+    setup
+        .set_link(args.rtt, args.kbit_per_s)
+        .map_err(|(key, why)| Failure::usage(format!("--{key} {why}")))?;
+    let known = (args.drop, Action::Tell(Event::LinkDown), Action::Tell(Event::LinkUp));
+    for (outages, begin, end) in [known, (args.blackhole, Action::Blackhole, Action::Restore)] {
+        for Outage { from, to } in joined(outages) {
+            scenario.events.push((from, begin.clone()));
+            scenario.events.extend(to.map(|to| (to, end.clone())));
+        }
+    }
+    let name =
+        |path: &Path| path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().into_owned();
+    let title = match &args.scenario {
+        Some(path) => format!("{} with {}", name(&args.input.log), name(path)),
+        None => name(&args.input.log),
+    };
+    play(args.input.open()?, scenario, &args.output, &title)
+}
+
+pub(super) fn play(
+    mut log: LogReader,
+    mut scenario: Scenario,
+    output: &Output,
+    title: &str,
+) -> Result<(), Failure> {
+    if output.junit.is_some() {
+        scenario.expect_no_loss_by_default();
+    }
+    let mut progress = None;
+    let epochs = (0..).map_while(|count| {
+        if count >= QUIET_EPOCHS && count % 256 == 0 {
+            let (read, size) = log.progress();
+            progress.get_or_insert_with(|| progress_bar(size)).set_position(read);
+        }
+        log.next()
+    });
+    let replay = sim::replay(epochs, scenario, output.out.as_deref(), title);
+    progress.inspect(ProgressBar::finish_and_clear);
+    let replay = replay.map_err(|error| match error {
+        ReplayError::Log(error) => error.into(),
+        other => Failure::failed(other),
+    })?;
+    if log.tally().has_skipped() {
+        let _ = writeln!(io::stderr(), "{}", log.tally());
+    }
+    if let Some(path) = &output.junit {
+        fs::write(path, junit::render(title, &replay.verdicts)).map_err(|error| {
+            Failure::failed(format!("cannot write {}: {error}", path.display()))
+        })?;
+    }
+    let printed = print(&replay, output, title);
+    let unmet: Vec<_> = replay
+        .verdicts
+        .iter()
+        .filter(|verdict| !verdict.is_met())
+        .map(Verdict::to_string)
+        .collect();
+    if unmet.is_empty() { Ok(printed?) } else { Err(Failure::failed(unmet.join("; "))) }
+}
+
+/// It draws only on a terminal.
+fn progress_bar(size: Option<u64>) -> ProgressBar {
+    let template = if size.is_some() {
+        "replaying {wide_bar} {percent}% {eta}"
+    } else {
+        "replaying {spinner} {bytes}"
+    };
+    let style = ProgressStyle::with_template(template).expect("a sound template");
+    size.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style)
+}
+
+fn print(replay: &Replay, output: &Output, title: &str) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if output.json {
+        return writeln!(out, "{}", serde_json::to_string(&replay.summary)?);
+    }
+    writeln!(out, "Replay of {title}, in virtual time\n")?;
+    let story = &replay.chronicle.story;
+    for moment in story.iter().take(MAX_STORY_LINES) {
+        writeln!(out, "{:>8}  {}", sim::clock(moment.at), moment.text)?;
+    }
+    if story.len() > MAX_STORY_LINES {
+        writeln!(out, "{:>8}  and {} more", "…", story.len() - MAX_STORY_LINES)?;
+    }
+    if !story.is_empty() {
+        writeln!(out)?;
+    }
+    for (name, count, meaning) in replay.summary.rows() {
+        writeln!(out, "{count:>8}  {name:<10}  {meaning}")?;
+    }
+    match &output.out {
+        Some(folder) => writeln!(
+            out,
+            "\nThe track and the timeline are in {}",
+            folder.join("report.html").display()
+        ),
+        None => Ok(()),
+    }
+}

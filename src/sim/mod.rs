@@ -1,0 +1,21 @@
+//! The real agent and server cores, with their real stores, on a virtual clock and a simulated link.
+
+mod account;
+mod chronicle;
+pub(crate) mod junit;
+mod message;
+mod network;
+mod page;
+mod replay;
+mod scenario;
+mod summary;
+mod trace;
+mod world;
+
+pub(crate) use chronicle::clock;
+pub(crate) use replay::{Replay, ReplayError, replay};
+pub(crate) use scenario::{Action, Scenario};
+pub(crate) use summary::Verdict;
+
+#[cfg(test)]
+mod chaos;

@@ -1,0 +1,170 @@
+//! The link between the two sides: a delay, a bit rate, and ways to fail.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::message::{Message, Side};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Condition {
+    Up,
+    /// The device knows: its calls fail at once.
+    Down,
+    /// Messages vanish.
+    Silent,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Quality {
+    pub round_trip: Duration,
+    pub kbit_per_s: f64,
+    /// The chance that a request vanishes.
+    pub request_loss: f64,
+    /// The chance that an answer vanishes.
+    pub answer_loss: f64,
+    /// The chance that a request arrives twice.
+    pub duplication: f64,
+    /// The most by which a message is late.
+    pub jitter: Duration,
+}
+
+impl Default for Quality {
+    fn default() -> Self {
+        Self {
+            round_trip: Duration::from_millis(200),
+            kbit_per_s: 256.0,
+            request_loss: 0.0,
+            answer_loss: 0.0,
+            duplication: 0.0,
+            jitter: Duration::ZERO,
+        }
+    }
+}
+
+/// A message whose journey is over.
+pub(super) struct Landing {
+    pub message: Message,
+    pub is_delivered: bool,
+}
+
+pub(super) struct Network {
+    pub quality: Quality,
+    condition: Condition,
+    /// By sender.
+    channels: [Channel; 2],
+    /// Sent whole, and due at the key's time.
+    travelling: BTreeMap<(Duration, u64), Landing>,
+    rng: fastrand::Rng,
+}
+
+/// One direction. The messages in it share the bit rate equally, as TCP connections do.
+#[derive(Default)]
+struct Channel {
+    /// Each with the time that it would still need alone.
+    sending: Vec<(Duration, Message)>,
+    as_of: Duration,
+}
+
+impl Channel {
+    fn next_done_at(&self) -> Option<Duration> {
+        let least = self.sending.iter().map(|(needs, _)| *needs).min()?;
+        Some(self.as_of + least * self.sending.len() as u32)
+    }
+
+    fn advance(&mut self, now: Duration) {
+        let share = (now - self.as_of) / self.sending.len().max(1) as u32;
+        self.sending.iter_mut().for_each(|(needs, _)| *needs = needs.saturating_sub(share));
+        self.as_of = now;
+    }
+}
+
+impl Network {
+    pub fn new(quality: Quality, seed: u64) -> Self {
+        let rng = fastrand::Rng::with_seed(seed);
+        Self {
+            quality,
+            condition: Condition::Up,
+            channels: Default::default(),
+            travelling: BTreeMap::new(),
+            rng,
+        }
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.condition
+    }
+
+    /// Whatever is on a link that fails is lost with it.
+    pub fn set_condition(&mut self, now: Duration, condition: Condition) {
+        self.condition = condition;
+        if condition != Condition::Up {
+            self.cut(now, |_| true);
+            self.travelling.values_mut().for_each(|landing| landing.is_delivered = false);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.deadline().is_none()
+    }
+
+    pub fn send(&mut self, now: Duration, message: Message) {
+        if self.condition != Condition::Up {
+            return self.land(now, message, false);
+        }
+        let needs = Duration::from_secs_f64(
+            message.bytes_on_wire() as f64 * 8.0 / (self.quality.kbit_per_s * 1000.0),
+        );
+        let channel = &mut self.channels[message.from as usize];
+        channel.advance(now);
+        channel.sending.push((needs, message));
+    }
+
+    /// Whether the request that was just sent is to be sent once more.
+    pub fn duplicates(&mut self) -> bool {
+        self.rng.f64() < self.quality.duplication
+    }
+
+    /// Stops sending the chosen messages. What has left whole still arrives.
+    pub fn cut(&mut self, now: Duration, is_chosen: impl Fn(&Message) -> bool) {
+        for side in [Side::Agent, Side::Server] {
+            let channel = &mut self.channels[side as usize];
+            channel.advance(now);
+            let cut: Vec<_> =
+                channel.sending.extract_if(.., |(_, message)| is_chosen(message)).collect();
+            cut.into_iter().for_each(|(_, message)| self.land(now, message, false));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let arrival = self.travelling.keys().next().map(|(at, _)| *at);
+        self.channels.iter().filter_map(Channel::next_done_at).chain(arrival).min()
+    }
+
+    pub fn poll(&mut self, now: Duration) -> Option<Landing> {
+        for side in [Side::Agent, Side::Server] {
+            let channel = &mut self.channels[side as usize];
+            if channel.next_done_at().is_some_and(|at| at <= now) {
+                channel.advance(now);
+                let done: Vec<_> =
+                    channel.sending.extract_if(.., |(needs, _)| needs.is_zero()).collect();
+                done.into_iter().for_each(|(_, message)| self.launch(now, message));
+            }
+        }
+        self.travelling
+            .first_entry()
+            .filter(|entry| entry.key().0 <= now)
+            .map(|entry| entry.remove())
+    }
+
+    fn launch(&mut self, now: Duration, message: Message) {
+        let Quality { round_trip, request_loss, answer_loss, jitter, .. } = self.quality;
+        let loss = if message.status().is_some() { answer_loss } else { request_loss };
+        let (delay, is_delivered) =
+            (round_trip / 2 + jitter.mul_f64(self.rng.f64()), self.rng.f64() >= loss);
+        self.land(now + delay, message, is_delivered);
+    }
+
+    fn land(&mut self, at: Duration, message: Message, is_delivered: bool) {
+        self.travelling.insert((at, message.number), Landing { message, is_delivered });
+    }
+}
