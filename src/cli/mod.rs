@@ -89,7 +89,12 @@ struct Logging {
 
 impl Logging {
     fn start(self, default: LevelFilter) {
-        let asked = self.log.unwrap_or_else(|| Targets::new().with_default(default));
+        let asked = self.log.unwrap_or_else(|| {
+            // What is odd about a log is worth knowing even in a quiet command.
+            Targets::new()
+                .with_default(default)
+                .with_target("mcloc::gnss", default.max(LevelFilter::WARN))
+        });
         // The dependencies' traces quote URLs and headers, which hold secrets.
         let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), LevelFilter::TRACE);
         let lines = tracing_subscriber::fmt::layer()

@@ -13,6 +13,7 @@ mod supervisor;
 use std::io;
 use std::net::SocketAddr;
 
+pub(crate) use address::Callbacks;
 pub(crate) use config::{Config, Files};
 pub(crate) use driver::{Driver, Handle, Uplink};
 pub(crate) use snapshot::Snapshot;

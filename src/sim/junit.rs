@@ -1,7 +1,13 @@
 //! A replay's verdicts as JUnit XML.
 
 use super::Verdict;
-use crate::export::xml_text;
+
+fn xml_text(text: &str) -> String {
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('"', "&quot;")
+        .replace(char::is_control, " ")
+}
 
 /// One test case for each expectation.
 pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> String {
