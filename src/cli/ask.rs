@@ -1,10 +1,290 @@
 //! `lmc ask`.
 
-use super::Failure;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::{Failure, block_on};
+use crate::ask::{AskError, Output, Requester, Route};
+use crate::export::Format;
+use crate::file::{FileError, TextFile};
+use crate::model::Timestamp;
+use crate::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
+use crate::system;
+use crate::wire::information::Enquiry;
+use crate::wire::json;
+use crate::wire::request::RequestedHistory;
+
+/// Ask a server where users are or were, as a dispatcher does
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(subcommand)]
+    question: Question,
+    /// How to print the answer
+    #[arg(long, global = true, value_enum, default_value_t)]
+    format: Style,
+    /// The same as --format json
+    #[arg(long, global = true, conflicts_with = "format")]
+    json: bool,
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum Question {
+    /// The last known location
+    Location {
+        #[command(flatten)]
+        whom: Whom,
+        /// Ask the device, and not just the server
+        #[arg(long)]
+        refresh: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// How many reports a device has stored, and from when
+    Status {
+        #[command(flatten)]
+        whom: Whom,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Past reports, newest first. Ctrl-C cancels
+    History {
+        #[command(flatten)]
+        whom: Whom,
+        #[command(flatten)]
+        filter: Filter,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Each new report, until Ctrl-C
+    Watch {
+        #[command(flatten)]
+        whom: Whom,
+        /// Stop after this long
+        #[arg(long = "for", value_name = "DURATION", value_parser = humantime::parse_duration)]
+        duration: Option<Duration>,
+    },
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum Style {
+    #[default]
+    Table,
+    /// A JSON object a line
+    Json,
+    Gpx,
+    Geojson,
+    Csv,
+}
 
 #[derive(clap::Args)]
-pub(super) struct Args {}
+#[group(required = true, multiple = true)]
+struct Whom {
+    /// MC service IDs, such as sip:unit7@mcptt.example.org
+    #[arg(value_name = "ID")]
+    users: Vec<String>,
+    /// Whoever has this functional alias active
+    #[arg(long, value_name = "ID")]
+    alias: Vec<String>,
+    /// The members of this group
+    #[arg(long, value_name = "ID")]
+    group: Vec<String>,
+}
 
-pub(super) fn run(_: Args) -> Result<(), Failure> {
-    Err(Failure::usage("not built yet"))
+#[derive(clap::Args)]
+struct Wait {
+    /// After this long with no news, cancel at the device and print what the server holds
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+}
+
+#[derive(clap::Args)]
+struct Filter {
+    /// From this time on: 2026-03-01T12:00:00Z, or how long ago, such as 20m
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    start: Option<Timestamp>,
+    /// Up to and including this time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    end: Option<Timestamp>,
+    /// Only the newest N of each device
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    newest: Option<u64>,
+    /// Only reports with this trigger id, such as emergency-alert
+    #[arg(long, value_name = "ID")]
+    trigger: Vec<String>,
+    /// Only reports that match this TriggeringCriteria, such as '{"periodicReport":{}}'
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| json::decode::<Value>(text.as_bytes()))]
+    criteria: Option<Value>,
+    /// The least time between pages
+    #[arg(long, value_name = "SECONDS")]
+    min_interval: Option<u32>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reaching the server")]
+struct ServerArgs {
+    /// The server's address
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "LMC_API_ROOT",
+        default_value = "http://127.0.0.1:8480"
+    )]
+    api_root: String,
+    /// Holds the requester's Bearer token [required]
+    #[arg(long, global = true, value_name = "FILE", env = "LMC_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// Trust only this authority
+    #[arg(long, global = true, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// A client certificate
+    #[arg(long, global = true, value_name = "FILE", requires = "key_file")]
+    cert_file: Option<PathBuf>,
+    /// Its key
+    #[arg(long, global = true, value_name = "FILE", requires = "cert_file")]
+    key_file: Option<PathBuf>,
+    /// Where to take notifications [default: a free port on the address that faces the server]
+    #[arg(long, global = true, value_name = "ADDRESS:PORT")]
+    listen: Option<SocketAddr>,
+    /// That place as the server sees it, if that differs
+    #[arg(long, global = true, value_name = "URL")]
+    advertise: Option<String>,
+    /// A certificate for taking notifications over TLS
+    #[arg(long, global = true, value_name = "FILE", requires = "listen_key_file")]
+    listen_cert_file: Option<PathBuf>,
+    /// Its key
+    #[arg(long, global = true, value_name = "FILE", requires = "listen_cert_file")]
+    listen_key_file: Option<PathBuf>,
+    /// Allow HTTP without TLS off loopback
+    #[arg(long, global = true)]
+    allow_plain_http: bool,
+}
+
+fn time(text: &str) -> Result<Timestamp, String> {
+    humantime::parse_duration(text).map(|ago| system::time() - ago).or_else(|_| text.parse())
+}
+
+pub(super) fn run(args: Args) -> Result<(), Failure> {
+    let asked = args.question.enquiry()?;
+    let route = args.server.route()?;
+    let mut output = args.question.output(if args.json { Style::Json } else { args.format })?;
+    let result = block_on(async {
+        let requester = Requester::start(route)?;
+        let pace = asked.history.as_ref().map_or(Duration::ZERO, RequestedHistory::pace);
+        Ok(match args.question {
+            Question::Watch { duration, .. } => requester.watch(asked, duration, &mut output).await,
+            Question::Location { wait, .. }
+            | Question::Status { wait, .. }
+            | Question::History { wait, .. } => {
+                requester.request(asked, wait.timeout.saturating_add(pace), &mut output).await
+            }
+        }?)
+    });
+    let finished = output.finish(result.is_ok());
+    result.and(finished.map_err(Failure::from))
+}
+
+impl From<AskError> for Failure {
+    fn from(error: AskError) -> Self {
+        match error {
+            AskError::Output(error) => error.into(),
+            AskError::Failed(reason) => Self::Failed(reason),
+        }
+    }
+}
+
+impl Question {
+    fn enquiry(&self) -> Result<Enquiry, Failure> {
+        let (Self::Location { whom, .. }
+        | Self::Status { whom, .. }
+        | Self::History { whom, .. }
+        | Self::Watch { whom, .. }) = self;
+        let mut asked = Enquiry {
+            users: whom.users.clone(),
+            aliases: whom.alias.clone(),
+            groups: whom.group.clone(),
+            refresh: matches!(self, Self::Location { refresh: true, .. }),
+            status: matches!(self, Self::Status { .. }).then_some(true),
+            ..Enquiry::default()
+        };
+        if let Self::History { filter, .. } = self {
+            let history = RequestedHistory {
+                number_of_reports: filter.newest,
+                start_time: filter.start,
+                end_time: filter.end,
+                trigger_criteria: filter.criteria.clone(),
+                minimum_interval_length: filter.min_interval,
+            };
+            history.filter(&filter.trigger).map_err(Failure::usage)?;
+            (asked.history, asked.ext.trigger_ids) = (Some(history), filter.trigger.clone());
+        }
+        Ok(asked)
+    }
+
+    fn output(&self, style: Style) -> Result<Output, Failure> {
+        let format = match style {
+            Style::Table => None,
+            Style::Json => Some(Format::Json),
+            Style::Gpx => Some(Format::Gpx),
+            Style::Geojson => Some(Format::Geojson),
+            Style::Csv => Some(Format::Csv),
+        };
+        match (self, style) {
+            (Self::Status { .. }, Style::Table | Style::Json) => {
+                Ok(Output::of_statuses(format.is_some()))
+            }
+            (Self::Status { .. }, _) => {
+                Err(Failure::usage("--format: a status is no track; use table or json"))
+            }
+            _ => Ok(Output::of_reports(format, matches!(self, Self::History { .. }))),
+        }
+    }
+}
+
+impl ServerArgs {
+    fn route(self) -> Result<Route, Failure> {
+        let url = |flag, text: &str| {
+            peer_url(text, self.allow_plain_http).map_err(|reason| {
+                Failure::usage(format!(
+                    "{flag}: {}",
+                    reason.replace("allow-plain-http = true", "--allow-plain-http")
+                ))
+            })
+        };
+        let api_root = url("--api-root", &self.api_root)?;
+        let advertise =
+            self.advertise.as_deref().map(|text| url("--advertise", text)).transpose()?;
+        let is_local =
+            self.listen.map_or(is_loopback(&api_root), |listen| listen.ip().is_loopback());
+        if !is_local && self.listen_cert_file.is_none() && !self.allow_plain_http {
+            return Err(Failure::usage(
+                "notifications off loopback need --listen-cert-file, or --allow-plain-http",
+            ));
+        }
+        let token_file = self
+            .token_file
+            .ok_or_else(|| Failure::usage("--token-file is needed, or LMC_TOKEN_FILE"))?;
+        // The paths come from no file, so they start at the working directory.
+        let flags = TextFile { path: PathBuf::new(), text: String::new() };
+        let blame = |error: FileError| Failure::usage(error.reason);
+        let tls =
+            ClientTls { ca_file: self.ca_file, cert_file: self.cert_file, key_file: self.key_file };
+        let listen_tls =
+            self.listen_cert_file.zip(self.listen_key_file).map(|(cert_file, key_file)| {
+                ServerTls { cert_file, key_file, client_ca_file: None }.load(&flags, "")
+            });
+        Ok(Route {
+            bearer: TokenFile::new(&token_file).bearer()?,
+            tls: tls.load(&flags, "", api_root.scheme() == "https").map_err(blame)?,
+            listen_tls: listen_tls.transpose().map_err(blame)?,
+            listen: self.listen,
+            api_root,
+            advertise,
+        })
+    }
 }

@@ -7,7 +7,7 @@ use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use super::{Failure, Logging, block_on, exit};
-use crate::serve::{self, Config};
+use crate::serve::{self, Config, Trace};
 
 /// A reference location management server (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
@@ -30,6 +30,9 @@ struct Serve {
     /// The server's configuration
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    /// Add every TS 24.283 message to this file as a line of JSON. It holds positions, but no secret
+    #[arg(long, value_name = "FILE")]
+    wire: Option<PathBuf>,
 }
 
 /// The whole of `lms`.
@@ -41,5 +44,10 @@ pub fn main() -> ExitCode {
 
 fn run(args: Serve) -> Result<(), Failure> {
     let config = Config::load(&args.config)?;
-    block_on(async { serve::run(config).await.map_err(Failure::failed) })
+    let open = |path: PathBuf| {
+        Trace::append_to(&path)
+            .map_err(|error| Failure::usage(format!("{}: {error}", path.display())))
+    };
+    let trace = args.wire.map(open).transpose()?.unwrap_or_default();
+    block_on(async { serve::run(config, trace).await.map_err(Failure::failed) })
 }

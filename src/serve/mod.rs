@@ -3,13 +3,14 @@
 
 mod config;
 mod keyring;
+mod trace;
 
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 pub(crate) use config::Config;
@@ -17,10 +18,11 @@ use http::StatusCode;
 use http::request::Parts;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
+pub(crate) use trace::Trace;
 use tracing::info;
 
 use crate::net::{Client, Handler, Limits, Listener, Redirects, stop_signal};
-use crate::server::{self, Now, Secrets, Server, Ticket};
+use crate::server::{Gate, Now, Schemas, Server, Ticket, schemas_of};
 use crate::system::{self, Stopwatch};
 use crate::wire::Problem;
 use crate::wire::exchange::{CallId, Outcome, Request, Response};
@@ -42,23 +44,26 @@ enum Input {
 }
 
 /// Serves until SIGTERM or SIGINT.
-pub(crate) async fn run(config: Config) -> Result<(), String> {
+pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
     let Config { listen, store, tls, client_tls, mut settings } = config;
     let stop = stop_signal().map_err(|error| error.to_string())?;
     let in_store = |error: &dyn std::fmt::Display| format!("{}: {error}", store.display());
     let _lock = lock(&store).map_err(|error| in_store(&error))?;
     allow_many_sockets();
     let not_listening = |error| format!("cannot listen on {listen}: {error}");
+    let scheme = if tls.is_some() { "https" } else { "http" };
     let listener = Listener::bind(listen, tls).map_err(not_listening)?;
     let address = listener.address().map_err(not_listening)?;
     if settings.follows_host_header {
         let _ = settings.api_root.set_port(Some(address.port()));
     }
-    let (secrets, scheme) = (settings.secrets.clone(), settings.api_root.scheme().to_owned());
+
     let seed = u64::from_le_bytes(system::entropy());
     let server = Server::open(settings, &store, true, seed).map_err(|error| in_store(&error))?;
     let (inputs, queue) = mpsc::channel(INPUTS_IN_A_COMMIT);
+    let door = Door { gate: server.gate(), inputs: inputs.clone() };
     let driver = Driver {
+        trace,
         server,
         clock: Stopwatch::start(),
         client: Client::new(client_tls, Redirects::SameHost),
@@ -68,7 +73,7 @@ pub(crate) async fn run(config: Config) -> Result<(), String> {
     let mut core = tokio::task::spawn_blocking(|| Handle::current().block_on(driver.run(queue)));
     info!("listening on {scheme}://{address}");
     tokio::select! {
-        () = listener.serve(LIMITS, Door { secrets, inputs: inputs.clone() }) => {}
+        () = listener.serve(LIMITS, door) => {}
         () = stop => info!("stopping"),
         ended = &mut core => return ended.map_err(|error| error.to_string()),
     }
@@ -94,13 +99,13 @@ fn allow_many_sockets() {
 }
 
 struct Door {
-    secrets: Arc<dyn Secrets>,
+    gate: Gate,
     inputs: mpsc::Sender<Input>,
 }
 
 impl Handler for Door {
     fn admit(&self, head: &Parts) -> Result<(), Problem> {
-        server::admit(&*self.secrets, head)
+        self.gate.admit(head)
     }
 
     async fn respond(&self, peer: IpAddr, request: Request) -> Response {
@@ -118,7 +123,8 @@ struct Driver {
     clock: Stopwatch,
     client: Client,
     inputs: mpsc::Sender<Input>,
-    waiting: BTreeMap<Ticket, oneshot::Sender<Response>>,
+    waiting: BTreeMap<Ticket, (oneshot::Sender<Response>, Option<Schemas>)>,
+    trace: Trace,
 }
 
 impl Driver {
@@ -134,16 +140,29 @@ impl Driver {
             for input in batch.drain(..) {
                 match input {
                     Input::Request(peer, request, reply) => {
-                        let ticket = self.server.take_request(self.now(), peer, &request);
-                        self.waiting.insert(ticket, reply);
+                        self.take_request(peer, &request, reply)
                     }
-                    Input::Outcome(id, outcome) => {
-                        self.server.take_outcome(self.now(), id, outcome)
-                    }
+                    Input::Outcome(id, outcome) => self.take_outcome(id, outcome),
                     Input::Stop => return self.server.commit(self.now()),
                 }
             }
         }
+    }
+
+    fn take_request(&mut self, peer: IpAddr, request: &Request, reply: oneshot::Sender<Response>) {
+        let schemas = schemas_of(request);
+        if let Some([schema, _]) = schemas {
+            self.trace.message("peer", schema, request.headers(), request.body());
+        }
+        let ticket = self.server.take_request(self.now(), peer, request);
+        self.waiting.insert(ticket, (reply, schemas));
+    }
+
+    fn take_outcome(&mut self, id: CallId, outcome: Outcome) {
+        if let (Some([_, schema]), Ok(response)) = (self.server.schemas_of_call(id), &outcome) {
+            self.trace.answer("peer", schema, response);
+        }
+        self.server.take_outcome(self.now(), id, outcome);
     }
 
     fn now(&self) -> Now {
@@ -152,12 +171,18 @@ impl Driver {
 
     fn send_output(&mut self) {
         while let Some((ticket, response)) = self.server.poll_answer() {
-            if let Some(reply) = self.waiting.remove(&ticket) {
+            if let Some((reply, schemas)) = self.waiting.remove(&ticket) {
+                if let Some([_, schema]) = schemas {
+                    self.trace.answer("lms", schema, &response);
+                }
                 // The caller may have hung up.
                 let _ = reply.send(response);
             }
         }
         while let Some(call) = self.server.poll_call(self.now()) {
+            if let Some([schema, _]) = self.server.schemas_of_call(call.id) {
+                self.trace.message("lms", schema, &call.headers, &call.body);
+            }
             let (client, inputs) = (self.client.clone(), self.inputs.clone());
             tokio::spawn(async move {
                 let id = call.id;

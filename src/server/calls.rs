@@ -7,9 +7,10 @@ use http::header::ACCEPT_ENCODING;
 use http::{Method, StatusCode};
 use url::Url;
 
-use super::Now;
 use super::device::DeviceKey;
 use super::errand::Errand;
+use super::order::{Kind, Remote};
+use super::{Now, Schemas, Ticket};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Call, CallId, GZIP, Outcome};
 
@@ -19,6 +20,26 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 
 pub(super) enum Purpose {
     Device(DeviceKey, Errand),
+    /// An order's id, and the notification's number.
+    Notify(String, u64),
+    /// An order's id and kind, and the part of it that the partner was sent.
+    Forward(String, Kind, Remote),
+    CancelAtPartner(Ticket),
+    Withdraw,
+}
+
+impl Purpose {
+    pub fn schemas(&self) -> Schemas {
+        match self {
+            Self::Device(_, Errand::Configure(_)) => ["LocationConfiguration"; 2],
+            Self::Device(..) => ["LocationRequest", "MCUELocation"],
+            Self::Notify(..) => ["LocationNotification"; 2],
+            Self::Forward(_, Kind::Subscription, _) => ["LocationSubscriptionRequest"; 2],
+            Self::Forward(..) | Self::CancelAtPartner(_) | Self::Withdraw => {
+                ["ClientOriginatingLocationRequest"; 2]
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -45,6 +66,10 @@ impl Calls {
 
     pub fn next(&mut self) -> Option<Call> {
         self.queue.pop_front()
+    }
+
+    pub fn purpose(&self, id: CallId) -> Option<&Purpose> {
+        self.flying.get(&id)
     }
 
     pub fn land(&mut self, id: CallId) -> Option<Purpose> {

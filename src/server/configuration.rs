@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::access::not_found;
+use super::access::{forbidden, not_found};
 use super::route::Visit;
 use super::{Now, Server, User};
 use crate::wire::exchange::{Response, json_response};
@@ -22,11 +22,11 @@ pub(super) struct UserConfiguration {
     own: Option<ConfigurationDocument>,
     changed_by: Option<String>,
     /// The kind behind each trigger id ever handed out, as reports carry only the id.
-    pub trigger_kinds: BTreeMap<String, String>,
+    trigger_kinds: BTreeMap<String, String>,
 }
 
 impl UserConfiguration {
-    pub fn learn_triggers(&mut self, document: &ConfigurationDocument) {
+    fn learn_triggers(&mut self, document: &ConfigurationDocument) {
         let Ok(read) = document.read() else { return };
         let all = [read.normal.criteria, read.emergency.criteria, read.off_network];
         for trigger in all.iter().flatten().flatten() {
@@ -72,7 +72,41 @@ impl Server {
         Ok(response)
     }
 
-    pub(super) fn configuration_of(&self, user: &String) -> Option<&ConfigurationDocument> {
+    /// `/configrequest`. Whoever may locate a user may say how they report.
+    pub(super) fn request_configuration(&mut self, visit: &Visit) -> Result<Response, Problem> {
+        let by = visit.caller.user()?.name();
+        let change: ConfigurationDocument = visit.read()?;
+        let mut users = Vec::new();
+        for target in change.targets()? {
+            match &target {
+                Target::User(id) | Target::Group(id) if self.partner_for(id).is_some() => {
+                    return Err(forbidden(format!("{id} is configured by its own system")));
+                }
+                Target::User(id) => users.push(self.user_for(&visit.caller, id)?.clone()),
+                Target::Group(id) => users.extend(self.members_for(&visit.caller, id)?),
+            }
+        }
+        if users.is_empty() {
+            return Err(Invalid::new(
+                "ext.mcServiceId",
+                "is missing, and so is ext.mcServiceGroupId",
+            )
+            .into());
+        }
+        self.configure(&users, &change, Some(by))?;
+        Ok(json_response(StatusCode::CREATED, &change))
+    }
+
+    /// The kind behind each trigger id that a user's reports may carry.
+    pub(super) fn trigger_kinds(&self, user: &String) -> BTreeMap<String, String> {
+        let mut kept = self.state.configurations.get(user).cloned().unwrap_or_default();
+        if let Some(document) = self.configuration_of(user) {
+            kept.learn_triggers(document);
+        }
+        kept.trigger_kinds
+    }
+
+    fn configuration_of(&self, user: &String) -> Option<&ConfigurationDocument> {
         let own = self.state.configurations.get(user).and_then(|kept| kept.own.as_ref());
         own.or(self.settings.reporting.as_ref())
     }

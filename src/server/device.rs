@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::forbidden;
 use super::calls::Line;
+use super::selection::Span;
 use super::transfer::Transfer;
 use super::{Server, State, User};
 use crate::model::{Measurement, Timestamp};
@@ -44,6 +45,9 @@ pub(super) struct Device {
     pub line: Line,
     #[serde(skip)]
     pub transfer: Option<Transfer>,
+    /// Transfers in a row that brought nothing new.
+    #[serde(skip)]
+    pub stalls: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,6 +73,8 @@ pub(super) struct Said {
     pub announced_until: Option<Timestamp>,
     /// `status`, less the pages since.
     pub backlog: u64,
+    /// Times that were fetched whole since it was last away.
+    pub drained: Vec<Span>,
 }
 
 /// What the server has yet to do at the device, besides serving requesters.
@@ -80,6 +86,16 @@ pub(super) struct Owed {
     /// Counts of changes to its configuration: made, and acknowledged.
     pub configurations: u64,
     pub configurations_taken: u64,
+}
+
+impl Owed {
+    pub fn is_configuration(&self) -> bool {
+        self.configurations > self.configurations_taken
+    }
+
+    pub fn is_any(&self) -> bool {
+        self.fetch || self.cancel || self.is_configuration()
+    }
 }
 
 impl Device {
@@ -96,28 +112,29 @@ impl Device {
     /// A restart or a lost link has ended its transfer, and a call from before may never end.
     pub fn start_afresh(&mut self) {
         self.line = Line::default();
-        self.transfer = None;
+        (self.transfer, self.stalls) = (None, 0);
+        self.said.drained.clear();
     }
 
-    /// What a cancel does on this side.
-    pub fn suspend_history(&mut self) {
-        self.transfer = None;
+    /// Until the next request for history.
+    pub fn suspend_fetch(&mut self) {
         self.owed.fetch = false;
         self.owed.is_fetch_suspended = true;
     }
 }
 
 impl Said {
-    /// Takes in the top level of a message. History never comes here.
+    /// Takes in the top level of a message, and returns whether that is the current location now.
+    /// History never comes here.
     pub fn update(
         &mut self,
         message: &UeLocation,
         top: &HistoryEvent,
         is_report: bool,
         now: Timestamp,
-    ) {
+    ) -> bool {
         if self.is_late(top.loc_timestamp, now) {
-            return;
+            return false;
         }
         self.latest = top.loc_timestamp.or(self.latest);
         self.label = message.ue_label.clone().or(self.label.take());
@@ -137,8 +154,24 @@ impl Said {
                 top.loc_timestamp.is_some() && top.loc_timestamp != current.loc_timestamp;
             has_lost_position || !(is_report || is_newer)
         });
-        if top.location_data.is_some() && !is_no_news {
+        let is_current = top.location_data.is_some() && !is_no_news;
+        if is_current {
             self.current = Some(top.clone());
+        }
+        is_current
+    }
+
+    pub fn update_backlog(&mut self, message: &UeLocation, is_published: bool) {
+        if let Some(status) = &message.location_history_status {
+            (self.status, self.backlog) = (Some(status.clone()), status.stored_reports);
+        }
+        if is_published {
+            let page = message.location_history_data.as_ref().map_or(0, Vec::len);
+            self.backlog = self.backlog.saturating_sub(page as u64);
+        }
+        // A device that has been away publishes its status before anything else.
+        if is_published || message.location_history_status.is_some() {
+            self.announced_until = message.loc_timestamp.or(self.announced_until);
         }
     }
 
@@ -155,6 +188,21 @@ impl State {
     pub(super) fn devices_of(&self, user: &str) -> impl Iterator<Item = (&DeviceKey, &Device)> {
         let first = DeviceKey { user: user.into(), client: String::new() };
         self.devices.range(first..).take_while(move |(key, _)| key.user == user)
+    }
+
+    /// Whether the same UE seems to have come back under another client id, as when its store is lost.
+    pub(super) fn is_replaced(&self, key: &DeviceKey) -> bool {
+        let Some(old) = self.devices.get(key) else { return false };
+        self.devices_of(&key.user).any(|(_, new)| {
+            new.number > old.number
+                && new.first_heard >= old.heard
+                && new.said.label == old.said.label
+        })
+    }
+
+    pub(super) fn is_gone(&self, key: &DeviceKey, now: Timestamp) -> bool {
+        self.devices.get(key).is_some_and(|device| !device.is_registered(now))
+            && self.is_replaced(key)
     }
 }
 
@@ -183,6 +231,7 @@ impl Server {
                 owed: Owed::default(),
                 line: Line::default(),
                 transfer: None,
+                stalls: 0,
             };
             self.state.devices.insert(key.clone(), device);
         }

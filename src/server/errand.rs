@@ -9,7 +9,9 @@ use url::Url;
 
 use super::calls::{Purpose, describe, is_refusal};
 use super::device::{Device, DeviceKey};
-use super::report::{Arrival, check_sizes};
+use super::need::LegId;
+use super::order::Leg;
+use super::report::{Arrival, check_sizes, top_level};
 use super::transfer::{Owner, Transfer};
 use super::{Now, Server};
 use crate::wire::exchange::{self, CallError, CallId, Outcome};
@@ -25,6 +27,8 @@ pub(super) enum Errand {
     Cancel,
     /// Starts the transfer of this number.
     History(u64),
+    /// Asks for a location or a status on behalf of a request.
+    Ask(LegId, Arrival),
     /// An operator's request for anything but history, sent once.
     Once(Arrival),
 }
@@ -39,62 +43,78 @@ impl Server {
         for key in self.state.devices.keys_where(|_, device| device.reachable(now.time).is_some()) {
             let Some(device) = self.state.devices.get_mut(&key) else { continue };
             if is_cancel {
-                device.suspend_history();
+                device.suspend_fetch();
+                device.transfer = None;
                 self.call_device(&key, &request, Errand::Once(Arrival::Answered));
             } else if history.is_some() {
                 self.start_transfer(&key, Owner::Operator, request.clone());
             } else {
-                let is_status = request.request_history_status == Some(true);
-                let arrival = if is_status { Arrival::Answered } else { Arrival::Located };
-                self.call_device(&key, &request, Errand::Once(arrival));
+                self.call_device(&key, &request, Errand::Once(arrival_of(&request)));
             }
         }
         self.commit(now);
     }
 
     pub(super) fn advance_devices(&mut self) {
-        let is_busy = |_: &DeviceKey, device: &Device| {
-            let owed = &device.owed;
-            let is_owed =
-                owed.fetch || owed.cancel || owed.configurations > owed.configurations_taken;
-            device.line.call.is_none() && (is_owed || device.transfer.is_some())
-        };
-        for key in self.state.devices.keys_where(is_busy) {
+        let has_transfer =
+            |_: &DeviceKey, d: &Device| d.transfer.is_some() && d.line.call.is_none();
+        for key in self.state.devices.keys_where(has_transfer) {
             self.watch_transfer(&key);
-            self.start_errand(&key);
+        }
+        let mut waiting = self.settle_legs();
+        for key in self.state.devices.keys_where(|_, device| device.owed.is_any()) {
+            waiting.entry(key).or_default();
+        }
+        for (key, legs) in waiting {
+            self.start_errand(&key, &legs);
         }
     }
 
-    fn start_errand(&mut self, key: &DeviceKey) {
-        let Some(device) = self.state.devices.get(key) else { return };
-        if device.reachable(self.now.time).is_none() {
-            return;
-        }
+    /// Starts the most pressing call that a device can take now. `legs` wait for it, oldest first.
+    fn start_errand(&mut self, key: &DeviceKey, legs: &[LegId]) -> Option<()> {
+        let device = self.state.devices.get(key).filter(|device| device.line.call.is_none())?;
+        device.reachable(self.now.time)?;
         if device.line.not_before > self.now.uptime {
-            return self.wake_at(device.line.not_before);
+            self.wake_at(device.line.not_before);
+            return None;
         }
+        let owed = &device.owed;
+        let is_free = device.transfer.as_ref().is_none_or(|t| self.gives_way(t));
         let addressee = addressee(key, device).to_owned();
-        let request = LocationRequest {
+        let plain = LocationRequest {
             requested_mc_service_id: Some(addressee.clone()),
             ..LocationRequest::default()
         };
-        let owed = &device.owed;
+        let is_quick = |leg: &&LegId| self.leg(leg).is_some_and(|(_, leg)| leg.history.is_none());
+        let next_leg = legs.iter().find(is_quick).or(legs.first().filter(|_| is_free));
         if owed.cancel {
             // Said both ways: a device without extensions takes a request for no reports as one.
             let nothing = RequestedHistory { number_of_reports: Some(0), ..Default::default() };
             let ext = RequestExt { cancel_history: true, ..RequestExt::default() };
-            let cancel =
-                LocationRequest { request_location_history: Some(nothing), ext, ..request };
+            let cancel = LocationRequest { request_location_history: Some(nothing), ext, ..plain };
             self.call_device(key, &cancel, Errand::Cancel);
-        } else if owed.configurations > owed.configurations_taken {
+        } else if owed.is_configuration() {
             let errand = Errand::Configure(owed.configurations);
             self.call_device(key, &self.configuration_to_push(&key.user, &addressee), errand);
-        } else if owed.fetch && device.transfer.is_none() {
+        } else if let Some(leg) = next_leg {
+            let mut request = self.request_for(leg, &addressee)?;
+            if request.request_location_history.is_some() {
+                // Late pages of an earlier transfer for this request must not pass for this one's.
+                request.request_id = Some(self.new_id());
+                self.start_transfer(key, Owner::Leg(leg.clone()), request);
+            } else {
+                self.call_device(key, &request, Errand::Ask(leg.clone(), arrival_of(&request)));
+            }
+        } else if owed.fetch && is_free {
             let all = Some(RequestedHistory::default());
-            let request_id = Some(self.new_id());
-            let fetch = LocationRequest { request_id, request_location_history: all, ..request };
+            let fetch = LocationRequest {
+                request_id: Some(self.new_id()),
+                request_location_history: all,
+                ..plain
+            };
             self.start_transfer(key, Owner::Fetch, fetch);
         }
+        Some(())
     }
 
     fn start_transfer(&mut self, key: &DeviceKey, owner: Owner, request: LocationRequest) {
@@ -142,7 +162,7 @@ impl Server {
             Err(_) if !is_awaited => {}
             Err(reason) if is_refusal(&outcome) => {
                 warn!("{key} refused a call: {reason}");
-                self.errand_refused(key, &errand);
+                self.errand_refused(key, &errand, &format!("the device answered {reason}"));
             }
             Err(reason) => {
                 if device.line.back_off(self.now, &outcome) {
@@ -159,33 +179,58 @@ impl Server {
 
     fn errand_done(&mut self, key: &DeviceKey, errand: &Errand, answer: UeLocation) {
         let Some(device) = self.state.devices.get_mut(key) else { return };
-        let mut arrival = Arrival::Answered;
         match *errand {
-            Errand::Configure(count) => return device.owed.configurations_taken = count,
-            Errand::Cancel => device.owed.cancel = false,
-            Errand::History(number)
-                if device.transfer.as_ref().is_some_and(|t| t.number == number) =>
-            {
-                self.follow_transfer(key, &answer, arrival);
+            Errand::Configure(count) => device.owed.configurations_taken = count,
+            Errand::Cancel => {
+                device.owed.cancel = false;
+                self.take_in(key, answer, Arrival::Answered);
             }
-            Errand::History(_) => {}
-            Errand::Once(kind) => arrival = kind,
+            Errand::History(number) => {
+                let is_running = device.transfer.as_ref().is_some_and(|t| t.number == number);
+                let step =
+                    is_running.then(|| self.step_in(key, &answer, Arrival::Answered)).flatten();
+                self.take_in(key, answer, Arrival::Answered);
+                self.follow_transfer(key, step);
+            }
+            Errand::Ask(ref leg, arrival) => {
+                let (top, status) = (top_level(&answer), answer.location_history_status.clone());
+                self.take_in(key, answer, arrival);
+                let mut location = self.last_known(key);
+                location.set_top_level(top);
+                location.ext.location_history_status = status;
+                match self.leg_mut(leg) {
+                    Some(Leg { history: Some(progress), .. }) => progress.is_probed = true,
+                    Some(leg) if leg.awaits_device => {
+                        (leg.answer, leg.awaits_device) = (Some(location.into()), false)
+                    }
+                    _ => {}
+                }
+            }
+            Errand::Once(arrival) => self.take_in(key, answer, arrival),
         }
-        self.take_in(key, answer, arrival);
     }
 
-    fn errand_refused(&mut self, key: &DeviceKey, errand: &Errand) {
+    fn errand_refused(&mut self, key: &DeviceKey, errand: &Errand, reason: &str) {
         let Some(device) = self.state.devices.get_mut(key) else { return };
         match *errand {
             Errand::Configure(count) => device.owed.configurations_taken = count,
-            Errand::Cancel => device.owed.cancel = false,
-            Errand::History(number) => {
-                let transfer = device.transfer.take_if(|transfer| transfer.number == number);
-                device.owed.fetch &= transfer.is_none_or(|transfer| transfer.owner != Owner::Fetch);
+            Errand::Cancel => {
+                device.owed.cancel = false;
+                self.cancel_refused(key);
             }
+            Errand::History(number) => {
+                if let Some(transfer) = device.transfer.take_if(|t| t.number == number) {
+                    self.abandon(key, &transfer.owner, reason);
+                }
+            }
+            Errand::Ask(ref leg, _) => self.stop_waiting(leg, Some(reason)),
             Errand::Once(_) => {}
         }
     }
+}
+
+fn arrival_of(request: &LocationRequest) -> Arrival {
+    if request.request_history_status == Some(true) { Arrival::Answered } else { Arrival::Located }
 }
 
 /// The id to ask a device under.

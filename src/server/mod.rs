@@ -6,29 +6,40 @@
 
 mod access;
 mod calls;
+mod cancel;
 mod configuration;
+mod console;
+mod delivery;
 mod device;
+mod enquiry;
 mod errand;
+mod need;
+mod order;
+mod partner;
 mod registration;
 mod report;
 mod route;
+mod selection;
 mod settings;
 mod store;
 mod table;
+mod target;
 mod transfer;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
 pub(crate) use access::{CallbackHost, Caller, Secrets};
 use calls::{Calls, Purpose};
+use cancel::Cancelling;
 use configuration::UserConfiguration;
 use device::{Device, DeviceKey};
 use http::StatusCode;
 use http::header::{ACCEPT_ENCODING, DATE};
-pub(crate) use route::admit;
+use order::Order;
+pub(crate) use route::{Gate, schemas_of};
 pub(crate) use settings::{Partner, Settings, User, Users};
 use store::Store;
 pub(crate) use store::StoreError;
@@ -55,7 +66,11 @@ pub(crate) struct Now {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
 
+/// The names in the OpenAPI of a request's body and of its answer's.
+pub(crate) type Schemas = [&'static str; 2];
+
 pub(crate) struct Server {
+    gate: Gate,
     settings: Settings,
     store: Store,
     state: State,
@@ -64,6 +79,7 @@ pub(crate) struct Server {
     calls: Calls,
     tickets: u64,
     answers: VecDeque<(Ticket, Response)>,
+    cancellings: BTreeMap<Ticket, Cancelling>,
     wake: Option<Duration>,
     paused_until: Duration,
     next_sweep: Duration,
@@ -75,6 +91,8 @@ struct State {
     devices: Table<DeviceKey, Device>,
     /// By user.
     configurations: Table<String, UserConfiguration>,
+    /// By id.
+    orders: Table<String, Order>,
 }
 
 impl State {
@@ -82,12 +100,14 @@ impl State {
         Ok(Self {
             devices: Table::load(store, "device")?,
             configurations: Table::load(store, "configuration")?,
+            orders: Table::load(store, "order")?,
         })
     }
 
     fn save(&mut self, store: &mut Store) {
         self.devices.save(store, "device");
         self.configurations.save(store, "configuration");
+        self.orders.save(store, "order");
     }
 }
 
@@ -101,8 +121,11 @@ impl Server {
     ) -> Result<Self, StoreError> {
         let store = Store::open(path, durable)?;
         let state = State::load(&store)?;
-        let has_past = state.devices.iter().next().is_some();
-        Ok(Self {
+        let has_past =
+            state.devices.iter().next().is_some() || state.orders.iter().next().is_some();
+        let mut server = Self {
+            gate: Gate::new(&settings),
+            cancellings: BTreeMap::new(),
             wake: has_past.then_some(Duration::ZERO),
             settings,
             store,
@@ -114,7 +137,13 @@ impl Server {
             answers: VecDeque::new(),
             paused_until: Duration::ZERO,
             next_sweep: Duration::ZERO,
-        })
+        };
+        server.review_orders();
+        Ok(server)
+    }
+
+    pub fn gate(&self) -> Gate {
+        self.gate.clone()
     }
 
     /// Answers a request that waits for nobody, as all of a device's do.
@@ -152,7 +181,10 @@ impl Server {
         self.now = now;
         match self.calls.land(call) {
             Some(Purpose::Device(key, errand)) => self.errand_ended(&key, call, errand, outcome),
-            None => {}
+            Some(Purpose::Notify(id, number)) => self.notification_ended(&id, number, &outcome),
+            Some(Purpose::Forward(id, kind, sent)) => self.forward_ended(&id, kind, sent, &outcome),
+            Some(Purpose::CancelAtPartner(ticket)) => self.partner_cancel_ended(ticket, &outcome),
+            Some(Purpose::Withdraw) | None => {}
         }
     }
 
@@ -161,7 +193,10 @@ impl Server {
         self.now = now;
         self.wake = None;
         if self.is_due(self.paused_until) {
+            self.expire_orders();
             self.advance_devices();
+            self.advance_deliveries();
+            self.confirm_cancels();
             self.sweep();
         }
         self.state.save(&mut self.store);
@@ -173,6 +208,11 @@ impl Server {
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
         self.now = now;
         self.calls.next()
+    }
+
+    /// For a call that has had no outcome yet.
+    pub fn schemas_of_call(&self, call: CallId) -> Option<Schemas> {
+        self.calls.purpose(call).map(Purpose::schemas)
     }
 
     pub fn poll_answer(&mut self) -> Option<(Ticket, Response)> {
@@ -223,9 +263,11 @@ impl Server {
     fn fall_back(&mut self, error: &StoreError) {
         error!("nothing is acknowledged while the store fails: {error}");
         let refusal = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the server's store failed");
-        for (_, answer) in &mut self.answers {
-            *answer = refusal.clone().into();
-        }
+        let held = self.state.orders.iter().filter_map(|(_, order)| order.held_answer.as_ref());
+        let tickets = (self.answers.iter().map(|(ticket, _)| *ticket))
+            .chain(held.map(|held| held.ticket))
+            .chain(std::mem::take(&mut self.cancellings).into_keys());
+        self.answers = tickets.map(|ticket| (ticket, refusal.clone().into())).collect();
         self.calls.forget_all();
         self.paused_until = self.now.uptime + STORE_PAUSE;
         self.wake = Some(self.paused_until);
@@ -233,6 +275,7 @@ impl Server {
             self.store.close(error);
             State::default()
         });
+        self.review_orders();
     }
 
     /// Deletes what is past the retention, a part at a time.
@@ -249,3 +292,6 @@ impl Server {
         self.wake_at(self.next_sweep);
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -52,6 +52,7 @@ impl Server {
         let key = self.find_registration(visit, id)?;
         let (_, device) = self.calling_device(visit.caller.user()?, &key.client)?;
         device.registration = None;
+        device.said.aliases.clear();
         device.start_afresh();
         info!("{key} deregistered");
         Ok(empty_response(StatusCode::NO_CONTENT))

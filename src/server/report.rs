@@ -36,8 +36,9 @@ impl Server {
         if has_trigger(&message, TriggerKind::Reconnected) {
             self.note_return(&key, &message);
         }
-        self.follow_transfer(&key, &message, Arrival::Published);
+        let step = self.step_in(&key, &message, Arrival::Published);
         self.take_in(&key, message, Arrival::Published);
+        self.follow_transfer(&key, step);
         Ok(exchange::json_response(StatusCode::CREATED, &receipt))
     }
 
@@ -82,8 +83,9 @@ impl Server {
         let (now, top) = (self.now.time, top_level(&message));
         let is_report = is_report(&message, arrival);
         let said = &mut device.said;
-        let was_in_emergency = said.in_emergency;
-        said.update(&message, &top, is_report, now);
+        let (was_in_emergency, status_before) = (said.in_emergency, said.status.clone());
+        let has_moved = said.update(&message, &top, is_report, now);
+        said.update_backlog(&message, arrival == Arrival::Published);
         if said.in_emergency && !was_in_emergency {
             warn!("{key} reports an emergency");
         }
@@ -92,20 +94,30 @@ impl Server {
         {
             said.mc_service_id = Some(id.clone());
         }
+        let is_news = (has_moved || said.status != status_before)
+            && arrival == Arrival::Published
+            && !is_report
+            && message.location_history_data.is_none();
         let page = message.location_history_data.take().unwrap_or_default();
-        let acknowledged = if arrival == Arrival::Published { page.len() as u64 } else { 0 };
-        if let Some(status) = &message.location_history_status {
-            (said.status, said.backlog) = (Some(status.clone()), status.stored_reports);
-        }
-        said.backlog = said.backlog.saturating_sub(acknowledged);
-        if arrival == Arrival::Published || message.location_history_status.is_some() {
-            said.announced_until = top.loc_timestamp.or(said.announced_until);
-        }
         device.heard = now;
         let live = Vec::from_iter(is_report.then(|| top.clone()));
         let live = self.store.add_reports(device.number, now, false, live);
         let history = self.store.add_reports(device.number, now, true, page);
         debug!("{key}: {} live and {} stored reports are new", live.len(), history.len());
+        if !history.is_empty() {
+            device.stalls = 0;
+        }
+        let status = message.location_history_status;
+        if !live.is_empty() || is_news {
+            self.tell_subscribers(key, |news| {
+                news.set_top_level(top.clone());
+                news.ext.location_history_status.clone_from(&status);
+            });
+        }
+        self.tell_subscribers_of_history(key, &history);
+        if status.is_some() {
+            self.apply_status(key);
+        }
     }
 }
 

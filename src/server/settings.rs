@@ -78,6 +78,15 @@ impl Users {
 impl Settings {
     pub const DEFAULT_REQUEST_LIFE: Duration = Duration::from_secs(3600);
 
+    pub(super) fn partner(&self, domain: &str) -> Option<&Arc<Partner>> {
+        self.partners.iter().find(|partner| partner.domain == domain)
+    }
+
+    pub(super) fn caller_named(&self, name: &str) -> Option<Caller> {
+        let user = self.users.get(name).cloned().map(Caller::User);
+        user.or_else(|| self.partner(name).cloned().map(Caller::Partner))
+    }
+
     /// A server for one simulated device on loopback.
     pub fn for_one_device(
         mc_service_id: &str,

@@ -47,6 +47,11 @@ where
         self.rows.insert(key, row);
     }
 
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.changed.insert(key.clone());
+        self.rows.remove(key)
+    }
+
     pub fn retain(&mut self, keep: impl Fn(&V) -> bool) {
         self.rows.retain(|key, row| {
             let is_kept = keep(row);

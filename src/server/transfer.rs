@@ -1,15 +1,19 @@
 //! The one history transfer that a device runs (TS 23.280 clause 10.9.3.9.2.1).
 //!
+//! Pages come newest first, so each moves a mark back in time, above which nothing is missing.
 //! Only a last page or an empty answer proves that a transfer is over. After a silence the server
 //! asks again, which also serves devices that mark no page as the last.
 
 use std::time::Duration;
 
-use tracing::info;
+use tracing::{info, warn};
 
 use super::Server;
-use super::device::DeviceKey;
+use super::device::{Device, DeviceKey};
+use super::need::LegId;
 use super::report::Arrival;
+use super::selection::Span;
+use crate::model::Timestamp;
 use crate::wire::location::{HistoryStatus, UeLocation};
 use crate::wire::request::{LocationRequest, RequestedHistory};
 
@@ -17,43 +21,62 @@ use crate::wire::request::{LocationRequest, RequestedHistory};
 const LONG_SILENCE: Duration = Duration::from_secs(45);
 /// The same, where silence is the only end that there is, or nothing is missing.
 const SHORT_SILENCE: Duration = Duration::from_secs(2);
+/// How often in a row a device may answer, bring nothing new and fall silent.
+const MAX_STALLS: u32 = 5;
+const MAX_DRAINED_SPANS: usize = 8;
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Owner {
     /// `fetch-history`.
     Fetch,
     Operator,
+    Leg(LegId),
 }
 
 pub(super) struct Transfer {
     pub number: u64,
     pub owner: Owner,
-    request: LocationRequest,
+    request_id: Option<String>,
+    asked: RequestedHistory,
+    names_triggers: bool,
     last_sign: Duration,
     silence: Duration,
+    is_answered: bool,
     /// The answer held the whole selection, and the pages only repeat it.
     is_held: bool,
 }
 
 impl Transfer {
     pub fn new(number: u64, owner: Owner, request: LocationRequest, now: Duration) -> Self {
-        Self { number, owner, request, last_sign: now, silence: LONG_SILENCE, is_held: false }
+        let asked = request.request_location_history.unwrap_or_default();
+        Self {
+            number,
+            owner,
+            request_id: request.request_id,
+            names_triggers: asked.trigger_criteria.is_some() || !request.ext.trigger_ids.is_empty(),
+            asked,
+            last_sign: now,
+            silence: LONG_SILENCE,
+            is_answered: false,
+            is_held: false,
+        }
     }
 
-    fn asked(&self) -> RequestedHistory {
-        self.request.request_location_history.clone().unwrap_or_default()
+    fn span(&self) -> Span {
+        Span::new(self.asked.start_time, self.asked.end_time)
     }
 
-    fn selects_all(&self) -> bool {
-        let filter = RequestedHistory { minimum_interval_length: None, ..self.asked() };
-        filter == RequestedHistory::default() && self.request.ext.trigger_ids.is_empty()
+    /// The times of which it brings every report, if it runs to its end.
+    fn drains(&self) -> Option<Span> {
+        (!self.names_triggers && self.asked.number_of_reports.is_none()).then(|| self.span())
     }
 
     /// Takes in the answer to the request, and returns whether no page will follow.
     fn take_answer(&mut self, answer: &UeLocation, now: Duration) -> bool {
         let count = answer.location_history_data.as_ref().map_or(0, Vec::len) as u64;
         let stored = answer.location_history_status.as_ref().map(|status| status.stored_reports);
-        let most = stored.into_iter().chain(self.asked().number_of_reports).min();
+        let most = stored.into_iter().chain(self.asked.number_of_reports).min();
+        self.is_answered = true;
         self.is_held = match answer.ext.history_page {
             Some(page) => page.last,
             None => count == 0 || most.is_some_and(|most| count >= most),
@@ -66,52 +89,127 @@ impl Transfer {
     }
 }
 
+impl Device {
+    /// The server now holds every report of this span that the device had.
+    fn note_drained(&mut self, span: Span) {
+        let said = &mut self.said;
+        if span == Span::new(None, None) {
+            self.owed.fetch = false;
+            (said.status, said.backlog) = (Some(HistoryStatus::default()), 0);
+        } else if said.announced_until.is_some_and(|until| span.end < until)
+            && !said.drained.contains(&span)
+        {
+            said.drained.insert(0, span);
+            said.drained.truncate(MAX_DRAINED_SPANS);
+        }
+    }
+}
+
+/// How far a message has brought a transfer.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    oldest: Option<Timestamp>,
+    is_whole: bool,
+    is_over: bool,
+}
+
 impl Server {
-    /// Notes how far a published page, or the answer to the request, has brought the transfer.
-    pub(super) fn follow_transfer(
+    /// Reads a published message, or the answer to the request, as a sign of the transfer.
+    pub(super) fn step_in(
         &mut self,
         key: &DeviceKey,
         message: &UeLocation,
         arrival: Arrival,
-    ) {
-        let Some(device) = self.state.devices.get_mut(key) else { return };
-        let Some(transfer) = &mut device.transfer else { return };
-        let is_published = arrival == Arrival::Published;
-        if is_published
-            && message.location_history_data.is_none()
-            && message.ext.history_page.is_none()
-        {
-            return;
-        }
-        let is_ours = !is_published || message.report_id == transfer.request.request_id;
-        let is_over = if is_published {
-            is_ours && message.ext.history_page.is_some_and(|page| page.last)
+    ) -> Option<Step> {
+        let transfer = self.state.devices.get_mut(key)?.transfer.as_mut()?;
+        let page = message.location_history_data.as_deref();
+        let oldest = page.into_iter().flatten().filter_map(|report| report.loc_timestamp).min();
+        let step = if arrival == Arrival::Published {
+            if page.is_none() && message.ext.history_page.is_none() {
+                return None;
+            }
+            let is_last = message.ext.history_page.is_some_and(|page| page.last);
+            (message.report_id == transfer.request_id).then_some(Step {
+                oldest,
+                is_whole: is_last,
+                is_over: is_last,
+            })
         } else {
-            transfer.take_answer(message, self.now.uptime)
+            let is_over = transfer.take_answer(message, self.now.uptime);
+            Some(Step { oldest, is_whole: transfer.is_held, is_over })
         };
         transfer.last_sign = self.now.uptime;
-        if is_over {
+        step
+    }
+
+    /// Call this once the message's reports are stored.
+    pub(super) fn follow_transfer(&mut self, key: &DeviceKey, step: Option<Step>) {
+        let Some(step) = step else { return };
+        for leg in self.history_legs(key) {
+            self.move_mark(&leg, step);
+        }
+        let Some(device) = self.state.devices.get_mut(key) else { return };
+        if let Some(span) =
+            device.transfer.as_ref().and_then(Transfer::drains).filter(|_| step.is_over)
+        {
+            device.note_drained(span);
+        }
+        if step.is_over {
             info!("{key} has sent what it was asked for");
-            if transfer.selects_all() {
-                device.owed.fetch = false;
-                (device.said.status, device.said.backlog) = (Some(HistoryStatus::default()), 0);
-            }
             device.transfer = None;
         }
     }
 
+    /// A transfer serves its owner, and every other request whose missing reports it selects.
+    fn move_mark(&mut self, (id, index): &LegId, step: Step) -> Option<()> {
+        let order = self.state.orders.get_mut(id)?;
+        let leg = &mut order.legs[*index];
+        let progress = leg.history.as_mut()?;
+        let transfer = self.state.devices.get(&leg.device)?.transfer.as_ref()?;
+        let is_owner = matches!(&transfer.owner, Owner::Leg((owner, _)) if owner == id);
+        let is_served = transfer.request_id.is_some()
+            && !transfer.names_triggers
+            && transfer.span().covers(progress.missing());
+        if is_owner || is_served {
+            progress.held_after = progress.held_after.min(step.oldest.unwrap_or(Timestamp::MAX));
+            leg.awaits_device = !(step.is_whole && (is_owner || transfer.drains().is_some()));
+        }
+        Some(())
+    }
+
     /// Gives up on a transfer that has fallen silent, so that what is left is asked for.
-    pub(super) fn watch_transfer(&mut self, key: &DeviceKey) {
-        let Some(transfer) = self.state.devices.get(key).and_then(|d| d.transfer.as_ref()) else {
-            return;
-        };
-        let deadline = transfer.last_sign + transfer.asked().pace() + transfer.silence;
-        let has_all = transfer.is_held && transfer.selects_all();
-        if self.is_due(deadline)
-            && let Some(device) = self.state.devices.get_mut(key)
-        {
-            device.owed.fetch &= !has_all;
-            device.transfer = None;
+    pub(super) fn watch_transfer(&mut self, key: &DeviceKey) -> Option<()> {
+        let transfer = self.state.devices.get(key)?.transfer.as_ref()?;
+        if !self.is_due(transfer.last_sign + transfer.asked.pace() + transfer.silence) {
+            return None;
+        }
+        let device = self.state.devices.get_mut(key)?;
+        let transfer = device.transfer.take()?;
+        if transfer.is_held {
+            device.note_drained(transfer.drains()?);
+        } else if transfer.is_answered {
+            device.stalls += 1;
+            if device.stalls > MAX_STALLS {
+                warn!("{key} answers, but sends no more of its stored reports");
+                device.stalls = 0;
+                self.abandon(key, &transfer.owner, "the device stopped sending");
+            }
+        }
+        Some(())
+    }
+
+    /// A paced transfer may last for days, and holds up no other once its request has ended.
+    pub(super) fn gives_way(&self, transfer: &Transfer) -> bool {
+        let Owner::Leg(leg) = &transfer.owner else { return false };
+        !transfer.asked.pace().is_zero() && !self.leg(leg).is_some_and(|(_, leg)| leg.awaits_device)
+    }
+
+    /// Stops asking for what a transfer was to bring.
+    pub(super) fn abandon(&mut self, key: &DeviceKey, owner: &Owner, reason: &str) {
+        match (owner, self.state.devices.get_mut(key)) {
+            (Owner::Leg(leg), _) => self.stop_waiting(leg, Some(reason)),
+            (Owner::Fetch, Some(device)) => device.owed.fetch = false,
+            _ => {}
         }
     }
 }

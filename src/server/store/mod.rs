@@ -1,12 +1,14 @@
 //! The server's SQLite file. All between two commits is one transaction, and the first fault in it
 //! is kept for the commit to report, so that callers need not each handle one.
 
+mod outbox;
 mod reports;
 
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+pub(super) use reports::Place;
 use rusqlite::{Connection, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

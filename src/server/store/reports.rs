@@ -1,6 +1,7 @@
 //! The reports that the server holds.
 
-use rusqlite::params;
+use rusqlite::{Row, params};
+use serde::{Deserialize, Serialize};
 
 use super::{Store, StoreError};
 use crate::model::Timestamp;
@@ -8,6 +9,49 @@ use crate::wire::json::is_default;
 use crate::wire::location::HistoryEvent;
 
 const DELETED_AT_ONCE: u32 = 5000;
+/// So that a search for a rare trigger holds up no device.
+const SCANNED_AT_ONCE: usize = 20_000;
+
+#[derive(Default)]
+pub(crate) struct Scan {
+    pub reports: Vec<HistoryEvent>,
+    /// Where to go on, if the floor was not reached.
+    pub stopped_at: Option<Place>,
+}
+
+pub(crate) struct Received {
+    pub seq: i64,
+    pub is_history: bool,
+    pub report: HistoryEvent,
+}
+
+/// A place among a device's reports, which are ordered by time and then by arrival.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Place {
+    time: i64,
+    seq: i64,
+}
+
+impl Place {
+    /// Above every report of this time.
+    pub fn top_of(time: Timestamp) -> Self {
+        Self { time: time.millis(), seq: i64::MAX }
+    }
+
+    pub fn bottom_of(time: Timestamp) -> Self {
+        Self { time: time.millis(), seq: 0 }
+    }
+}
+
+/// From a row that starts with `id, content, ext`.
+fn report_in(row: &Row) -> Result<HistoryEvent, StoreError> {
+    let mut report: HistoryEvent = serde_json::from_str(&row.get::<_, String>(1)?)?;
+    if let Some(ext) = row.get::<_, Option<String>>(2)? {
+        report.ext = serde_json::from_str(&ext)?;
+    }
+    report.ext.id = row.get(0)?;
+    Ok(report)
+}
 
 impl Store {
     /// Keeps one copy of each report, by its id or else by its content. Gives back the new ones.
@@ -43,6 +87,50 @@ impl Store {
             }
             added.reverse();
             Ok(added)
+        })
+    }
+
+    /// The wanted reports between two places, newest first, and at most `most` of them.
+    pub fn scan(
+        &mut self,
+        device: i64,
+        from: Place,
+        floor: Place,
+        most: usize,
+        is_wanted: impl Fn(&HistoryEvent) -> bool,
+    ) -> Scan {
+        self.attempt(|db| {
+            let mut query = db.prepare_cached(
+                "SELECT id, content, ext, time, seq FROM reports
+                 WHERE device = ? AND (time, seq) < (?, ?) AND (time, seq) > (?, ?)
+                 ORDER BY time DESC, seq DESC",
+            )?;
+            let mut rows = query.query([device, from.time, from.seq, floor.time, floor.seq])?;
+            let (mut reports, mut place, mut scanned) = (Vec::new(), from, 0);
+            while let Some(row) = rows.next()? {
+                if reports.len() == most || scanned == SCANNED_AT_ONCE {
+                    return Ok(Scan { reports, stopped_at: Some(place) });
+                }
+                reports.extend(Some(report_in(row)?).filter(&is_wanted));
+                (place, scanned) = (Place { time: row.get(3)?, seq: row.get(4)? }, scanned + 1);
+            }
+            Ok(Scan { reports, stopped_at: None })
+        })
+    }
+
+    /// In the order of arrival: the first `most` after `after`, or else the last `most`.
+    pub fn arrivals(&mut self, device: i64, after: Option<i64>, most: u32) -> Vec<Received> {
+        self.attempt(|db| {
+            let mut query = db.prepare_cached(
+                "SELECT id, content, ext, seq, is_history FROM reports
+                 WHERE device = ?1 AND seq > coalesce(?2,
+                     (SELECT seq FROM reports WHERE device = ?1 ORDER BY seq DESC LIMIT ?3, 1), 0)
+                 ORDER BY seq LIMIT ?3",
+            )?;
+            let rows = query.query_and_then(params![device, after, most], |row| {
+                Ok(Received { report: report_in(row)?, seq: row.get(3)?, is_history: row.get(4)? })
+            })?;
+            rows.collect()
         })
     }
 

@@ -18,6 +18,7 @@ CREATE TABLE reports (
     ext TEXT                      -- the rest of ext
 );
 CREATE INDEX reports_by_time ON reports (device, time);
+CREATE INDEX reports_by_arrival ON reports (device);
 CREATE UNIQUE INDEX reports_by_id ON reports (device, id) WHERE id IS NOT NULL;
 
 -- Notifications that their receiver has yet to acknowledge.
