@@ -20,7 +20,7 @@ pub(super) fn time(out: &mut String, time: Timestamp) {
 
 /// At most `DECIMALS` decimals and at least one. Never an exponent, which GPX forbids.
 fn decimal<const DECIMALS: usize>(out: &mut String, value: f64) {
-    let mut units = (value.abs() * 10_f64.powi(DECIMALS as i32)).round() as u64;
+    let mut units = (value.abs() * 10_u64.pow(DECIMALS as u32) as f64 + 0.5) as u64;
     if value < 0.0 && units > 0 {
         out.push('-');
     }

@@ -78,7 +78,7 @@ impl Assembler {
             }
             // A kind that goes forward behind the others lags; one that goes back starts a new log.
             let is_behind = (1..=MAX_SKEW_MS).contains(&draft.time.millis_after(time));
-            if is_behind && last_of_kind.is_none_or(|last| time.millis_after(last) > 0) {
+            if is_behind && last_of_kind.is_none_or(|last| time.millis_after(last) >= 0) {
                 tally.late += 1;
                 self.note_date(sentence);
                 return None;

@@ -46,6 +46,11 @@ impl TimeOfDay {
         Timestamp::from_millis(time.millis() + wrap(ahead_ms))
     }
 
+    fn soon_after(self, earlier: Timestamp) -> Option<Timestamp> {
+        let time = self.nearest(earlier);
+        (0..=HOUR_MS).contains(&(time.millis() - earlier.millis())).then_some(time)
+    }
+
     /// On the same day as `earlier`, unless midnight plainly lies between the two.
     fn following(self, earlier: Timestamp) -> Timestamp {
         let same_day = self.on_day_of(earlier);
@@ -82,6 +87,8 @@ pub(super) struct Calendar {
     has_warned: bool,
     /// The time of the last epoch whose date can be trusted.
     last: Option<Timestamp>,
+    /// Until then, the time that the fallback gave the last epoch without a fix.
+    last_assumed: Option<Timestamp>,
     /// Epochs from before the first date, and how many of them may wait for it.
     waiting: VecDeque<Draft>,
     max_waiting: usize,
@@ -154,26 +161,43 @@ impl Calendar {
     }
 
     fn date(&mut self, draft: &Draft, tally: &mut Tally) {
-        let has_fix = draft.has_fix();
-        let inferred = self.last.map(|last| draft.time.following(last));
-        let time = match Self::written(draft) {
-            Some(written) if has_fix => Some(self.past_floor(written)),
-            Some(written) => Some(self.rolled_over(written)),
-            None => inferred.or_else(|| self.assumed(draft.time)),
-        };
-        self.last = if has_fix || Self::written(draft).is_none() { time } else { inferred };
+        let time = if draft.has_fix() { self.time_of_fix(draft) } else { self.time_of_void(draft) };
         let fix = time.and_then(|time| draft.fix(time));
         match fix {
             Some(_) => tally.fixes += 1,
-            None if has_fix => tally.undated_epochs += 1,
+            None if draft.has_fix() => tally.undated_epochs += 1,
             None => tally.void_epochs += 1,
         }
         self.dated.push_back(Dated { time_of_day: draft.time, time, fix });
     }
 
+    fn time_of_fix(&mut self, draft: &Draft) -> Option<Timestamp> {
+        self.last = match (Self::written(draft), self.last) {
+            (Some(written), _) => Some(self.past_floor(written)),
+            (None, Some(last)) => Some(draft.time.following(last)),
+            (None, None) => self.assumed(draft.time),
+        };
+        self.last
+    }
+
+    /// After a cold start a receiver counts from some midnight, which must not move the date.
+    fn time_of_void(&mut self, draft: &Draft) -> Option<Timestamp> {
+        let inferred = if let Some(last) = self.last {
+            self.last = draft.time.soon_after(last).or(self.last);
+            Some(draft.time.following(last))
+        } else {
+            self.last_assumed = self.assumed(draft.time);
+            self.last_assumed
+        };
+        Self::written(draft).map(|written| self.rolled_over(written)).or(inferred)
+    }
+
     fn assumed(&self, time: TimeOfDay) -> Option<Timestamp> {
         Some(match self.fallback? {
-            Fallback::Day(day) => time.on_day_of(day),
+            Fallback::Day(day) => self
+                .last_assumed
+                .and_then(|last| time.soon_after(last))
+                .unwrap_or(time.on_day_of(day)),
             Fallback::Clock(now) => time.nearest(now),
         })
     }

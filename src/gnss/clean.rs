@@ -53,7 +53,7 @@ pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
         let start = out.len();
         let written = match rule {
             Rule::Skip(count) => {
-                (0..count).for_each(|_| _ = fields.next());
+                fields.skip(count);
                 continue;
             }
             Rule::Insert(text) => Some(text),
@@ -79,15 +79,24 @@ pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
     notes
 }
 
+/// Fields are too short for the searcher behind `str::split` to pay off.
 struct Fields<'a>(&'a str);
 
 impl<'a> Fields<'a> {
-    // Fields are too short for the searcher behind `str::split` to pay off.
+    #[inline]
     fn next(&mut self) -> &'a str {
         let end = self.0.bytes().position(|byte| byte == b',').unwrap_or(self.0.len());
-        let field = &self.0[..end];
-        self.0 = self.0.get(end + 1..).unwrap_or("");
+        let (field, rest) = self.0.split_at(end);
+        self.0 = rest.strip_prefix(',').unwrap_or(rest);
         field.trim_ascii()
+    }
+
+    fn skip(&mut self, mut count: usize) {
+        let last_comma = self.0.bytes().position(|byte| {
+            count -= usize::from(byte == b',');
+            count == 0
+        });
+        self.0 = last_comma.map_or("", |at| &self.0[at + 1..]);
     }
 }
 

@@ -94,11 +94,19 @@ impl Framer {
     /// Moves on to the next `$`, if there is one.
     fn skip_gap(&mut self) -> Option<()> {
         let rest = &self.buffer[self.read..];
+        if let [b'*', b'0'..=b'Z', b'0'..=b'Z', b'\r', b'\n', b'$', ..] = rest
+            && self.gap != Gap::Binary
+        {
+            // The usual gap, taken in one step.
+            (self.read, self.gap) = (self.read + 5, Gap::LineStart);
+            return Some(());
+        }
         let dollar = memchr(b'$', rest);
         let gap = &rest[..dollar.unwrap_or(rest.len())];
         for &byte in gap {
             self.gap = self.gap.after(byte);
-            self.binary_bytes += u64::from(!byte.is_ascii_graphic() && !byte.is_ascii_whitespace());
+            let is_text = byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+            self.binary_bytes += u64::from(!is_text && self.gap != Gap::Comment);
         }
         self.read += gap.len();
         dollar.map(drop)

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub bytes: u64,
-    /// Sound or not, and of any kind.
+    /// Those that fixes are made of, sound or not, and any other with a right checksum.
     pub sentences: u64,
     pub fixes: u64,
     pub void_epochs: u64,

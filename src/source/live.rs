@@ -6,7 +6,7 @@ use tracing::debug;
 
 use super::baud::BaudSearch;
 use super::port::{CHUNK_BYTES, Port};
-use super::{GnssConfig, Outlet, Reading};
+use super::{GnssConfig, Outlet, Reading, Source};
 use crate::gnss::{Cause, Decoder, Tally};
 use crate::system::{self, Stopwatch};
 
@@ -23,6 +23,7 @@ pub(super) struct Live {
     clock: Stopwatch,
     decoder: Decoder,
     search: BaudSearch,
+    is_gpsd: bool,
     /// How long a source may go without a byte, or without a fix.
     patience: Duration,
     /// When to look at a silent source, and how many looks this silence has had.
@@ -39,6 +40,7 @@ impl Live {
             clock: Stopwatch::start(),
             decoder: Decoder::with(config.options()),
             search: BaudSearch::new(config.baud),
+            is_gpsd: matches!(config.source, Source::Gpsd(..)),
             patience: config.max_age.max(MIN_PATIENCE),
             next_look: None,
             looks: 0,
@@ -122,7 +124,7 @@ impl Live {
 
     async fn conclude_review(&mut self, now: Duration, outlet: &mut Outlet) {
         let is_fresh = self.last_fix.is_some_and(|last_fix| now - last_fix < self.patience);
-        let cause = self.tally().cause_since(&self.review.1).filter(|_| !is_fresh);
+        let cause = self.cause().filter(|_| !is_fresh);
         let problem = cause.map(|cause| format!("no fix from {}: {cause}", outlet.name));
         outlet.report(problem, self.decoder.tally()).await;
         self.review = (now, self.tally().clone());
@@ -148,10 +150,18 @@ impl Live {
         self.next_look = Some(self.clock.elapsed().saturating_add(interval));
     }
 
+    /// Why the input under review gave no fix, if there was any.
+    fn cause(&self) -> Option<String> {
+        match self.tally().cause_since(&self.review.1)? {
+            Cause::Empty => None,
+            Cause::NotNmea if self.is_gpsd => Some("gpsd hears no receiver".into()),
+            cause => Some(cause.to_string()),
+        }
+    }
+
     /// What became of the source, and what was wrong with the last that it sent.
     fn problem(&self, what: &str, outlet: &Outlet) -> String {
-        let cause = self.tally().cause_since(&self.review.1);
-        match cause.filter(|&cause| cause != Cause::Empty && self.last_fix.is_none()) {
+        match self.cause().filter(|_| self.last_fix.is_none()) {
             Some(cause) => format!("{} {what}, and gave no fix: {cause}", outlet.name),
             None => format!("{} {what}", outlet.name),
         }

@@ -48,26 +48,27 @@ impl Player {
     fn play(&mut self) -> End {
         let mut start = Duration::ZERO;
         loop {
-            match self.round(start) {
+            let mut log = match LogReader::open(&self.path, self.options) {
+                Ok(log) => log,
+                Err(error) => return self.fail(&error, start, &Tally::default()),
+            };
+            match self.round(&mut log, start) {
                 Ok(Some(end)) if self.is_looped => start = end + SEAM,
                 Ok(_) => return End::Played,
-                Err(error) if start.is_zero() && is_not_ready(&error) => {
-                    return End::NotReady(error.to_string());
-                }
-                Err(error) => {
-                    self.report(Some(error.to_string()), &self.outlet.health.tally.clone());
-                    return End::Played;
-                }
+                Err(error) => return self.fail(&error, start, log.tally()),
             }
         }
     }
 
     /// Returns the offset of the last epoch, or `None` if nobody listens any more.
-    fn round(&mut self, start: Duration) -> Result<Option<Duration>, LogError> {
-        let mut log = LogReader::open(&self.path, self.options)?;
+    fn round(
+        &mut self,
+        log: &mut LogReader,
+        start: Duration,
+    ) -> Result<Option<Duration>, LogError> {
         let (mut end, mut count) = (start, 0);
         while let Some(epoch) = log.next() {
-            let epoch = delayed(epoch.inspect_err(|_| self.keep(log.tally()))?, start);
+            let epoch = delayed(epoch?, start);
             if count % EPOCHS_PER_TALLY == 0 {
                 self.report(None, log.tally());
             }
@@ -83,9 +84,18 @@ impl Player {
         Ok(Some(end))
     }
 
-    /// For the report of the error that ends the log.
-    fn keep(&mut self, tally: &Tally) {
-        self.outlet.health.tally = tally.clone();
+    fn fail(&mut self, error: &LogError, start: Duration, tally: &Tally) -> End {
+        match error {
+            LogError::Open { .. } | LogError::NoFix { cause: Cause::Empty, .. }
+                if start.is_zero() =>
+            {
+                End::NotReady(error.to_string())
+            }
+            _ => {
+                self.report(Some(error.to_string()), tally);
+                End::Played
+            }
+        }
     }
 
     fn report(&mut self, problem: Option<String>, tally: &Tally) {
@@ -94,10 +104,6 @@ impl Player {
             let _ = self.outlet.readings.blocking_send(reading);
         }
     }
-}
-
-fn is_not_ready(error: &LogError) -> bool {
-    matches!(error, LogError::Open { .. } | LogError::NoFix { cause: Cause::Empty, .. })
 }
 
 /// A later round's times move on too, or a server would take its fixes for old ones.

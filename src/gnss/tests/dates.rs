@@ -58,6 +58,17 @@ fn the_date_of_a_receiver_without_a_fix_is_not_handed_on() {
 }
 
 #[test]
+fn the_clock_of_a_cold_receiver_does_not_move_the_date() {
+    let void = |time| line(&format!("GPGGA,{time},,,,,0,00,,,M,,M,,"));
+    let cold = void("235959") + &void("000000");
+    let log = [&*cold, &gga("150000"), &cold, &gga("150100")].concat();
+    let fixes = read_with(log, dated("2026-03-01")).fixes;
+    assert_eq!(times(&fixes), ["2026-03-01T15:00:00.000Z", "2026-03-01T15:01:00.000Z"]);
+    let fixes = read_with(void("235959") + &gga("000000"), dated("2026-12-31")).fixes;
+    assert_eq!(times(&fixes), AROUND_MIDNIGHT[1..]);
+}
+
+#[test]
 fn two_digit_years_are_1980_to_2079() {
     for (date, year) in [("060180", "1980"), ("010182", "1982"), ("311279", "2079")] {
         assert!(times(&read(rmc_on("120000", date)).fixes)[0].starts_with(year));
