@@ -137,7 +137,10 @@ impl Files {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        let file = &TextFile::read(path)?;
+        Self::read(&TextFile::read(path)?)
+    }
+
+    pub fn read(file: &TextFile) -> Result<Self, FileError> {
         let mut tables: Tables = file.toml()?;
         tables.identity.check(file)?;
         tables.gnss.check(file)?;

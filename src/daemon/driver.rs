@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::AUTHORIZATION;
@@ -15,7 +16,7 @@ use url::Url;
 use super::address::{self, Address, Callbacks};
 use super::journey::{Journey, Step};
 use super::{Snapshot, StartError, callbacks, listen};
-use crate::agent::{Agent, Now, Settings};
+use crate::agent::{Agent, Notice, Now, Settings};
 use crate::model::Event;
 use crate::net::{Client, Redirects, TokenFile};
 use crate::source::{Health, Reading};
@@ -34,6 +35,14 @@ pub(crate) struct Uplink {
     pub token: TokenFile,
     pub tls: ClientConfig,
     pub callbacks: Option<Callbacks>,
+}
+
+/// Keeps an account of an agent's reports that does not rest on the agent's own.
+pub(crate) trait Witness: Send + Sync {
+    /// Needs [`Settings::keeps_notices`]. A report is noticed before it is sent.
+    fn noticed(&self, notice: Notice);
+
+    fn called(&self, request: &Request, outcome: &Outcome, took: Duration);
 }
 
 enum Command {
@@ -81,6 +90,7 @@ pub(crate) struct Driver {
     calls: JoinSet<(CallId, Outcome)>,
     look_ups: JoinSet<Vec<SocketAddr>>,
     listener: JoinSet<()>,
+    witness: Option<Arc<dyn Witness>>,
 }
 
 impl Driver {
@@ -119,7 +129,12 @@ impl Driver {
             calls: JoinSet::new(),
             look_ups: JoinSet::new(),
             listener,
+            witness: None,
         })
+    }
+
+    pub fn watched_by(self, witness: Arc<dyn Witness>) -> Self {
+        Self { witness: Some(witness), ..self }
     }
 
     pub fn handle(&self) -> Handle {
@@ -239,7 +254,14 @@ impl Driver {
         }
     }
 
+    fn tell_witness(&mut self) {
+        if let Some(witness) = &self.witness {
+            self.agent.take_notices().into_iter().for_each(|notice| witness.noticed(notice));
+        }
+    }
+
     fn send_calls(&mut self, now: Now) {
+        self.tell_witness();
         if self.agent.uptime_deadline().is_some_and(|deadline| deadline <= now.uptime) {
             self.agent.handle_new_address(self.address.root().clone());
         }
@@ -252,12 +274,17 @@ impl Driver {
 
     fn send(&self, mut call: Call) -> impl Future<Output = Outcome> + use<> {
         let (client, bearer) = (self.client.clone(), self.uplink.token.bearer());
+        let watch = self.witness.clone().map(|it| (it, call.to_request(), Stopwatch::start()));
         async move {
             call.headers.insert(
                 AUTHORIZATION,
                 bearer.map_err(|error| CallError::Failed(error.to_string()))?,
             );
-            client.send(call).await
+            let outcome = client.send(call).await;
+            if let Some((witness, request, clock)) = watch {
+                witness.called(&request, &outcome, clock.elapsed());
+            }
+            outcome
         }
     }
 
@@ -281,6 +308,7 @@ impl Driver {
         {
             info!("could not deregister: {error}");
         }
+        self.tell_witness();
         let snapshot = self.snapshot(now);
         info!("stopped with {} reports stored", snapshot.agent.stored);
         snapshot

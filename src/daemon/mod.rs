@@ -6,6 +6,7 @@ mod config;
 pub(crate) mod control;
 mod driver;
 mod journey;
+mod log;
 mod metrics;
 mod snapshot;
 mod supervisor;
@@ -15,7 +16,8 @@ use std::net::SocketAddr;
 
 pub(crate) use address::Callbacks;
 pub(crate) use config::{Config, Files};
-pub(crate) use driver::{Driver, Handle, Uplink};
+pub(crate) use driver::{Driver, Handle, Uplink, Witness};
+pub(crate) use log::LogWriter;
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;

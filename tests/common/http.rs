@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
+use std::sync::Arc;
 
 use flate2::read::GzDecoder;
 use reqwest::blocking::Client;
+use rustls::crypto::CryptoProvider;
+use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 
 use super::DEADLINE;
@@ -90,11 +93,12 @@ impl Reply {
 }
 
 /// A client that trusts only `tls`, or for plain HTTP nobody.
-pub fn client(tls: Option<rustls::ClientConfig>) -> Client {
+pub fn client(tls: Option<ClientConfig>) -> Client {
     let builder = Client::builder().no_proxy().timeout(DEADLINE);
     let tls = tls.unwrap_or_else(|| {
-        let nobody = rustls::RootCertStore::empty();
-        rustls::ClientConfig::builder().with_root_certificates(nobody).with_no_client_auth()
+        let builder = ClientConfig::builder_with_provider(crypto());
+        let builder = builder.with_safe_default_protocol_versions().unwrap();
+        builder.with_root_certificates(RootCertStore::empty()).with_no_client_auth()
     });
     builder.tls_backend_preconfigured(tls).build().unwrap()
 }
@@ -105,4 +109,9 @@ pub fn post(url: &str, body: &Value) -> (u16, Value) {
     let request = client(None).post(url).header("Content-Type", "application/json");
     let response = request.body(body.to_string()).send().unwrap();
     (response.status().as_u16(), serde_json::from_reader(response).unwrap_or_default())
+}
+
+#[expect(deprecated, reason = "ring is the provider that the product is built with")]
+pub fn crypto() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }

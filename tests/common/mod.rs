@@ -16,7 +16,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 pub use device::{Device, TOKEN, USER};
-pub use http::{Reply, Request, client, post};
+pub use http::{Reply, Request, client, crypto, post};
 pub use lms::{DISPATCH_TOKEN, DISPATCHER, Lms};
 pub use mock::Mock;
 pub use process::{Finished, LMC, LMS, Process, finish};
