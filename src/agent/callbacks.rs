@@ -27,6 +27,10 @@ impl Secret {
         Self(format!("{random:032x}"))
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     pub(super) fn path(&self, callback: &str) -> String {
         format!("/{}/{callback}", self.0)
     }

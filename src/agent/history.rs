@@ -113,7 +113,12 @@ impl Agent {
         pace: Duration,
         answering: Answering,
     ) -> Result<Page, Unreadable> {
-        let (transfer, first_page) = self.begin_transfer(now, filter, pace, Some(answering))?;
+        let (mut transfer, first_page) = self.begin_transfer(now, filter, pace, Some(answering))?;
+        if let Some(transfer) = &mut transfer {
+            // The response holds the same page, and on a slow link the two would time each other out.
+            transfer.next_page_at =
+                now.uptime + self.history.page_size.round_trip().unwrap_or_default();
+        }
         self.history.ordinary = transfer;
         self.history.wants_upload = false;
         self.suspend_upload(now, false);

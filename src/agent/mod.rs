@@ -157,6 +157,11 @@ impl Agent {
         self.triggers.deadline(&in_force!(self))
     }
 
+    /// Writes what is waiting for its turn, for the sake of another reader of the store.
+    pub(crate) fn flush(&mut self, now: Now) {
+        self.ledger.save(now.uptime);
+    }
+
     pub(crate) fn secret(&self) -> &Secret {
         &self.secret
     }

@@ -7,6 +7,8 @@ const TARGET: Duration = Duration::from_millis(800);
 pub(super) const FIRST_PAGE_REPORTS: usize = 100;
 /// Below this a page is mostly headers, so only a timeout shrinks it further.
 const SMALL_PAGE_REPORTS: usize = 10;
+/// A link on which a small call takes this long gets small pages, without a timeout to teach that.
+const CRAWLING: Duration = Duration::from_secs(3);
 /// The most by which one page changes the size, either way.
 const STEP: usize = 4;
 
@@ -32,6 +34,9 @@ impl PageSize {
     }
 
     pub fn small_call_took(&mut self, took: Duration, is_new_link: bool) {
+        if is_new_link && took >= CRAWLING {
+            self.reports = self.reports.min(SMALL_PAGE_REPORTS);
+        }
         self.round_trip =
             Some(self.round_trip.filter(|_| !is_new_link).map_or(took, |known| known.min(took)));
     }

@@ -11,6 +11,8 @@ use crate::store::{Mark, Selection};
 
 /// How far ahead to look for a report that the server takes.
 const MAX_SUSPECTS: usize = 4096;
+/// Up to here the search goes a report at a time, which keeps the order. Further on it leaps.
+const FEW_SUSPECTS: usize = 8;
 
 pub(super) struct Transfer {
     /// Tells this transfer's page from one of a transfer that it replaced.
@@ -120,7 +122,8 @@ impl Transfer {
         self.next_page_at = now + self.pace;
         match (self.doubt, page.reports.len()) {
             (Some(Doubt::SeekWitness(suspects)), _) => {
-                self.doubt = Some(Doubt::Retry((suspects * 2).min(MAX_SUSPECTS)));
+                let more = if suspects < FEW_SUSPECTS { suspects + 1 } else { suspects * 2 };
+                self.doubt = Some(Doubt::Retry(more.min(MAX_SUSPECTS)));
                 self.hold(now, None);
             }
             (_, 0) => self.hold(now, None),

@@ -63,12 +63,12 @@ pub(super) struct Output {
 }
 
 #[derive(Clone, Copy)]
-struct Outage {
-    from: Duration,
-    to: Option<Duration>,
+pub(super) struct Outage {
+    pub from: Duration,
+    pub to: Option<Duration>,
 }
 
-fn outage(text: &str) -> Result<Outage, String> {
+pub(super) fn outage(text: &str) -> Result<Outage, String> {
     let (from, to) = text.split_once("..").ok_or("expected FROM..TO, as in 5m..20m")?;
     let time = |text: &str| (!text.is_empty()).then(|| Scenario::parse_time(text)).transpose();
     let outage = Outage { from: time(from)?.unwrap_or_default(), to: time(to)? };

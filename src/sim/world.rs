@@ -171,7 +171,7 @@ impl<W: Witness> World<W> {
     /// Stops the triggers' clock, and runs until there is nothing more to hand over.
     pub fn settle(&mut self) {
         self.step();
-        self.journey_end = Some(self.now);
+        self.journey_end.get_or_insert(self.now);
         let limit = self.now + LONGEST_SETTLING;
         while self.network.condition() == Condition::Up && self.now < limit {
             let is_busy = !self.agent().is_idle()

@@ -78,6 +78,10 @@ impl Store {
         &self.kept
     }
 
+    pub fn total(&self) -> u64 {
+        self.catalog.total()
+    }
+
     pub fn tally(&self, owner: &Owner) -> Tally {
         self.catalog.tally(owner)
     }

@@ -26,8 +26,9 @@ macro_rules! selected {
         )
     };
 }
-const NEWEST_FIRST: &str = selected!("*", " ORDER BY time_ms DESC, run DESC, counter DESC");
-const OLDEST_FIRST: &str = selected!("*", " ORDER BY time_ms, run, counter");
+pub(super) const NEWEST_FIRST: &str =
+    selected!("*", " ORDER BY time_ms DESC, run DESC, counter DESC");
+pub(super) const OLDEST_FIRST: &str = selected!("*", " ORDER BY time_ms, run, counter");
 const COUNT: &str = selected!("count(*)", "");
 
 /// A report's place in the order of history.

@@ -74,9 +74,6 @@ impl Disk {
         kept: &mut Kept,
         max_reports: u64,
     ) -> Option<Vec<ReportId>> {
-        if self.retry_at().is_some_and(|at| now < at) {
-            return None;
-        }
         let commit = |disk: &mut Self, kept: &mut Kept| {
             let store = disk.store.as_mut().expect("a writable store is open");
             store

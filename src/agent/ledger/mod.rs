@@ -120,6 +120,11 @@ impl Ledger {
         self.disk.problem()
     }
 
+    #[cfg(test)]
+    pub fn store(&self) -> &crate::store::Store {
+        self.disk.store().unwrap()
+    }
+
     pub fn take_notices(&mut self) -> Vec<Notice> {
         self.notices.as_mut().map(std::mem::take).unwrap_or_default()
     }
@@ -146,7 +151,8 @@ impl Ledger {
         if !is_live {
             self.make_history(now, recorded.id);
         }
-        if may_store && (recorded.report.is_emergency || self.unsaved.len() >= BATCH_REPORTS) {
+        let is_urgent = recorded.report.is_emergency || self.unsaved.len() >= BATCH_REPORTS;
+        if may_store && (is_urgent || (!is_live && self.is_over_bound())) {
             self.save(now);
         }
         self.bound_memory(now);
@@ -176,6 +182,9 @@ impl Ledger {
         let live = self.pending.values().filter(|pending| pending.is_live);
         for id in live.map(|pending| pending.recorded.id).collect::<Vec<_>>() {
             self.make_history(now, id);
+        }
+        if self.is_over_bound() {
+            self.save(now);
         }
     }
 
@@ -225,6 +234,9 @@ impl Ledger {
 
     /// Writes all that is not on disk. After a failure it waits its turn, so a bad disk costs little time.
     pub fn save(&mut self, now: Duration) {
+        if self.disk.retry_at().is_some_and(|at| now < at) {
+            return;
+        }
         let changes = Changes {
             insert: self.unsaved.keys().map(|counter| &self.pending[counter].recorded).collect(),
             remove: &self.to_remove,
@@ -251,6 +263,13 @@ impl Ledger {
             }
             self.warn_of_losses(now);
         }
+    }
+
+    /// Only a write drops reports, and history must never be seen to pass its bound.
+    fn is_over_bound(&self) -> bool {
+        self.disk
+            .store()
+            .is_some_and(|store| store.total() + self.unsaved.len() as u64 > self.max_reports)
     }
 
     /// Drops what is least worth keeping, by the same rule as a full store.

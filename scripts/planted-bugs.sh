@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Plants one bug at a time in a copy of the source, and shows that the simulation's checker for it fails.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}
+copy=$CARGO_TARGET_DIR/planted
+rm -rf "$copy"
+mkdir -p "$copy"
+git ls-files -z | xargs -0 cp --parents -t "$copy"
+
+plant() {
+    local checker=$1 what=$2 file=$3 sound=$4 broken=$5 source output
+    source=$(<"$file")
+    [[ $source == *"$sound"* ]] || { echo "$file no longer has: $sound" >&2; exit 1; }
+    printf '%s\n' "${source/"$sound"/"$broken"}" >"$copy/$file"
+    output=$(cd "$copy" && cargo test --quiet --lib sim::chaos 2>&1) || true
+    cp "$file" "$copy/$file"
+    printf '%s\n    ' "$what"
+    grep -m1 -E "^seed [0-9]+: $checker:" <<<"$output" || { tail -30 <<<"$output"; echo "$checker missed it" >&2; exit 1; }
+}
+
+plant accounted "A live report that fails is forgotten" src/agent/ledger/mod.rs \
+    'Place::Memory => return,' 'Place::Memory => drop(self.unsaved.remove(&id.counter)),'
+plant truthful "The store rounds positions" src/store/row.rs \
+    '(degrees * 1e7).round() as i64' '(degrees * 1e6).round() as i64 * 10'
+plant newest-first "Streams are merged the wrong way round" src/store/select.rs \
+    'if is_newest_first { key }' 'if !is_newest_first { key }'
+plant filter "endTime is ignored" src/store/select.rs \
+    'self.filter.end.unwrap_or(Timestamp::MAX)' 'Timestamp::MAX'
+plant cancel "A cancel is confirmed, and not carried out" src/agent/history.rs \
+    'history.ordinary.take().or(urgent)' 'urgent'
+plant live-first "Live reports wait for a transfer" src/agent/calls.rs \
+    'self.outbox.has(lane)' '(self.outbox.has(lane) && !self.history.is_running())'
+plant drains "A transfer ends after its first page" src/agent/transfer.rs \
+    'let is_last = reports.len() <= size;' 'let is_last = true;'

@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Runs the seeded simulation on COUNT seeds from FIRST (default 0), split over JOBS processes.
+#
+#   scripts/simulate.sh COUNT [FIRST]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+count=${1:?usage: scripts/simulate.sh COUNT [FIRST]}
+first=${2:-0}
+jobs=${JOBS:-$(nproc)}
+# The simulated stores are real files, and need no disk.
+[ ! -w /dev/shm ] || export TMPDIR=/dev/shm
+
+cargo test --quiet --profile quick --lib --no-run
+pids=()
+for ((job = 0; job < jobs; job++)); do
+    from=$((first + count * job / jobs)) to=$((first + count * (job + 1) / jobs))
+    ((from < to)) || continue
+    MCLOC_SEEDS=$from..$to cargo test --quiet --profile quick --lib sim::chaos -- --nocapture &
+    pids+=($!)
+done
+status=0
+for pid in "${pids[@]}"; do
+    wait "$pid" || status=1
+done
+exit $status

@@ -1,0 +1,169 @@
+//! FULL, UPDATE, cancelled and invalid configurations.
+
+use super::*;
+
+#[test]
+fn an_update_merges_and_a_full_configuration_replaces() {
+    let mut bench = Bench::new(every(10));
+    bench.push(json!({ "configScope": "UPDATE", "triggeringCriteria": distance("d", 100) }));
+    bench.push(json!({ "configScope": "UPDATE", "triggeringCriteria": { "periodicReport": { "periodicReport": 3 } } }));
+    bench.fix(0.0, 0.0);
+    bench.wait(3);
+    assert_eq!(bench.reports(), ["0:p+d", "3:p"]);
+    bench.push(json!({ "triggeringCriteria": distance("only", 100) }));
+    assert_eq!(bench.status().criteria, ["only"]);
+}
+
+#[test]
+fn an_invalid_configuration_names_its_member_and_changes_nothing() {
+    let mut bench = Bench::new(every(10));
+    let area = |shape| json!({ "triggeringCriteria": { "geographicalAreaChange": { "enterSpecifcArea": { "geoAreas": [shape] } } } });
+    let point = json!({ "lat": 1, "lon": 2 });
+    let cases = [
+        (
+            every(0),
+            "triggeringCriteria.periodicReport.periodicReport: must be a whole number from 1",
+        ),
+        (json!({ "configScope": "SOME" }), "configScope: unknown variant `SOME`"),
+        (json!({ "historyReporting": "no" }), "historyReporting: invalid type"),
+        (
+            json!({ "ext": { "offNetworkTriggeringCriteria": { "travelledDistance": {} } } }),
+            "travelledDistance.travelledDistance: is missing",
+        ),
+        (
+            area(json!({ "shape": "POINT", "point": point })),
+            "geoAreas.0: the shape POINT has no extent",
+        ),
+        (
+            area(json!({ "shape": "POINT_ALTITUDE", "point": point, "altitude": 3 })),
+            "the shape POINT_ALTITUDE has no extent",
+        ),
+        (
+            area(json!({ "shape": "POINT_UNCERTAINTY_CIRCLE", "point": point, "uncertainty": 0 })),
+            "POINT_UNCERTAINTY_CIRCLE has no extent",
+        ),
+        (
+            area(
+                json!({ "shape": "POLYGON", "pointList": [point, point, { "lat": 91, "lon": 0 }] }),
+            ),
+            "pointList.2: lat 91, lon 0 is not on the Earth",
+        ),
+    ];
+    for (configuration, detail) in cases {
+        let (code, problem) = bench.call_back("configuration", &configuration.to_string());
+        assert!(code == 400 && problem["detail"].as_str().unwrap().contains(detail), "{problem}");
+    }
+    assert_eq!(bench.status().criteria, ["p"]);
+}
+
+#[test]
+fn a_configuration_is_taken_only_for_this_user_or_their_group() {
+    let mut bench = Bench::with(every(10), |settings| {
+        settings.groups = vec!["sip:ambulances@example.org".into()]
+    });
+    let mut push = |id, member: &str, target| {
+        let configuration =
+            json!({ "triggeringCriteria": periodic(id, 5), "ext": { member: target } });
+        (
+            bench.call_back("configuration", &configuration.to_string()).0,
+            bench.status().criteria.concat(),
+        )
+    };
+    assert_eq!(push("a", "mcServiceId", "sip:other@example.org"), (403, "p".into()));
+    assert_eq!(push("b", "mcServiceGroupId", "sip:police@example.org"), (403, "p".into()));
+    assert_eq!(push("c", "mcServiceGroupId", "sip:ambulances@example.org"), (204, "c".into()));
+    assert_eq!(push("d", "mcServiceId", USER), (204, "d".into()));
+}
+
+#[test]
+fn once_reporting_is_cancelled_no_position_goes_out_unasked() {
+    let mut bench =
+        Bench::new(json!({ "ext": { "offNetworkTriggeringCriteria": periodic("off", 5) } }));
+    bench.fix(0.0, 0.0);
+    bench.tell("emergency-alert");
+    bench.tell("link-down");
+    bench.tell("emergency-group-call");
+    bench.drive(5, 0.0);
+    bench.tell("link-up");
+    bench.drive(20, 0.0);
+    let status = bench.ask(json!({ "requestHistoryStatus": true }));
+    assert_eq!(
+        status["locationHistoryStatus"]["triggerId"],
+        json!(["emergency-group-call", "off"])
+    );
+    assert!(
+        bench
+            .sent
+            .iter()
+            .map(|sent| &sent.body)
+            .chain([&status])
+            .all(|body| !body.to_string().contains("\"lat\""))
+    );
+    assert_eq!(
+        bench.ask(json!({}))["locationData"]["currentCoordinate"]["geographicalCoordinate"]["lat"],
+        47.0
+    );
+}
+
+#[test]
+fn the_configuration_outlives_a_restart_and_fetching_it_again_disturbs_no_trigger() {
+    let mut bench = Bench::new(every(10));
+    bench.script(|_| Reply::Refused);
+    bench.restart_with(|_| {});
+    bench.fix(0.0, 0.0);
+    bench.drive(14, 0.0);
+    bench.script(|_| Reply::Usual);
+    bench.tell("link-up");
+    bench.drive(6, 0.0);
+    assert_eq!((bench.all("fetch").len(), bench.reports()), (2, vec!["20:p".into()]));
+    assert_eq!(bench.history(), ["0:p", "10:p"]);
+}
+
+#[test]
+fn a_slow_fetch_does_not_undo_a_configuration_pushed_meanwhile() {
+    let mut bench = Bench::new(every(10));
+    bench.script(|sent| {
+        if sent.kind() == "fetch" && sent.at.is_zero() { Reply::After(s(5)) } else { Reply::Usual }
+    });
+    bench.tell("link-down");
+    bench.tell("link-up");
+    bench.wait(1);
+    bench.configuration = json!({ "triggeringCriteria": periodic("new", 10) });
+    bench.push(bench.configuration.clone());
+    bench.wait(10);
+    assert_eq!(bench.status().criteria, ["new"]);
+}
+
+#[test]
+fn a_server_without_a_usable_configuration_still_gets_emergencies() {
+    for (code, problem) in
+        [(404, "has no configuration"), (500, "cannot be fetched"), (200, "is refused")]
+    {
+        let mut bench = Bench::unstarted(json!({}), |_| {});
+        bench.script(move |sent| {
+            if sent.kind() == "fetch" {
+                Reply::With(response(code, &[], &every(0)))
+            } else {
+                Reply::Usual
+            }
+        });
+        bench.power_cut();
+        bench.tell("emergency-alert");
+        assert_eq!(bench.reports(), ["0:emergency-alert"]);
+        assert!(bench.status().problems[0].contains(problem), "{:?}", bench.status().problems);
+    }
+}
+
+#[test]
+fn without_history_reporting_nothing_is_stored_and_the_loss_is_counted() {
+    let mut configuration = every(1);
+    configuration["historyReporting"] = json!(false);
+    let mut bench = Bench::new(configuration);
+    bench.script(|_| Reply::Never);
+    bench.fix(0.0, 0.0);
+    bench.tell("emergency-alert");
+    bench.drive(20, 0.0);
+    bench.restart_with(|_| {});
+    let status = bench.status();
+    assert_eq!((status.stored, status.losses.history_off), (0, 22));
+}

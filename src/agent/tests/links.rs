@@ -1,0 +1,243 @@
+//! Links and servers that fail.
+
+use super::*;
+use crate::model::Event;
+
+/// Reports every ten seconds through a fault, which then ends. All must arrive.
+/// Gives the seconds between the tries, and the reason that the status gave.
+fn ride_out(seconds: u64, fault: impl FnMut(&Sent) -> Reply + 'static) -> (Vec<f64>, String) {
+    let mut bench = Bench::new(every(10));
+    bench.script(fault);
+    bench.fix(0.0, 0.0);
+    bench.drive(seconds, 1.0);
+    let status = bench.status();
+    assert_eq!(
+        (status.link, status.stored, status.discarded, status.set_aside),
+        (LinkState::OffNetwork, seconds / 10 + 1, 0, 0)
+    );
+    let waits =
+        bench.sent[2..].windows(2).map(|pair| (pair[1].at - pair[0].at).as_secs_f64()).collect();
+    bench.script(|_| Reply::Usual);
+    bench.push(json!({ "triggeringCriteria": {} }));
+    bench.wait(1000);
+    assert_eq!(bench.history().len() as u64, seconds / 10 + 1);
+    (waits, status.reason.unwrap())
+}
+
+#[test]
+fn two_hours_of_refused_connections_lose_nothing_and_back_off_with_jitter() {
+    let (waits, reason) = ride_out(7200, |_| Reply::Refused);
+    assert!(reason.ends_with("Connection refused"), "{reason}");
+    for (wait, most) in waits.iter().zip([1.0, 2.0, 4.0, 8.0, 16.0].into_iter().chain([30.0; 400]))
+    {
+        assert!((most / 2.0..=most).contains(wait), "{wait} against {most}");
+    }
+    assert_ne!(waits[10], waits[11]);
+}
+
+#[test]
+fn ten_minutes_of_500_lose_nothing() {
+    assert!(ride_out(600, |_| status(500)).1.contains("500 Internal Server Error"));
+}
+
+#[test]
+fn retry_after_is_honoured_in_seconds_and_as_a_date() {
+    let as_date = [
+        ("date", "Sun, 01 Mar 2020 09:00:00 GMT"),
+        ("retry-after", "Sun, 01 Mar 2020 09:02:00 GMT"),
+    ];
+    let (seconds, _) =
+        ride_out(600, |_| Reply::With(response(429, &[("retry-after", "120")], &json!({}))));
+    let (date, _) = ride_out(600, move |_| Reply::With(response(503, &as_date, &json!({}))));
+    assert_eq!((seconds, date), (vec![120.0; 5], vec![120.0; 5]));
+}
+
+#[test]
+fn no_good_news_cuts_a_retry_after_short() {
+    let mut bench = Bench::new(every(600));
+    bench.script(|_| Reply::With(response(503, &[("retry-after", "60")], &json!({}))));
+    bench.fix(0.0, 0.0);
+    bench.tell("link-up");
+    bench.ask(json!({ "requestHistoryStatus": true }));
+    bench.wait(59);
+    assert_eq!(bench.kinds(), ["register", "fetch", "report"]);
+}
+
+#[test]
+fn a_half_open_connection_times_out_while_fixes_are_still_evaluated() {
+    assert!(ride_out(100, |_| Reply::Never).1.ends_with("no answer in time"));
+}
+
+#[test]
+fn a_captive_portal_acknowledges_nothing() {
+    for code in [200, 204, 302, 307] {
+        assert!(ride_out(60, move |_| status(code)).1.contains("captive portal"));
+    }
+}
+
+#[test]
+fn a_400_or_401_for_everything_loses_nothing_and_the_cause_is_in_the_status() {
+    let (_, reason) =
+        ride_out(600, |_| Reply::With(response(400, &[], &json!({ "detail": "bad\nschema" }))));
+    assert!(reason.ends_with("400 Bad Request (badschema)"), "{reason}");
+    assert!(ride_out(600, |_| status(401)).1.contains("does not accept the token"));
+}
+
+#[test]
+fn a_report_whose_answer_was_lost_is_sent_again_under_the_same_id() {
+    let mut bench = Bench::new(every(600));
+    bench.script(|sent| if sent.kind() == "report" { Reply::Never } else { Reply::Usual });
+    bench.fix(0.0, 0.0);
+    bench.wait(20);
+    bench.restart_with(|_| {});
+    bench.history();
+    assert_eq!(
+        bench.last("page")["locationHistoryData"][0]["ext"]["id"],
+        bench.last("report")["ext"]["id"]
+    );
+}
+
+#[test]
+fn an_acknowledgement_that_comes_after_link_down_still_counts() {
+    let mut bench = Bench::new(every(600));
+    bench.script(|_| Reply::After(s(2)));
+    bench.fix(0.0, 0.0);
+    bench.tell("link-down");
+    bench.wait(1);
+    assert_eq!(bench.status().stored, 1);
+    bench.wait(1);
+    assert_eq!((bench.status().stored, bench.status().link), (0, LinkState::OffNetwork));
+}
+
+#[test]
+fn after_link_down_no_call_is_made_whatever_else_happens() {
+    let mut bench = Bench::new(every(1));
+    bench.tell("link-down");
+    bench.event(Event::ModemRegistered);
+    bench.tell("emergency-alert");
+    bench.ask(json!({}));
+    bench.wait(4000);
+    bench.stop();
+    assert_eq!(bench.kinds(), ["register", "fetch"]);
+}
+
+#[test]
+fn link_up_a_callback_and_the_modem_each_bring_a_try_at_once() {
+    let signs: [fn(&mut Bench); 3] = [
+        |bench| bench.tell("link-up"),
+        |bench| drop(bench.ask(json!({ "requestHistoryStatus": true }))),
+        |bench| bench.event(Event::ModemRegistered),
+    ];
+    for (sign, silence) in signs.into_iter().flat_map(|sign| [(sign, 6), (sign, 200)]) {
+        let mut bench = Bench::new(every(600));
+        bench.script(|_| Reply::Never);
+        bench.event(Event::ModemUnregistered);
+        bench.wait(silence);
+        assert_eq!(bench.status().link, LinkState::OffNetwork);
+        bench.script(|_| Reply::Usual);
+        sign(&mut bench);
+        assert_eq!(bench.status().link, LinkState::OnNetwork);
+    }
+}
+
+#[test]
+fn only_an_acknowledged_report_resets_the_backoff() {
+    let mut bench = Bench::new(every(1));
+    bench.script(|sent| if sent.kind() == "report" { status(500) } else { Reply::Usual });
+    bench.drive(300, 0.0);
+    assert!(bench.all("status").len() < 25, "{}", bench.all("status").len());
+    bench.script(|_| Reply::Usual);
+    bench.drive(40, 0.0);
+    bench.event(Event::ModemUnregistered);
+    bench.wait(1);
+    assert_eq!(bench.status().link, LinkState::OnNetwork);
+}
+
+fn refusing(seconds: &'static [u64], code: u16) -> impl FnMut(&Sent) -> Reply {
+    move |sent| {
+        if sent.events().iter().any(|event| seconds.contains(&second_of(event))) {
+            status(code)
+        } else {
+            Reply::Usual
+        }
+    }
+}
+
+#[test]
+fn only_a_report_refused_while_others_pass_is_set_aside() {
+    let cases: [(&[u64], u16); 5] =
+        [(&[37], 400), (&[50], 413), (&[1], 400), (&[20, 21, 22, 23, 24], 400), (&[1, 2, 50], 400)];
+    for (bad, code) in cases {
+        let mut bench = Bench::with_backlog(50, |_| {});
+        bench.script(refusing(bad, code));
+        bench.ask(json!({ "requestLocationHistory": {} }));
+        bench.wait(300);
+        assert_eq!(
+            bench.handed_over(),
+            Vec::from_iter((1..=50).rev().filter(|second| !bad.contains(second))),
+            "{bad:?}"
+        );
+        assert_eq!(bench.acknowledged.last().unwrap().body["ext"]["historyPage"]["last"], true);
+        assert!(bench.kinds().iter().all(|kind| *kind == "page"));
+        bench.restart_with(|_| {});
+        assert_eq!((bench.status().stored, bench.status().set_aside), (0, bad.len() as u64));
+    }
+}
+
+#[test]
+fn a_page_that_is_too_large_is_split_and_nothing_is_set_aside() {
+    let mut bench = Bench::with_backlog(300, |_| {});
+    bench.script(|sent| if sent.events().len() > 30 { status(413) } else { Reply::Usual });
+    bench.ask(json!({ "requestLocationHistory": {} }));
+    assert_eq!((bench.handed_over(), bench.sent.len()), (Vec::from_iter((1..=300).rev()), 14));
+}
+
+#[test]
+fn while_every_page_is_refused_nothing_is_set_aside_and_the_transfer_resumes_in_order() {
+    for (code, backlog) in [(400, 40), (400, 1), (413, 2), (415, 40), (429, 40)] {
+        let mut bench = Bench::with_backlog(backlog, |_| {});
+        bench.script(move |_| status(code));
+        bench.ask(json!({ "requestLocationHistory": {} }));
+        bench.wait(600);
+        let status = bench.status();
+        assert_eq!(
+            (status.link, status.stored, status.set_aside),
+            (LinkState::OnNetwork, backlog, 0)
+        );
+        assert!(status.problems[0].contains(&code.to_string()) && bench.sent.len() < 80);
+        bench.script(|_| Reply::Usual);
+        bench.wait(30);
+        assert_eq!(bench.handed_over(), Vec::from_iter((1..=backlog).rev()));
+    }
+}
+
+#[test]
+fn a_429_to_a_page_holds_pages_for_its_wait_and_not_live_reports() {
+    let mut bench = Bench::with_backlog(5, |_| {});
+    let busy = || Reply::With(response(429, &[("retry-after", "20")], &json!({})));
+    bench.script(
+        move |sent| if sent.kind() == "page" && sent.at == s(5) { busy() } else { Reply::Usual },
+    );
+    bench.ask(json!({ "requestLocationHistory": {} }));
+    bench.wait(1);
+    bench.ask(json!({}));
+    bench.ask(json!({ "requestLocationHistory": {} }));
+    bench.wait(30);
+    assert_eq!(
+        Vec::from_iter(bench.sent.iter().map(|sent| (sent.at.as_secs(), sent.kind()))),
+        [(5, "page"), (6, "report"), (25, "page")]
+    );
+}
+
+#[test]
+fn a_link_that_cannot_keep_up_catches_up_by_making_history_and_says_so() {
+    let mut bench = Bench::new(every(1));
+    bench.script(|_| Reply::After(s(5)));
+    bench.drive(300, 1.0);
+    let staleness =
+        bench.all("report").into_iter().map(|sent| sent.at.as_secs() - second_of(&sent.body));
+    assert!(staleness.max() <= Some(31));
+    let status = bench.status();
+    assert_eq!(status.delivered_live + status.unacknowledged + status.stored, 300);
+    assert!(bench.last("status")["locationHistoryStatus"]["storedReports"].as_u64() > Some(100));
+}

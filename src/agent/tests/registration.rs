@@ -1,0 +1,100 @@
+//! Registering, renewing and leaving.
+
+use super::*;
+use crate::model::Timestamp;
+
+fn calls(bench: &Bench) -> Vec<(u64, &'static str)> {
+    bench.sent.iter().map(|sent| (sent.at.as_secs(), sent.kind())).collect()
+}
+
+/// Grants a minute, by a clock that says the year 2030.
+fn grants_a_minute(sent: &Sent) -> Reply {
+    let headers = [
+        ("location", "http://internal:1/x/registrations/r7"),
+        ("date", "Tue, 01 Jan 2030 00:00:00 GMT"),
+    ];
+    match sent.kind() {
+        "register" => {
+            Reply::With(response(201, &headers, &json!({ "expTime": "2030-01-01T00:01:00Z" })))
+        }
+        "renew" => Reply::With(crate::wire::exchange::empty_response(http::StatusCode::NO_CONTENT)),
+        _ => Reply::Usual,
+    }
+}
+
+#[test]
+fn the_servers_expiry_wins_even_when_the_system_clock_says_1970() {
+    let mut bench = Bench::unstarted(json!({}), |_| {});
+    bench.system_start = Timestamp::from_millis(0);
+    bench.script(grants_a_minute);
+    bench.power_cut();
+    bench.wait(70);
+    bench.stop();
+    assert_eq!(
+        calls(&bench),
+        [(0, "register"), (0, "fetch"), (30, "renew"), (60, "renew"), (70, "deregister")]
+    );
+    assert_eq!(bench.last("renew")["expTime"], "2030-01-01T01:01:00.000Z");
+    // The token must not follow a Location to another origin.
+    assert_eq!(bench.sent[4].path, "http://lms.example/root/lms-reporting/v1/registrations/r7");
+}
+
+#[test]
+fn a_server_that_forgot_the_registration_gets_a_new_one_and_the_status_again() {
+    let mut bench = Bench::with_backlog(3, |_| {});
+    bench.script(|sent| if sent.kind() == "renew" { status(404) } else { Reply::Usual });
+    bench.tell("link-down");
+    bench.tell("link-up");
+    assert_eq!(bench.kinds(), ["status", "fetch", "renew", "register", "status", "fetch"]);
+}
+
+#[test]
+fn a_server_that_refuses_reports_from_strangers_gets_a_new_registration() {
+    let mut bench = Bench::new(every(600));
+    let mut is_known = false;
+    bench.script(move |sent| {
+        is_known |= sent.kind() == "register";
+        if is_known { Reply::Usual } else { status(if sent.kind() == "renew" { 404 } else { 403 }) }
+    });
+    bench.fix(0.0, 0.0);
+    bench.wait(2);
+    assert_eq!(bench.kinds()[2..], ["report", "renew", "register", "status", "fetch"]);
+}
+
+#[test]
+fn a_registration_that_ran_out_off_network_is_made_again_before_the_status() {
+    let mut bench = Bench::with_backlog(0, |_| {});
+    bench.tell("link-down");
+    bench.wait(4000);
+    bench.tell("link-up");
+    assert_eq!(bench.kinds(), ["register", "status", "fetch"]);
+}
+
+#[test]
+fn a_new_address_updates_the_registration() {
+    let mut bench = Bench::new(json!({}));
+    bench.agent().handle_new_address("http://10.0.0.8:8481".parse().unwrap());
+    bench.wait(0);
+    assert!(
+        bench.last("renew")["locationRequestUri"]
+            .as_str()
+            .unwrap()
+            .starts_with("http://10.0.0.8:8481/0101")
+    );
+}
+
+#[test]
+fn the_client_id_is_kept_and_the_secret_is_not() {
+    let mut bench = Bench::new(json!({}));
+    bench.power_cut();
+    let [first, second] = [0, 1].map(|index| &bench.all("register")[index].body);
+    assert_eq!(first["mclocClientID"], second["mclocClientID"]);
+    assert_ne!(first["locationRequestUri"], second["locationRequestUri"]);
+}
+
+#[test]
+fn an_idle_agent_sleeps_until_its_renewal() {
+    let mut bench = Bench::new(json!({ "triggeringCriteria": distance("d", 100) }));
+    bench.fix(0.0, 0.0);
+    assert_eq!(bench.agent().deadline(), Some(s(1800)));
+}
