@@ -34,6 +34,16 @@ enum Gap {
 }
 
 impl Gap {
+    /// How many of these bytes go by up to the first that may change the state, that one included.
+    fn run_length(self, bytes: &[u8]) -> usize {
+        let change = match self {
+            Self::LineStart => Some(0),
+            Self::Text | Self::Comment => bytes.iter().position(|&byte| byte < b' '),
+            Self::Binary => None,
+        };
+        change.map_or(bytes.len(), |at| at + 1)
+    }
+
     fn after(self, byte: u8) -> Self {
         match (self, byte) {
             (Self::Binary, _) => Self::Binary,
@@ -102,13 +112,17 @@ impl Framer {
             return Some(());
         }
         let dollar = memchr(b'$', rest);
-        let gap = &rest[..dollar.unwrap_or(rest.len())];
-        for &byte in gap {
-            self.gap = self.gap.after(byte);
-            let is_text = byte.is_ascii_graphic() || byte.is_ascii_whitespace();
-            self.binary_bytes += u64::from(!is_text && self.gap != Gap::Comment);
-        }
+        let mut gap = &rest[..dollar.unwrap_or(rest.len())];
         self.read += gap.len();
+        while !gap.is_empty() {
+            let (run, later) = gap.split_at(self.gap.run_length(gap));
+            if self.gap != Gap::Comment {
+                let is_binary = |byte: u8| !byte.is_ascii_graphic() & !byte.is_ascii_whitespace();
+                self.binary_bytes +=
+                    run.iter().map(|&byte| u64::from(is_binary(byte))).sum::<u64>();
+            }
+            (self.gap, gap) = (self.gap.after(run[run.len() - 1]), later);
+        }
         dollar.map(drop)
     }
 }
