@@ -7,6 +7,7 @@ pub mod cli;
 mod daemon;
 mod export;
 mod file;
+mod fleet;
 mod gnss;
 mod model;
 mod modem;

@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::{AgentFile, Logging, ask, demo, event, exit, export, fixes, replay, run, status};
+use super::{
+    AgentFile, Logging, ask, demo, event, exit, export, fixes, fleet, manual, replay, run, status,
+};
 
 /// A location agent for mission-critical devices (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
@@ -30,6 +32,9 @@ enum Command {
     /// Check a configuration, and the files that it names
     Check(AgentFile),
     Ask(ask::Args),
+    Fleet(fleet::Args),
+    #[command(hide = true)]
+    Manual(manual::Args),
 }
 
 /// The whole of `lmc`.
@@ -39,6 +44,8 @@ pub fn main() -> ExitCode {
         Command::Run(_) => LevelFilter::INFO,
         // A replay tells its own story, in virtual time.
         Command::Replay(_) | Command::Demo(_) => LevelFilter::ERROR,
+        // A thousand devices would each warn of every outage.
+        Command::Fleet(_) => LevelFilter::ERROR,
         _ => LevelFilter::WARN,
     });
     let result = match command {
@@ -51,6 +58,8 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Ask(args) => ask::run(args),
+        Command::Fleet(args) => fleet::run(args),
+        Command::Manual(args) => manual::run(args),
     };
     exit("lmc", result)
 }

@@ -1,0 +1,133 @@
+//! `lmc fleet`.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::value_parser;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Failure;
+use super::replay::{Outage, outage};
+use crate::fleet::{self, FleetError, Plan, Progress, Roster, Summary, kit};
+use crate::sim::Scenario;
+use crate::{net, serve};
+
+const USUAL_PORT: u16 = 8480;
+
+/// Simulate many devices against a server, and count what is lost
+///
+/// Without --config the fleet brings its own lms. For a server of your own, write the files with
+/// --init, adapt them, and pass --config.
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// An NMEA 0183 log for the devices to drive along [default: a synthetic drive]
+    #[arg(id = "nmea", value_name = "LOG", conflicts_with = "config")]
+    log: Option<PathBuf>,
+    /// How many devices
+    #[arg(long, value_name = "COUNT", default_value_t = 10, value_parser = value_parser!(u32).range(1..=20_000))]
+    devices: u32,
+    /// A configuration of `lmc run` in which {n} stands for each device's number, from 1
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Only write that configuration, a matching one for lms, and the tokens to this folder
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["config", "Run"])]
+    init: Option<PathBuf>,
+    #[command(flatten)]
+    run: Run,
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// How long the devices drive
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = Scenario::parse_time)]
+    duration: Duration,
+    /// Take all devices off network together; as in 5s..20s, or 5s.. for good
+    #[arg(long, value_name = "FROM..TO", value_parser = outage)]
+    drop: Vec<Outage>,
+    /// How many outages each device has on its own
+    #[arg(long, value_name = "COUNT", default_value_t = 0, value_parser = value_parser!(u32).range(..=1000))]
+    outages: u32,
+    /// What those outages and the places in the log are drawn from
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// After the drive, give up on a server that takes no report for this long
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = Scenario::parse_time)]
+    patience: Duration,
+    /// Print the summary as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(args: Args) -> Result<(), Failure> {
+    if let Some(folder) = &args.init {
+        return init(&args, folder);
+    }
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let summary = runtime.block_on(async {
+        match &args.config {
+            Some(config) => simulate(&args, config).await,
+            None => simulate_with_server(&args).await,
+        }
+    });
+    // The fleet's own server would wait for a signal.
+    runtime.shutdown_background();
+    let summary = summary?;
+    let printed = match args.run.json {
+        true => writeln!(io::stdout(), "{}", serde_json::json!(summary)),
+        false => write!(io::stdout(), "{summary}"),
+    };
+    summary.failure().map_or(Ok(()), |reason| Err(Failure::Failed(reason)))?;
+    Ok(printed?)
+}
+
+fn init(args: &Args, folder: &Path) -> Result<(), Failure> {
+    write_kit(args, folder, USUAL_PORT)?;
+    let [server, agents] = [kit::SERVER, kit::AGENTS].map(|name| folder.join(name));
+    let (server, agents, devices) = (server.display(), agents.display(), args.devices);
+    Ok(writeln!(
+        io::stdout(),
+        "Start the server, and then the fleet:\n\n    lms serve --config {server}\n    \
+         lmc fleet --config {agents} --devices {devices} --drop 5s..20s"
+    )?)
+}
+
+fn write_kit(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
+    kit::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), args.log.as_deref())
+        .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))
+}
+
+async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
+    let folder = tempfile::tempdir()?;
+    let free_port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
+    write_kit(args, folder.path(), free_port)?;
+    let server = serve::run(serve::Config::load(&folder.path().join(kit::SERVER))?);
+    let agents = folder.path().join(kit::AGENTS);
+    tokio::select! {
+        // The server takes its port before a device can. After Ctrl-C it ends well, and first.
+        biased;
+        Err(error) = server => Err(Failure::failed(format!("the fleet's server: {error}"))),
+        summary = simulate(args, &agents) => summary,
+    }
+}
+
+async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
+    let Run { duration, ref drop, outages, seed, patience, .. } = args.run;
+    let drops = drop.iter().map(|drop| drop.from..drop.to.unwrap_or(Duration::MAX)).collect();
+    let plan = Plan { duration, drops, outages, patience, seed };
+    let roster = Roster::load(config, args.devices)?;
+    // It draws only on a terminal.
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {elapsed}");
+    let bar = ProgressBar::new(duration.as_secs()).with_style(style.expect("a sound template"));
+    let show = |Progress { elapsed, created, acknowledged }| {
+        bar.set_position(elapsed.as_secs());
+        bar.set_message(format!("{acknowledged} of {created} reports acknowledged"));
+    };
+    let summary = fleet::run(roster, &plan, net::stop_signal()?, show).await;
+    bar.finish_and_clear();
+    summary.map_err(|error| match error {
+        FleetError::Log(_) => Failure::usage(error),
+        _ => Failure::failed(error),
+    })
+}

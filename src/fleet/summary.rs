@@ -1,0 +1,89 @@
+//! What a fleet ends with.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::account::Counts;
+use super::device::End;
+use super::meter::Pace;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Summary {
+    devices: u64,
+    /// The devices that the server took a call from.
+    connected: u64,
+    fixes: u64,
+    #[serde(flatten)]
+    counts: Counts,
+    #[serde(flatten)]
+    pace: Pace,
+    #[serde(skip)]
+    refusal: Option<String>,
+}
+
+impl Summary {
+    pub(super) fn new(ends: &[End], pace: Pace) -> Self {
+        let sum = |count: fn(&End) -> u64| ends.iter().map(count).sum();
+        Self {
+            devices: ends.len() as u64,
+            connected: sum(|end| end.refusal.is_none().into()),
+            fixes: sum(|end| end.fixes),
+            counts: Counts {
+                reports: sum(|end| end.counts.reports),
+                live: sum(|end| end.counts.live),
+                history: sum(|end| end.counts.history),
+                stored: sum(|end| end.counts.stored),
+                discarded: sum(|end| end.counts.discarded),
+                lost: sum(|end| end.counts.lost),
+            },
+            pace,
+            refusal: ends.iter().find_map(|end| end.refusal.clone()),
+        }
+    }
+
+    /// Why the run failed, if it did. A fleet that no server heard loses nothing, and shows nothing.
+    pub fn failure(&self) -> Option<String> {
+        let Self { devices, connected, counts: Counts { lost, .. }, .. } = self;
+        let unheard = |reason| {
+            format!(
+                "{} of {devices} devices never reached the server: {reason}",
+                devices - connected
+            )
+        };
+        (*lost > 0)
+            .then(|| format!("{lost} reports were lost"))
+            .or(self.refusal.as_ref().map(unheard))
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { counts, pace, .. } = self;
+        for (count, name, meaning) in [
+            (self.devices, "devices", &*format!("ran for {} s", pace.seconds)),
+            (self.connected, "connected", "reached the server"),
+            (self.fixes, "fixes", "were played to them"),
+            (counts.reports, "reports", "were triggered"),
+            (counts.live, "live", "were acknowledged as they were made"),
+            (counts.history, "history", "were stored, and acknowledged later"),
+            (counts.stored, "stored", "are still on the devices"),
+            (counts.discarded, "discarded", "were dropped, and counted"),
+            (counts.lost, "lost", "are nowhere to be found"),
+        ] {
+            writeln!(f, "{count:>8}  {name:<10}  {meaning}")?;
+        }
+        let Pace { peak_reports_per_s: peak, failed_calls: failed, .. } = pace;
+        writeln!(
+            f,
+            "\nThe server took {peak} reports in its busiest second; {failed} calls failed."
+        )?;
+        if let (Some(median), Some(p99)) = (pace.live_median_ms, pace.live_p99_ms) {
+            writeln!(
+                f,
+                "It acknowledged half the live reports in {median} ms, and 99% in {p99} ms."
+            )?;
+        }
+        Ok(())
+    }
+}
