@@ -102,7 +102,8 @@ async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
     let folder = tempfile::tempdir()?;
     let free_port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
     write_kit(args, folder.path(), free_port)?;
-    let server = serve::run(serve::Config::load(&folder.path().join(kit::SERVER))?);
+    let config = serve::Config::load(&folder.path().join(kit::SERVER))?;
+    let server = serve::run(config, serve::Trace::default());
     let agents = folder.path().join(kit::AGENTS);
     tokio::select! {
         // The server takes its port before a device can. After Ctrl-C it ends well, and first.

@@ -24,6 +24,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::daemon::LogWriter;
 use crate::file::FileError;
 
 /// Why a command did not succeed.
@@ -100,7 +101,7 @@ impl Logging {
         // The dependencies' traces quote URLs and headers, which hold secrets.
         let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), LevelFilter::TRACE);
         let lines = tracing_subscriber::fmt::layer()
-            .with_writer(io::stderr)
+            .with_writer(|| LogWriter)
             .with_ansi(io::stderr().is_terminal())
             .with_target(false)
             .log_internal_errors(false);
