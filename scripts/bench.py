@@ -1,0 +1,103 @@
+#!/usr/bin/env python3
+"""Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
+
+Needs gpsd, gpsdecode and gpsbabel, and a machine with nothing else to do. docs/performance.md has the methods.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from benchmarks import history, load, reading, steady
+from benchmarks.drive import Drive
+from benchmarks.rig import Rig, Row
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGE = ROOT / "docs/performance.md"
+BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
+    "read": reading.read,
+    "drain": history.drain,
+    "bytes": history.bytes_a_report,
+    "million": history.million,
+    "slow-link": history.slow_link,
+    "steady": steady.steady,
+    "size": steady.size,
+    "fleet": load.fleet,
+    "server": load.server,
+}
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("drive", type=Path, help="the NMEA log of a real drive at 1 Hz, with RMC and GSV sentences")
+    parser.add_argument("only", nargs="*", metavar="NAME", help=f"run only these of: {', '.join(BENCHMARKS)}")
+    parser.add_argument("--binaries", type=Path, metavar="DIR", help="measure the lmc and lms there; build nothing")
+    parser.add_argument("--write", action="store_true", help=f"put a whole run into {PAGE.relative_to(ROOT)}")
+    args = parser.parse_intermixed_args()
+    if unknown := set(args.only) - set(BENCHMARKS):
+        parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
+    if args.write and args.only:
+        parser.error("--write needs a whole run")
+    if missing := [peer for peer in ("gpsd", "gpsdecode", "gpsbabel") if not shutil.which(peer)]:
+        parser.error(f"not installed: {', '.join(missing)}")
+    return args
+
+
+def output(*command: str) -> str:
+    return subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def conditions(drive: Drive) -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    gpsd, gpsbabel = (re.findall(r"\d[\d.]+", output(peer, "-V"))[0] for peer in ("gpsd", "gpsbabel"))
+    return (
+        f"Measured on {time.strftime('%Y-%m-%d')} with {os.cpu_count()} cores of "
+        f"{model[1] if model else platform.machine()}, beside gpsd {gpsd} and GPSBabel {gpsbabel}, "
+        f"on a drive of {len(drive.epochs):,} epochs."
+    )
+
+
+def main() -> int:
+    args = arguments()
+    try:
+        drive = Drive(args.drive)
+    except (OSError, ValueError) as error:
+        sys.exit(f"{args.drive}: {error}")
+    target = Path(json.loads(output("cargo", "metadata", "--no-deps", "--format-version=1"))["target_directory"])
+    target.mkdir(exist_ok=True)
+    if not args.binaries:
+        output("cargo", "build", "--locked", "--release")
+    lines = [conditions(drive), "", "| Figure | Target | Measured | Result |", "|---|---|---|---|"]
+    print(*lines, sep="\n", flush=True)
+    failed = []
+    for name in args.only or BENCHMARKS:
+        # Not in /tmp, which may be memory, where a write costs nothing.
+        with tempfile.TemporaryDirectory(dir=target, prefix="bench-") as folder:
+            try:
+                with Rig((args.binaries or target / "release").resolve(), drive, Path(folder)) as rig:
+                    for row in BENCHMARKS[name](rig):
+                        lines.append(str(row))
+                        print(row, flush=True)
+            except (OSError, RuntimeError, subprocess.SubprocessError):
+                traceback.print_exc()
+                failed.append(name)
+    if failed:
+        sys.exit(f"could not be measured: {', '.join(failed)}")
+    if args.write:
+        before, _, after = PAGE.read_text().split("<!-- figures -->\n")
+        PAGE.write_text("<!-- figures -->\n".join([before, "\n".join(lines) + "\n", after]))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

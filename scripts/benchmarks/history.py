@@ -1,0 +1,133 @@
+"""Storing history, and handing it over."""
+
+import random
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+from .link import Link
+from .peer import Json
+from .rig import MB, Agent, Rig, Row, every
+
+STATUS: Json = {"requestHistoryStatus": True}
+HISTORY: Json = {"requestLocationHistory": {}}
+CANCEL: Json = {"ext": {"cancelHistory": True}}
+
+
+def hand_over(rig: Rig, folder: Path, link: Link | None) -> tuple[Agent, float]:
+    """Returns the agent once lms has its whole store, and the seconds since its start."""
+    port = rig.fetching_server()
+    start = time.monotonic()
+    agent = rig.agent(folder, port, link=link)
+    agent.wait_until(lambda: agent.count("delivered_history") and not agent.count("stored"))
+    return agent, time.monotonic() - start
+
+
+def drain(rig: Rig) -> Iterator[Row]:
+    folder, _ = rig.fill(50_000)
+    copy = shutil.copytree(folder, rig.folder / "copy")
+    agent, took = hand_over(rig, folder, rig.link(0.1))
+    rate = agent.count("delivered_history") / took
+
+    single = rig.agent(copy, rig.fetching_server(), link=rig.link(0.1), keys="history.max-page-reports = 1")
+    single.wait_until(lambda: single.count("delivered_history"))
+    start = time.monotonic()
+    single.wait_until(lambda: single.count("delivered_history") > 50)
+    baseline = 50 / (time.monotonic() - start)
+    yield Row(
+        "Draining 50,000 reports at 100 ms round trip",
+        "500 times one request a report",
+        f"{rate / baseline:,.0f} times: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
+        rate / baseline >= 500,
+    )
+
+
+def bytes_a_report(rig: Rig) -> Iterator[Row]:
+    folder, _ = rig.fill(len(rig.drive.epochs))
+    on_disk = sum(path.stat().st_size for path in folder.glob("lmc.db*"))
+    link = rig.link(0.1)
+    reports = hand_over(rig, folder, link)[0].count("delivered_history")
+    for figure, size, most in ("History on the wire, with HTTP", link.bytes, 25), ("The store", on_disk, 70):
+        yield Row(figure, f"{most} bytes a report", f"{size / reports:.1f} bytes", size / reports <= most)
+
+
+def million(rig: Rig) -> Iterator[Row]:
+    (small, _), (large, storing) = rig.fill(10_000), rig.fill(1_000_000)
+    (small_status, small_page), (status, page) = answer_times(rig, [small, large])
+    ratio = max(status / small_status, page / small_page)
+    yield Row(
+        "Status and first page with 1,000,000 stored",
+        "twice the time with 10,000",
+        f"{ratio:.2f} times: {status * 1e3:.2f} and {page * 1e3:.2f} ms, "
+        f"against {small_status * 1e3:.2f} and {small_page * 1e3:.2f}",
+        ratio <= 2,
+    )
+    agent, took = hand_over(rig, large, None)
+    draining = agent.peak_resident()
+    yield Row(
+        "Peak memory storing and draining 1,000,000",
+        "16 MB",
+        f"{storing / MB:.1f} MB storing, {draining / MB:.1f} MB draining (in {took:.0f} s)",
+        max(storing, draining) <= 16 * MB,
+    )
+
+
+def answer_times(rig: Rig, folders: list[Path]) -> list[tuple[float, float]]:
+    """Each agent's median time for a status and for a first page. They take turns, to share any noise."""
+    peers = [rig.peer(every(3600)) for _ in folders]
+    agents = [rig.agent(folder, peer.server_port) for folder, peer in zip(folders, peers, strict=True)]
+    for agent, peer in zip(agents, peers, strict=True):
+        peer.takes_pages = False
+        agent.wait_until_configured()
+    callers = [rig.enter_context(closing(peer.caller())) for peer in peers]
+    times: list[tuple[list[float], list[float]]] = [([], []) for _ in folders]
+    for _ in range(25):
+        for peer, caller, (statuses, pages) in zip(peers, callers, times, strict=True):
+            for request, taken in (STATUS, statuses), (HISTORY, pages):
+                time.sleep(0.03)
+                taken.append(peer.ask(caller, request)[0])
+    for agent in agents:
+        agent.close()
+    return [(median(statuses), median(pages)) for statuses, pages in times]
+
+
+def slow_link(rig: Rig) -> Iterator[Row]:
+    folder, _ = rig.fill(50_000)
+    peer = rig.peer({"triggeringCriteria": {"signallingEvent": {"groupCallNonEmergency": {"triggerId": "call"}}}})
+    agent = rig.agent(folder, peer.server_port, link=rig.link(0.1, 64_000))
+    agent.wait_until(lambda: agent.say(command="status")["criteria"] == ["call"])
+    caller, pauses = rig.enter_context(closing(peer.caller())), random.Random(1)
+
+    def live_delay() -> float:
+        time.sleep(pauses.random())
+        arrived, start = len(peer.live), time.monotonic()
+        agent.say(event="group-call")
+        agent.wait_until(lambda: len(peer.live) > arrived)
+        return peer.live[arrived] - start
+
+    def cancel_delay() -> float:
+        """Until the confirmation and the last page are both there."""
+        peer.ask(caller, HISTORY)
+        time.sleep(2 + pauses.random())
+        start = time.monotonic()
+        took, answer = peer.ask(caller, CANCEL)
+        if not answer["ext"]["historyCancelled"]["remaining"]:
+            raise RuntimeError("the transfer was over before the cancel")
+        time.sleep(2)
+        return max(took, peer.pages[-1] - start)
+
+    idle_live = median(live_delay() for _ in range(5))
+    idle_cancel = median(peer.ask(caller, CANCEL)[0] for _ in range(5))
+    peer.ask(caller, HISTORY)
+    live = max(live_delay() for _ in range(20))
+    cancel = max(cancel_delay() for _ in range(5))
+    for figure, worst, idle in ("Live report", live, idle_live), ("Cancel to last page", cancel, idle_cancel):
+        yield Row(
+            f"{figure} during a drain at 64 kbit/s",
+            "1.5 s more than on an idle link",
+            f"{worst - idle:.2f} s more at worst: {worst:.2f} s against {idle:.2f}",
+            worst - idle <= 1.5,
+        )

@@ -1,0 +1,59 @@
+"""A thousand devices against lms."""
+
+import json
+import resource
+import sqlite3
+import subprocess
+from collections.abc import Iterator
+from contextlib import closing
+
+from .peer import Json
+from .rig import Rig, Row, every
+
+DEVICES = 1000
+
+
+def run_fleet(rig: Rig, speed: int, *flags: str) -> Json:
+    """The fleet's summary, with what the server's store holds and the cores that each side used."""
+    kit, log = rig.folder / "fleet", rig.folder / "drive.nmea"
+    rig.drive.write_epochs(log, len(rig.drive.epochs))
+    command = [str(rig.lmc), "fleet", f"--devices={DEVICES}"]
+    subprocess.run([*command, log, "--init", kit], check=True, stdout=subprocess.DEVNULL)
+    (kit / "reporting.json").write_text(json.dumps(every(1)))
+    server, agents = kit / "lms.toml", kit / "lmc.toml"
+    server.write_text(server.read_text().replace(":8480", ":0"))
+    lms, port = rig.serve(server)
+    agents.write_text(agents.read_text().replace(":8480", f":{port}").replace("speed = 1", f"speed = {speed}"))
+
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = subprocess.run([*command, "--config", agents, "--json", *flags], check=False, stdout=subprocess.PIPE)
+    fleet_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    if not done.stdout:
+        raise RuntimeError("the fleet did not run")
+    summary = dict(json.loads(done.stdout))
+    summary |= {"lms_cores": lms.processor_s() / summary["seconds"], "fleet_cores": fleet_s / summary["seconds"]}
+    lms.close()
+    with closing(sqlite3.connect(kit / "lms.db")) as store:
+        (summary["held"],) = store.execute("SELECT count(*) FROM reports WHERE id IS NOT NULL").fetchone()
+    return summary
+
+
+def fleet(rig: Rig) -> Iterator[Row]:
+    it = run_fleet(rig, 1, "--duration=40s", "--drop=10s..40s")
+    yield Row(
+        "1,000 devices at 1 Hz lose the network together for 30 s",
+        "nothing lost",
+        f"{it['lost']} lost, and `lms` holds {it['held']:,} of {it['reports']:,} reports "
+        f"{it['seconds'] - 40:.1f} s after their return",
+        it["lost"] == 0 and it["held"] == it["reports"] and it["connected"] == DEVICES,
+    )
+
+
+def server(rig: Rig) -> Iterator[Row]:
+    it = run_fleet(rig, 20, "--duration=5s")
+    yield Row(
+        "Live reports that `lms` takes from 1,000 devices",
+        "",
+        f"{it['live'] / it['seconds']:,.0f} a second, {it['lost']} lost; "
+        f"`lms` used {it['lms_cores']:.2f} cores and the fleet {it['fleet_cores']:.2f}",
+    )

@@ -1,0 +1,78 @@
+"""What an agent costs while nothing much happens."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator
+from itertools import islice
+
+from .rig import MB, Agent, Process, Rig, Row, every, free_port
+
+WARM_UP_S = 5
+SAMPLE_S = 90
+# Between two looks at a silent receiver, and before an idle connection is closed.
+NO_TIMER_S = (22, 47)
+DAY_S = 86_400
+
+
+def start_gpsd(rig: Rig) -> tuple[Process, int, socket.socket]:
+    """Returns it with its receiver, and a client that watches it."""
+    (receiver, path), port = rig.receiver(), free_port()
+    gpsd = rig.start("gpsd", "--foreground", "--nowait", "--readonly", "--port", str(port), path)
+    client = rig.enter_context(socket.socket())
+    gpsd.wait_until(lambda: client.connect_ex(("127.0.0.1", port)) == 0)
+    client.sendall(b'?WATCH={"enable":true,"json":true}\n')
+    return gpsd, receiver, client
+
+
+def start_agent(rig: Rig, period_s: int) -> tuple[Agent, int]:
+    receiver, path = rig.receiver()
+    agent = rig.agent(rig.fill(10_000)[0], rig.peer(every(period_s)).server_port, source=path)
+    agent.wait_until(lambda: agent.say(command="status")["criteria"] == [f"every-{period_s}s"])
+    return agent, receiver
+
+
+def steady(rig: Rig) -> Iterator[Row]:
+    """Five processes side by side, since all of this is waiting."""
+    (healthy, a), (often, b), (seldom, c) = (start_agent(rig, period_s) for period_s in (1, 1, 30))
+    for agent in often, seldom:
+        agent.say(event="link-down")
+    gpsd, d, client = start_gpsd(rig)
+    idle = rig.agent(rig.new_folder(), rig.peer(every(3600)).server_port)
+
+    start, heard, wake_ups = time.monotonic(), b"", []
+    for second, epoch in enumerate(islice(rig.drive.seconds(), WARM_UP_S + SAMPLE_S)):
+        if second == WARM_UP_S:
+            before = {agent: (agent.written(), agent.count("reports")) for agent in (healthy, often, seldom)}
+        wake_ups.append(idle.wake_ups())
+        for receiver in a, b, c, d:
+            os.write(receiver, epoch)
+        time.sleep(max(0, start + second + 1 - time.monotonic()))
+        heard += client.recv(1 << 16)
+    if b'"lat"' not in heard or healthy.count("fixes") < SAMPLE_S:
+        raise RuntimeError("the feed gave no fixes")
+    spent = {it: (it.written() - written, it.count("reports") - reports) for it, (written, reports) in before.items()}
+
+    ours, theirs = healthy.resident(), gpsd.resident()
+    measured = f"{ours / theirs:.2f} times: {ours / MB:.1f} MB against {theirs / MB:.1f}"
+    yield Row("Resident memory at 1 Hz", "twice gpsd's", measured, ours <= 2 * theirs)
+    written, reports = spent[healthy]
+    yield Row("Disk writes on a healthy link", "none", f"{written:,} bytes in {reports} reports", written == 0)
+    first, last = NO_TIMER_S
+    woken, in_all = wake_ups[last] - wake_ups[first], wake_ups[-1] - wake_ups[-SAMPLE_S]
+    measured = f"{woken} in {last - first} s; with its timers, {in_all} in {SAMPLE_S} s"
+    yield Row("Wake-ups with no input and no timer due", "none", measured, woken == 0)
+    for agent, period_s in (often, 1), (seldom, 30):
+        written, reports = spent[agent]
+        if not written:
+            raise RuntimeError("this file system does not count writes")
+        measured = f"{written / reports * DAY_S / period_s / MB:,.0f} MB: {written / reports:,.0f} bytes a report"
+        yield Row(f"Written to disk in a day off network, at a {period_s} s period", "", measured)
+
+
+def size(rig: Rig) -> Iterator[Row]:
+    stripped = rig.folder / "lmc"
+    subprocess.run(["strip", "-o", stripped, rig.lmc], check=True)
+    length = stripped.stat().st_size
+    yield Row("The stripped `lmc`", "8 MB", f"{length / MB:.2f} MB", length <= 8 * MB)
