@@ -74,7 +74,11 @@ impl TextFile {
                 .span()
                 .and_then(|span| self.text.lines().nth(line_at(&self.text, span.start) - 1));
             let key = line.and_then(|line| line.split_once('=')).map_or("", |(key, _)| key.trim());
-            fault(key.to_owned(), &error)
+            let fault = fault(key.to_owned(), &error);
+            match line.and_then(pasted_character) {
+                Some(hint) => FileError { reason: format!("{}; {hint}", fault.reason), ..fault },
+                None => fault,
+            }
         })?;
         serde_path_to_error::deserialize(document)
             .map_err(|error| fault(segments(error.path()).join("."), error.inner()))
@@ -103,6 +107,19 @@ impl TextFile {
         });
         steps.last()
     }
+}
+
+/// Text pasted from a document or a web page has characters that look like TOML's, and are not.
+fn pasted_character(line: &str) -> Option<&'static str> {
+    line.chars().find_map(|character| match character {
+        '‘' | '’' | '“' | '”' | '„' => {
+            Some("the line has a curly quote, so type a straight one")
+        }
+        '\u{a0}' | '\u{200b}' | '\u{202f}' | '\u{3000}' => {
+            Some("the line has a no-break or invisible space, so type it again")
+        }
+        _ => None,
+    })
 }
 
 /// The keys and indexes that lead to a value that did not deserialise.
@@ -143,6 +160,14 @@ mod tests {
     fn a_legacy_code_page_is_refused_at_its_line() {
         let error = read(b"a = 1\nlabel = \"S\xfcd\"\n").unwrap_err();
         assert_eq!((error.line, &*error.reason), (Some(2), "not UTF-8 text; save it as UTF-8"));
+    }
+
+    #[test]
+    fn a_pasted_quote_or_space_is_named() {
+        for (text, hint) in [("a = “b”", "a curly quote"), ("a =\u{a0}\"b\"", "a no-break")] {
+            let error = read(text.as_bytes()).unwrap().toml::<toml::Table>().unwrap_err();
+            assert!(error.reason.contains(hint), "{error}");
+        }
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::io::{self, BufWriter};
 use std::ops::ControlFlow;
 
 use super::{AgentFile, Failure};
-use crate::daemon::Files;
+use crate::daemon::{Files, control};
 use crate::export::{Format, Point, TrackWriter};
 use crate::store::{Exported, Owner, Store};
 use crate::wire::location::HistoryEvent;
@@ -21,6 +21,8 @@ pub(super) struct Args {
 
 pub(super) fn run(Args { file, format }: Args) -> Result<(), Failure> {
     let files = Files::load(&file.config)?;
+    // A running agent may hold the last second in memory. With none, there is nothing to wait for.
+    let _ = control::flush(&files.control_socket);
     let unreadable =
         |error| Failure::failed(format!("the store {}: {error}", files.store.display()));
     let mut store = Store::open_read_only(&files.store).map_err(unreadable)?;

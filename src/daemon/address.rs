@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use rustls::ServerConfig;
+use tracing::info;
 use url::Url;
 
 /// A registration must name callbacks. RFC 6761 keeps this name from ever resolving.
@@ -18,6 +19,8 @@ pub(crate) struct Callbacks {
 
 pub(super) struct Address {
     root: Url,
+    /// Whether the agent has yet to be told of `root`.
+    is_new: bool,
     /// Set if the listener is on a wildcard, and so the address is whichever leads to the server.
     wildcard: Option<IpAddr>,
     server: Vec<SocketAddr>,
@@ -40,7 +43,7 @@ impl Address {
                 )
             }
         };
-        Self { root, wildcard, server: Vec::new() }
+        Self { root, is_new: true, wildcard, server: Vec::new() }
     }
 
     pub fn can_change(&self) -> bool {
@@ -54,15 +57,20 @@ impl Address {
         }
     }
 
-    /// With no route to the server, the address stays as it was.
-    pub fn root(&mut self) -> &Url {
+    /// The address, if it is not the one last given. With no route to the server it stays as it was.
+    pub fn take_change(&mut self) -> Option<Url> {
         let can_listen = |server: &&SocketAddr| {
             self.wildcard.is_some_and(|any| any.is_ipv6() || server.is_ipv4())
         };
         if let Some(own) = self.server.iter().filter(can_listen).find_map(source_address) {
+            let before = self.root.clone();
             self.root.set_ip_host(own).expect("an HTTP URL has a host");
+            if self.root != before {
+                info!("this device's address towards the server is {own}");
+                self.is_new = true;
+            }
         }
-        &self.root
+        std::mem::take(&mut self.is_new).then(|| self.root.clone())
     }
 }
 

@@ -148,6 +148,11 @@ impl Config {
             modem.check(file)?;
         }
         let Files { store, control_socket, .. } = Files::of(file, &tables);
+        for (key, path) in [("store.path", &store), ("control.socket", &control_socket)] {
+            if path.is_dir() || path.file_name().is_none() {
+                return Err(file.fault(key, "names a directory, and must name a file"));
+            }
+        }
         let settings = tables.settings(file, store)?;
         let token = TokenFile::new(&file.resolve(&tables.server.token_file));
         token.read().map_err(|error| file.fault("server.token-file", error))?;
@@ -266,7 +271,10 @@ impl Callback {
             let key = if advertise.is_some() { "callback.advertise" } else { "callback.listen" };
             let why = "a server on another machine cannot reach a loopback address; listen on 0.0.0.0, \
                        or behind NAT set callback.enabled = false and use AUTOMATIC upload";
-            return Err(file.fault(key, why));
+            let fault = file.fault(key, why);
+            // With no [callback] at all, it is the server's address that calls for one.
+            let line = fault.line.or(file.fault("server.api-root", why).line);
+            return Err(FileError { line, ..fault });
         }
         if self.tls.is_none() && !listen.ip().is_loopback() && !allow_plain_http {
             return Err(file.fault(

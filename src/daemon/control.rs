@@ -1,9 +1,9 @@
 //! The control socket, both ends: a JSON object a line each way.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, BufRead, ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::{Handle, Snapshot, StartError};
 use crate::model::Event;
@@ -21,39 +21,71 @@ const MAX_CONNECTIONS: usize = 64;
 /// A socket's address holds no longer path.
 const MAX_PATH_BYTES: usize = 107;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Gives the task that serves the socket. A disk that is full or read-only must not keep the agent
+/// from reporting, so then the task waits until the socket can be made.
+pub(super) fn open(
+    path: PathBuf,
+    agent: Handle,
+) -> Result<impl Future<Output = ()> + use<>, StartError> {
+    use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    let mut socket = match Socket::bind(&path) {
+        Ok(socket) => Some(socket),
+        Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem) => {
+            warn!("no events and no status until {} can be made: {error}", path.display());
+            None
+        }
+        Err(error) => return Err(StartError::Listen(path.display().to_string(), error)),
+    };
+    Ok(async move {
+        loop {
+            if let Some(socket) = socket {
+                return socket.serve(agent).await;
+            }
+            tokio::time::sleep(RETRY).await;
+            socket = Socket::bind(&path).ok().inspect(|_| info!("{} is made", path.display()));
+        }
+    })
+}
 
 /// The agent's end. The file goes when this does.
-pub(super) struct Socket {
+struct Socket {
     listener: UnixListener,
     path: PathBuf,
 }
 
 impl Socket {
-    pub fn bind(path: &Path) -> Result<Self, StartError> {
-        let bind = || {
-            let is_socket =
-                fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
-            if is_socket
-                && connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-            {
-                // Left by an agent that was killed.
-                fs::remove_file(path)?;
+    fn bind(path: &Path) -> io::Result<Self> {
+        if let Some(folder) = path.parent() {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        }
+        if let Ok(file) = fs::symlink_metadata(path) {
+            if !file.file_type().is_socket() {
+                return Err(io::Error::other("a file that is no socket has this name"));
             }
-            let listener = with_short_name(path, |name| UnixListener::bind(name))?;
-            fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-            Ok(Self { listener, path: path.into() })
-        };
-        bind().map_err(|error| StartError::Listen(path.display().to_string(), error))
+            match connect(path) {
+                Ok(_) => return Err(io::Error::other("another agent is listening there")),
+                // Left by an agent that was killed.
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    fs::remove_file(path)?
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let listener = with_short_name(path, |name| UnixListener::bind(name))?;
+        fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+        Ok(Self { listener, path: path.into() })
     }
 
-    pub async fn serve(self, agent: Handle) {
+    async fn serve(self, agent: Handle) {
         let mut visitors = JoinSet::new();
         loop {
             let mut stream = match self.listener.accept().await {
                 Ok((stream, _)) => stream,
                 Err(error) => {
                     warn!("cannot accept on the control socket: {error}");
-                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    tokio::time::sleep(RETRY).await;
                     continue;
                 }
             };
@@ -106,17 +138,15 @@ async fn converse(stream: UnixStream, agent: Handle) -> io::Result<()> {
 async fn answer(request: &[u8], agent: &Handle) -> Result<Value, String> {
     let mut members: Map<String, Value> =
         serde_json::from_slice(request).map_err(|error| format!("not a JSON object: {error}"))?;
-    let answer = match members.remove("event").or_else(|| members.remove("do")) {
-        Some(Value::String(name)) => {
-            let event = Event::from_members(&name, &members);
-            agent
-                .tell(event.map_err(|error| error.to_string())?)
-                .await
-                .map(|()| json!({ "ok": true }))
+    let done = |()| json!({ "ok": true });
+    let event = members.remove("event").or_else(|| members.remove("do"));
+    let answer = match (event, members.get("command").and_then(Value::as_str)) {
+        (Some(Value::String(name)), _) => {
+            let event = Event::from_members(&name, &members).map_err(|error| error.to_string())?;
+            agent.tell(event).await.map(done)
         }
-        None if members.get("command") == Some(&json!("status")) => {
-            agent.snapshot().await.map(|snapshot| json!(snapshot))
-        }
+        (None, Some("status")) => agent.snapshot().await.map(|snapshot| json!(snapshot)),
+        (None, Some("flush")) => agent.flush().await.map(done),
         _ => return Err(r#"expected {"event": NAME, KEY: VALUE…} or {"command": "status"}"#.into()),
     };
     answer.ok_or("the agent is stopping".into())
@@ -134,6 +164,10 @@ pub(crate) fn status(socket: &Path) -> io::Result<Snapshot> {
     Ok(serde_json::from_value(exchange(socket, &json!({ "command": "status" }))?)?)
 }
 
+pub(crate) fn flush(socket: &Path) -> io::Result<()> {
+    exchange(socket, &json!({ "command": "flush" })).map(drop)
+}
+
 pub(crate) fn tell(socket: &Path, name: &str, keys: &[(String, String)]) -> io::Result<()> {
     let keys = keys.iter().map(|(key, value)| (key.as_str(), value.as_str()));
     exchange(socket, &keys.chain([("event", name)]).collect()).map(drop)
@@ -147,10 +181,10 @@ fn exchange(socket: &Path, request: &Value) -> io::Result<Value> {
     })?;
     stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     let mut text = String::new();
-    let answered = stream
-        .write_all(&line(request))
-        .and_then(|()| io::BufReader::new(stream).read_line(&mut text));
-    let answer: Value = answered
+    // An agent that refuses the connection says why, and may have closed it by now.
+    let _ = stream.write_all(&line(request));
+    let answer: Value = io::BufReader::new(stream)
+        .read_line(&mut text)
         .ok()
         .and_then(|_| serde_json::from_str(&text).ok())
         .ok_or_else(|| io::Error::other("the agent did not answer"))?;

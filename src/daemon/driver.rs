@@ -5,29 +5,31 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::AUTHORIZATION;
 use rustls::ClientConfig;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::info;
 use url::Url;
 
 use super::address::{self, Address, Callbacks};
+use super::calendar::Calendar;
+use super::courier::Courier;
+use super::handle::{Command, Handle};
 use super::journey::{Journey, Step};
+use super::routes::Routes;
 use super::{Snapshot, StartError, callbacks, listen};
 use crate::agent::{Agent, Notice, Now, Settings};
 use crate::model::Event;
-use crate::net::{Client, Redirects, TokenFile};
+use crate::net::TokenFile;
 use crate::source::{Health, Reading};
 use crate::system::{self, Stopwatch};
-use crate::wire::exchange::{Call, CallError, CallId, Outcome, Request, Response};
+use crate::wire::exchange::{Call, CallId, Outcome, Request};
 
 /// How long the start waits for the server's name, and a log for the server's configuration.
 const START_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_PATIENCE: Duration = Duration::from_millis(500);
-const QUEUED_COMMANDS: usize = 16;
 
 /// How the agent and its server reach each other.
 #[derive(Clone)]
@@ -45,46 +47,16 @@ pub(crate) trait Witness: Send + Sync {
     fn called(&self, request: &Request, outcome: &Outcome, took: Duration);
 }
 
-enum Command {
-    Event(Event, oneshot::Sender<()>),
-    Callback(Box<Request>, oneshot::Sender<Response>),
-    Snapshot(oneshot::Sender<Snapshot>),
-}
-
-/// How other tasks speak to the agent. Each method gives `None` once the agent has stopped.
-#[derive(Clone)]
-pub(crate) struct Handle(mpsc::Sender<Command>);
-
-impl Handle {
-    /// Returns once the agent has acted, so an emergency's report is on disk by then.
-    pub async fn tell(&self, event: Event) -> Option<()> {
-        self.ask(|done| Command::Event(event, done)).await
-    }
-
-    pub async fn snapshot(&self) -> Option<Snapshot> {
-        self.ask(Command::Snapshot).await
-    }
-
-    pub(super) async fn callback(&self, request: Request) -> Option<Response> {
-        self.ask(|answer| Command::Callback(Box::new(request), answer)).await
-    }
-
-    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
-        let (sender, answer) = oneshot::channel();
-        self.0.send(command(sender)).await.ok()?;
-        answer.await.ok()
-    }
-}
-
 pub(crate) struct Driver {
     agent: Agent,
     clock: Stopwatch,
     journey: Journey,
     source: Health,
     api_root: Url,
-    uplink: Uplink,
-    client: Client,
+    courier: Courier,
+    calendar: Arc<Calendar>,
     address: Address,
+    routes: Routes,
     handle: Handle,
     commands: mpsc::Receiver<Command>,
     calls: JoinSet<(CallId, Outcome)>,
@@ -99,8 +71,9 @@ impl Driver {
         let (clock, api_root) = (Stopwatch::start(), settings.api_root.clone());
         // The store's lock comes first, so that a second agent is told the real reason.
         let agent = Agent::open(settings, Now::new(Duration::ZERO, system::time()))?;
-        let (sender, commands) = mpsc::channel(QUEUED_COMMANDS);
-        let (handle, mut listener) = (Handle(sender), JoinSet::new());
+        let calendar = Calendar::for_tls_of(&mut uplink);
+        let (handle, commands) = Handle::new();
+        let mut listener = JoinSet::new();
         if let Some(Callbacks { listen: address, tls, .. }) = &mut uplink.callbacks {
             let socket = listen(*address, tls.clone())?;
             *address = socket.address()?;
@@ -108,22 +81,21 @@ impl Driver {
             listener.spawn(callbacks::serve(socket, agent.secret().clone(), handle.clone()));
         }
         let mut address = Address::new(uplink.callbacks.as_ref());
+        let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
         if address.can_change() {
-            address.set_server(
-                timeout(START_PATIENCE, address::look_up(api_root.clone()))
-                    .await
-                    .unwrap_or_default(),
-            );
+            let server = timeout(START_PATIENCE, address::look_up(api_root.clone())).await;
+            address.set_server(server.unwrap_or_default());
         }
         Ok(Self {
+            courier: Courier::new(uplink.tls, uplink.token, agent.secret().clone()),
             agent,
             clock,
             journey: Journey::new(1.0),
             source: Health::default(),
             api_root,
-            client: Client::new(uplink.tls.clone(), Redirects::Anywhere),
-            uplink,
+            calendar,
             address,
+            routes,
             handle,
             commands,
             calls: JoinSet::new(),
@@ -161,7 +133,11 @@ impl Driver {
                 Some(reading) = readings.recv(), if wants_reading => self.take_reading(reading),
                 Some(command) = self.commands.recv() => self.obey(command),
                 Some(Ok((id, outcome))) = self.calls.join_next() => self.take_outcome(id, outcome),
-                Some(Ok(server)) = self.look_ups.join_next() => self.address.set_server(server),
+                Some(Ok(server)) = self.look_ups.join_next() => {
+                    self.address.set_server(server);
+                    self.follow_address();
+                }
+                () = self.routes.changed() => self.follow_address(),
             }
         }
     }
@@ -211,6 +187,7 @@ impl Driver {
     fn take_reading(&mut self, reading: Reading) {
         match reading {
             Reading::Live(fix) => {
+                self.calendar.note_fix(fix.time);
                 let now = self.catch_up();
                 self.agent.handle_fix(now, fix);
             }
@@ -235,6 +212,10 @@ impl Driver {
                 drop(answer.send(self.agent.handle_callback(now, &request)))
             }
             Command::Snapshot(answer) => drop(answer.send(self.snapshot(now))),
+            Command::Flush(done) => {
+                self.agent.flush(now);
+                let _ = done.send(());
+            }
         }
     }
 
@@ -246,11 +227,17 @@ impl Driver {
         self.agent.handle_outcome(now, id, outcome);
     }
 
-    /// Idle connections may have died with the old network, and each would cost a timeout to find out.
     fn distrust_network(&mut self) {
-        self.client = Client::new(self.uplink.tls.clone(), Redirects::Anywhere);
+        self.courier.drop_connections();
         if self.address.can_change() && self.look_ups.is_empty() {
             self.look_ups.spawn(address::look_up(self.api_root.clone()));
+        }
+    }
+
+    fn follow_address(&mut self) {
+        if let Some(root) = self.address.take_change() {
+            self.courier.drop_connections();
+            self.agent.handle_new_address(root);
         }
     }
 
@@ -263,7 +250,7 @@ impl Driver {
     fn send_calls(&mut self, now: Now) {
         self.tell_witness();
         if self.agent.uptime_deadline().is_some_and(|deadline| deadline <= now.uptime) {
-            self.agent.handle_new_address(self.address.root().clone());
+            self.follow_address();
         }
         while let Some(call) = self.agent.poll_call(now) {
             let id = call.id;
@@ -272,15 +259,11 @@ impl Driver {
         }
     }
 
-    fn send(&self, mut call: Call) -> impl Future<Output = Outcome> + use<> {
-        let (client, bearer) = (self.client.clone(), self.uplink.token.bearer());
+    fn send(&mut self, call: Call) -> impl Future<Output = Outcome> + use<> {
         let watch = self.witness.clone().map(|it| (it, call.to_request(), Stopwatch::start()));
+        let sending = self.courier.send(call);
         async move {
-            call.headers.insert(
-                AUTHORIZATION,
-                bearer.map_err(|error| CallError::Failed(error.to_string()))?,
-            );
-            let outcome = client.send(call).await;
+            let outcome = sending.await;
             if let Some((witness, request, clock)) = watch {
                 witness.called(&request, &outcome, clock.elapsed());
             }
@@ -289,7 +272,9 @@ impl Driver {
     }
 
     fn snapshot(&self, now: Now) -> Snapshot {
-        Snapshot::new(self.agent.status(now), &self.source)
+        let mut status = self.agent.status(now);
+        status.problems.extend(self.courier.problem.clone());
+        Snapshot::new(status, &self.source)
     }
 
     async fn stop(mut self) -> Snapshot {

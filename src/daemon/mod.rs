@@ -1,13 +1,17 @@
 //! `lmc run`: the agent's core on tokio, with real sources, sockets and clocks.
 
 mod address;
+mod calendar;
 mod callbacks;
 mod config;
 pub(crate) mod control;
+mod courier;
 mod driver;
+mod handle;
 mod journey;
 mod log;
 mod metrics;
+mod routes;
 mod snapshot;
 mod supervisor;
 
@@ -16,7 +20,8 @@ use std::net::SocketAddr;
 
 pub(crate) use address::Callbacks;
 pub(crate) use config::{Config, Files};
-pub(crate) use driver::{Driver, Handle, Uplink, Witness};
+pub(crate) use driver::{Driver, Uplink, Witness};
+pub(crate) use handle::Handle;
 pub(crate) use log::LogWriter;
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
@@ -46,7 +51,7 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     let Config { settings, uplink, gnss, modem, control_socket, metrics } = config;
     let driver = Driver::start(settings, uplink).await?;
     let mut tasks = JoinSet::new();
-    tasks.spawn(control::Socket::bind(&control_socket)?.serve(driver.handle()));
+    tasks.spawn(control::open(control_socket, driver.handle())?);
     if let Some(address) = metrics {
         let listener = listen(address, None)?;
         info!("metrics on http://{}/metrics", listener.address()?);

@@ -9,7 +9,7 @@ use http::header::{AUTHORIZATION, LOCATION};
 use rustls::ClientConfig;
 use url::Url;
 
-use super::{is_loopback, peer_url};
+use super::{is_loopback, peer_url, tls};
 use crate::wire::exchange::{self, Call, CallError, Outcome, Response};
 use crate::wire::limits::MAX_MESSAGE_BYTES;
 
@@ -97,6 +97,37 @@ async fn read(mut answer: reqwest::Response) -> Outcome {
 /// The innermost cause is the one that an operator can act on.
 fn describe(error: reqwest::Error) -> CallError {
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-    CallError::Failed(causes.last().map(ToString::to_string).unwrap_or_default())
+    let causes =
+        std::iter::successors(Some(&error as &(dyn Error + 'static)), |&cause| cause.source());
+    let innermost = causes.last().expect("the chain begins with the error");
+    CallError::Failed(tls::explain(innermost).unwrap_or_else(|| innermost.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::file::TextFile;
+    use crate::net::ClientTls;
+
+    fn is_followed(redirects: Redirects, from: &str, status: u16, to: &str) -> bool {
+        let file = TextFile { path: "lmc.toml".into(), text: String::new() };
+        let client =
+            Client::new(ClientTls::default().load(&file, "tls", false).unwrap(), redirects);
+        let response = http::Response::builder().status(status).header(LOCATION, to);
+        client.redirect(&from.parse().unwrap(), &response.body(Vec::new()).unwrap()).is_some()
+    }
+
+    #[test]
+    fn a_redirect_never_leads_to_less_protection() {
+        use Redirects::{Anywhere, SameHost};
+        assert!(is_followed(Anywhere, "https://a.example", 307, "https://b.example"));
+        assert!(is_followed(Anywhere, "http://a.example", 308, "/moved"));
+        assert!(is_followed(SameHost, "https://a.example", 308, "https://a.example:8443"));
+        assert!(!is_followed(SameHost, "https://a.example", 308, "https://b.example"));
+        assert!(!is_followed(Anywhere, "https://a.example", 302, "/moved"));
+        assert!(!is_followed(Anywhere, "https://a.example", 307, "http://a.example"));
+        assert!(!is_followed(Anywhere, "http://localhost", 307, "http://a.example"));
+        assert!(!is_followed(Anywhere, "https://a.example", 307, "https://me:word@a.example"));
+        assert!(!is_followed(Anywhere, "http://localhost", 307, "file:///moved"));
+    }
 }

@@ -16,7 +16,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
@@ -31,6 +31,8 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 const ACCEPT_QUEUE: u32 = 4096;
 /// After a failed `accept`, which mostly means that file descriptors ran out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How long a sender that has been refused may go on sending.
+const LINGER: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Limits {
@@ -129,7 +131,7 @@ impl<H: Handler> Visit<H> {
         }
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let service = service_fn(|request| async {
             let response = self.answer(request).await.unwrap_or_else(Response::from);
             Ok::<_, Infallible>(response.map(|body| Full::new(Bytes::from(body))))
@@ -139,11 +141,18 @@ impl<H: Handler> Visit<H> {
             .header_read_timeout(self.door.limits.head_timeout)
             .max_buf_size(MAX_HEAD_BYTES)
             .half_close(true)
-            .serve_connection(TokioIo::new(stream), service)
+            .serve_connection(TokioIo::new(&mut stream), service)
             .await;
         if let Err(error) = served {
             debug!(peer = %self.peer, "connection ended: {error}");
         }
+        // Closing on unread bytes resets the connection, and the sender would never see its refusal.
+        self.admitted.store(false, Ordering::Relaxed);
+        let lingering = async {
+            stream.shutdown().await?;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        };
+        let _ = timeout(LINGER, lingering).await;
     }
 
     async fn answer(&self, request: http::Request<Incoming>) -> Result<Response, Problem> {
@@ -166,25 +175,15 @@ impl<H: Handler> Visit<H> {
     }
 }
 
-/// Reads a moderately oversized body to its end without keeping it: closing on unread bytes
-/// resets the connection, and the sender would never see the 413.
 async fn read_body(mut body: Incoming, limit: usize) -> Result<Vec<u8>, Problem> {
-    let patience = limit.saturating_mul(16);
-    if body.size_hint().lower() > patience as u64 {
-        return Err(exchange::too_large(limit));
-    }
-    let (mut bytes, mut length) = (Vec::new(), 0);
-    while length <= patience
-        && let Some(frame) = body.frame().await
-    {
+    let mut bytes = Vec::new();
+    // The hint is what Content-Length still promises.
+    while (bytes.len() as u64).saturating_add(body.size_hint().lower()) <= limit as u64 {
+        let Some(frame) = body.frame().await else { return Ok(bytes) };
         let frame = frame.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-        let data = frame.into_data().unwrap_or_default();
-        length += data.len();
-        if length <= limit {
-            bytes.extend_from_slice(&data);
-        }
+        bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
     }
-    if length > limit { Err(exchange::too_large(limit)) } else { Ok(bytes) }
+    Err(exchange::too_large(limit))
 }
 
 /// The generic cell rate algorithm: a token bucket in one number.
@@ -211,5 +210,49 @@ impl Rate {
             self.paid_until = paid_until;
         }
         is_allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+
+    use super::*;
+
+    struct Anyone;
+
+    impl Handler for Anyone {
+        fn admit(&self, _: &Parts) -> Result<(), Problem> {
+            Ok(())
+        }
+
+        async fn respond(&self, _: IpAddr, _: Request) -> Response {
+            Response::default()
+        }
+    }
+
+    /// What a sender hears who stops after `sent`.
+    async fn heard_after(sent: &str, head_timeout: Duration, body_timeout: Duration) -> String {
+        let limits =
+            Limits { connections: 1, body_bytes: 9, head_timeout, body_timeout, requests_per_s: 9 };
+        let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None).unwrap();
+        let mut socket = TcpStream::connect(listener.address().unwrap()).await.unwrap();
+        socket.write_all(sent.as_bytes()).await.unwrap();
+        tokio::spawn(listener.serve(limits, Anyone));
+        let mut heard = String::new();
+        timeout(Duration::from_secs(60), socket.read_to_string(&mut heard)).await.unwrap().unwrap();
+        heard
+    }
+
+    #[tokio::test]
+    async fn a_slow_sender_is_cut_off_in_the_head_and_told_so_in_the_body() {
+        let (short, long) = (Duration::from_millis(50), Duration::from_secs(600));
+        assert_eq!(heard_after("", short, long).await, "");
+        assert_eq!(heard_after("POST / HTTP/1.1\r\nHost:", short, long).await, "");
+        let heard = heard_after("POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\n{", long, short).await;
+        assert!(
+            heard.starts_with("HTTP/1.1 408") && heard.contains("the body took longer"),
+            "{heard}"
+        );
     }
 }

@@ -9,7 +9,7 @@ mod token;
 pub(crate) use client::{Client, Redirects};
 pub(crate) use listener::{Handler, Limits, Listener};
 pub(crate) use tls::{ClientTls, ServerTls};
-pub(crate) use token::TokenFile;
+pub(crate) use token::{TokenFile, bearer};
 use url::{Host, Url};
 
 /// Whether traffic to this URL stays on the machine.

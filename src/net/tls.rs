@@ -1,5 +1,7 @@
 //! TLS settings for both ends, from PEM files.
 
+use std::error::Error;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -7,7 +9,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{AlertDescription, CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
 use crate::file::{FileError, TextFile};
@@ -58,7 +60,7 @@ impl ClientTls {
             (None, None) => Ok(builder.with_no_client_auth()),
             (Some(cert), Some(key)) => builder
                 .with_client_auth_cert(pem.certificates("cert-file", cert)?, pem.key(key)?)
-                .map_err(|error| pem.fault("key-file", key, error)),
+                .map_err(|error| pem.bad_key(key, &error)),
             _ => Err(file.fault(table, "cert-file and key-file go together")),
         }
     }
@@ -86,8 +88,26 @@ impl ServerTls {
                 pem.key(&self.key_file)?,
             )
             .map(Arc::new)
-            .map_err(|error| pem.fault("key-file", &self.key_file, error))
+            .map_err(|error| pem.bad_key(&self.key_file, &error))
     }
+}
+
+/// Plain words for the failed handshakes that rustls names only by a code.
+pub(super) fn explain(mut error: &(dyn Error + 'static)) -> Option<String> {
+    while let Some(inner) = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        error = inner;
+    }
+    let words = match error.downcast_ref()? {
+        rustls::Error::InvalidCertificate(
+            CertificateError::UnknownIssuer | CertificateError::BadSignature,
+        ) => "no trusted authority signed the peer's certificate; a private one goes in ca-file",
+        rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => {
+            "the peer demands a client certificate; give cert-file and key-file"
+        }
+        rustls::Error::InvalidMessage(_) => "the peer does not speak TLS on this port",
+        _ => return None,
+    };
+    Some(words.into())
 }
 
 #[expect(
@@ -107,6 +127,15 @@ struct Pem<'a> {
 impl Pem<'_> {
     fn fault(&self, key: &str, path: &Path, reason: impl std::fmt::Display) -> FileError {
         self.file.fault(&format!("{}.{key}", self.table), format!("{}: {reason}", path.display()))
+    }
+
+    fn bad_key(&self, path: &Path, error: &rustls::Error) -> FileError {
+        match error {
+            rustls::Error::InconsistentKeys(_) => {
+                self.fault("key-file", path, "is not the key of cert-file")
+            }
+            _ => self.fault("key-file", path, error),
+        }
     }
 
     fn text(&self, key: &str, path: &Path) -> Result<String, FileError> {

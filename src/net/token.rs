@@ -34,9 +34,13 @@ impl TokenFile {
 
     /// The value of an `Authorization` header.
     pub fn bearer(&self) -> Result<HeaderValue, FileError> {
-        let mut value =
-            HeaderValue::try_from(format!("Bearer {}", self.read()?)).expect("printable ASCII");
-        value.set_sensitive(true);
-        Ok(value)
+        Ok(bearer(&self.read()?))
     }
+}
+
+/// The value of an `Authorization` header, for a token that a [`TokenFile`] gave.
+pub(crate) fn bearer(token: &str) -> HeaderValue {
+    let mut value = HeaderValue::try_from(format!("Bearer {token}")).expect("printable ASCII");
+    value.set_sensitive(true);
+    value
 }

@@ -1,0 +1,64 @@
+//! The date by which certificates are judged. A device without a battery starts in 1970, when none
+//! is valid yet, so until the system's clock is set the receiver's stands in.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
+
+use rustls::pki_types::UnixTime;
+use rustls::time_provider::TimeProvider;
+
+use super::Uplink;
+use crate::gnss::NOT_BEFORE;
+use crate::model::Timestamp;
+use crate::system;
+
+#[derive(Debug, Default)]
+pub(super) struct Calendar {
+    latest_fix_ms: AtomicI64,
+}
+
+impl Calendar {
+    /// Makes both ends of the uplink go by a new calendar.
+    pub fn for_tls_of(uplink: &mut Uplink) -> Arc<Self> {
+        let calendar = Arc::<Self>::default();
+        uplink.tls.time_provider = calendar.clone();
+        if let Some(tls) = uplink.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
+            Arc::make_mut(tls).time_provider = calendar.clone();
+        }
+        calendar
+    }
+
+    pub fn note_fix(&self, time: Timestamp) {
+        self.latest_fix_ms.store(time.millis(), Ordering::Relaxed);
+    }
+
+    /// A clock that is set always wins, so a false signal cannot revive an expired certificate.
+    fn time(&self, system_time: Timestamp) -> Timestamp {
+        let latest_fix = Timestamp::from_millis(self.latest_fix_ms.load(Ordering::Relaxed));
+        if system_time >= NOT_BEFORE { system_time } else { latest_fix.max(system_time) }
+    }
+}
+
+impl TimeProvider for Calendar {
+    fn current_time(&self) -> Option<UnixTime> {
+        let millis = self.time(system::time()).millis().try_into().ok()?;
+        Some(UnixTime::since_unix_epoch(Duration::from_millis(millis)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_receiver_stands_in_only_for_a_clock_that_is_not_set() {
+        let [unset, set, fix] =
+            ["1970-01-01T00:01:00Z", "2026-05-01T00:00:00Z", "2027-01-01T00:00:00Z"]
+                .map(|text| text.parse().unwrap());
+        let calendar = Calendar::default();
+        assert_eq!(calendar.time(unset), unset);
+        calendar.note_fix(fix);
+        assert_eq!((calendar.time(unset), calendar.time(set)), (fix, set));
+    }
+}

@@ -1,0 +1,51 @@
+//! How other tasks speak to the agent.
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::Snapshot;
+use crate::model::Event;
+use crate::wire::exchange::{Request, Response};
+
+const QUEUED_COMMANDS: usize = 16;
+
+pub(super) enum Command {
+    Event(Event, oneshot::Sender<()>),
+    Callback(Box<Request>, oneshot::Sender<Response>),
+    Snapshot(oneshot::Sender<Snapshot>),
+    Flush(oneshot::Sender<()>),
+}
+
+/// Each method gives `None` once the agent has stopped.
+#[derive(Clone)]
+pub(crate) struct Handle(mpsc::Sender<Command>);
+
+impl Handle {
+    pub(super) fn new() -> (Self, mpsc::Receiver<Command>) {
+        let (sender, commands) = mpsc::channel(QUEUED_COMMANDS);
+        (Self(sender), commands)
+    }
+
+    /// Returns once the agent has acted, so an emergency's report is on disk by then.
+    pub async fn tell(&self, event: Event) -> Option<()> {
+        self.ask(|done| Command::Event(event, done)).await
+    }
+
+    pub async fn snapshot(&self) -> Option<Snapshot> {
+        self.ask(Command::Snapshot).await
+    }
+
+    /// Returns once the reports that waited in memory are on disk, if the disk works.
+    pub(super) async fn flush(&self) -> Option<()> {
+        self.ask(Command::Flush).await
+    }
+
+    pub(super) async fn callback(&self, request: Request) -> Option<Response> {
+        self.ask(|answer| Command::Callback(Box::new(request), answer)).await
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
+        let (sender, answer) = oneshot::channel();
+        self.0.send(command(sender)).await.ok()?;
+        answer.await.ok()
+    }
+}
