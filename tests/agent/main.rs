@@ -3,13 +3,27 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod commands;
+mod configuration;
+mod faults;
 mod journey;
+mod limits;
+mod link;
+mod privacy;
+mod sources;
+mod storage;
+mod syscalls;
+mod tls;
 
 use std::collections::BTreeSet;
+use std::process::Command;
 
 use serde_json::{Value, json};
 
 use common::*;
+
+/// One that a script gives over and over.
+type Answer = fn() -> Reply;
 
 /// A running agent on a pty, with its server's configuration in force.
 struct Bench {
@@ -33,6 +47,17 @@ impl Bench {
         Self { agent, receiver, device, server }
     }
 
+    /// With the agent started by a tool that then becomes it, as `strace -D` does.
+    fn under(tool: &[&str], keys: &str) -> Self {
+        let server = Mock::start(every_fix());
+        let device = Device::new(&server.url);
+        device.set(keys);
+        let (receiver, agent) =
+            (device.plug_in(), device.start_with(&mut run_under(tool, &device)));
+        device.wait_until_configured();
+        Self { agent, receiver, device, server }
+    }
+
     /// Drives on, until the agent has made a report of every fix.
     fn drive(&mut self, seconds: u32) -> Value {
         let fixes = count(&self.device.status()["fixes"]) + seconds;
@@ -44,6 +69,13 @@ impl Bench {
     fn store(&mut self, seconds: u32) {
         self.device.event("link-down");
         self.drive(seconds);
+    }
+
+    /// Stops the agent, does something to its folder, and starts it again.
+    fn restart(&mut self, meanwhile: impl FnOnce(&Device)) {
+        self.agent.stop();
+        meanwhile(&self.device);
+        self.agent = self.device.start();
     }
 
     /// Asks for all history, once the agent is on network, and waits until none is left.
@@ -61,6 +93,20 @@ impl Bench {
     }
 }
 
+/// `lmc run` behind another command, in the device's folder.
+fn run_under(tool: &[&str], device: &Device) -> Command {
+    let mut command = Command::new(tool[0]);
+    command.args(&tool[1..]).args([LMC, "run", "--config", "lmc.toml"]);
+    command.current_dir(device.path("")).env_remove("RUST_LOG");
+    command
+}
+
+/// What `lmc export` prints, a report a line.
+fn exported(device: &Device) -> Vec<Value> {
+    let lines = device.lmc(&["export"]).success();
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
 fn count(value: &Value) -> u32 {
     value.as_u64().unwrap().try_into().unwrap()
 }
@@ -76,4 +122,11 @@ fn says(text: &Value, words: &str) -> bool {
 #[track_caller]
 fn assert_has(text: &str, words: &str) {
     assert!(text.contains(words), "{words:?} is not in:\n{text}");
+}
+
+/// How many reports have been committed. Unlike `lmc export`, this does not prompt the agent.
+fn on_disk(device: &Device) -> u32 {
+    let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY;
+    let store = rusqlite::Connection::open_with_flags(device.path("lmc.db"), flags).unwrap();
+    store.query_row("SELECT count(*) FROM reports", [], |row| row.get(0)).unwrap()
 }

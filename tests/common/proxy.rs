@@ -1,9 +1,11 @@
 //! A TCP link that can be cut, and that remembers what went up it.
 
-use std::io::{Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
+
+use super::Request;
 
 pub struct Proxy {
     /// As in `http://127.0.0.1:40123`.
@@ -15,7 +17,7 @@ pub struct Proxy {
 struct Link {
     is_cut: bool,
     sockets: Vec<TcpStream>,
-    uploaded: Vec<u8>,
+    requests: Vec<Request>,
 }
 
 impl Proxy {
@@ -51,25 +53,32 @@ impl Proxy {
         self.link.lock().unwrap().is_cut = false;
     }
 
-    /// All that clients have sent.
-    pub fn uploaded(&self) -> Vec<u8> {
-        self.link.lock().unwrap().uploaded.clone()
+    /// The plain HTTP requests that have passed, in order.
+    pub fn requests(&self) -> Vec<Request> {
+        self.link.lock().unwrap().requests.clone()
     }
 }
 
 fn relay(from: &TcpStream, to: &TcpStream, tap: Option<Arc<Mutex<Link>>>) {
-    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     let _ = to.set_nodelay(true);
+    let mut wire = BufReader::new(Wire(from.try_clone().unwrap(), to.try_clone().unwrap()));
     thread::spawn(move || {
-        let mut buffer = [0; 16 << 10];
-        while let Ok(length @ 1..) = from.read(&mut buffer) {
-            if let Some(link) = &tap {
-                link.lock().unwrap().uploaded.extend(&buffer[..length]);
-            }
-            if to.write_all(&buffer[..length]).is_err() {
-                break;
-            }
+        while let Some(link) = &tap
+            && let Some(request) = Request::read(&mut wire)
+        {
+            link.lock().unwrap().requests.push(request);
         }
-        let _ = to.shutdown(Shutdown::Both);
+        let _ = io::copy(&mut wire, &mut io::sink());
+        let _ = wire.get_ref().1.shutdown(Shutdown::Both);
     });
+}
+
+/// Whatever is read from the first socket is passed on to the second.
+struct Wire(TcpStream, TcpStream);
+
+impl Read for Wire {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.0.read(buffer)?;
+        self.1.write_all(&buffer[..length]).map(|()| length)
+    }
 }

@@ -1,0 +1,210 @@
+//! Real handshakes in both directions, under a private authority.
+
+use std::sync::Arc;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair, date_time_ymd};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::*;
+
+const HERE: &str = "127.0.0.1";
+const FAR_FUTURE: i32 = 2126;
+
+struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+/// A certificate and its key, as PEM.
+struct Papers(String, String);
+
+impl Authority {
+    fn new(name: &str) -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    fn issue(&self, name: &str, until_year: i32) -> Papers {
+        let (key, mut params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new([name.into()]).unwrap());
+        (params.not_before, params.not_after) =
+            (date_time_ymd(2020, 1, 1), date_time_ymd(until_year, 1, 1));
+        Papers(params.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem())
+    }
+
+    fn roots(&self) -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        roots.into()
+    }
+
+    /// Puts `ca.pem`, `own.pem` and `own.key` in a device's folder.
+    fn equip(&self, device: &Device) {
+        let Papers(certificate, key) = self.issue(HERE, FAR_FUTURE);
+        device.write("ca.pem", self.0.pem());
+        device.write("own.pem", certificate);
+        device.write("own.key", key);
+    }
+
+    fn caller(&self, papers: Option<Papers>) -> reqwest::blocking::Client {
+        let builder = ClientConfig::builder_with_provider(crypto());
+        let builder = builder
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(self.roots());
+        client(Some(match papers {
+            Some(papers) => builder.with_client_auth_cert(papers.chain(), papers.key()).unwrap(),
+            None => builder.with_no_client_auth(),
+        }))
+    }
+}
+
+impl Papers {
+    fn chain(&self) -> Vec<CertificateDer<'static>> {
+        vec![CertificateDer::from_pem_slice(self.0.as_bytes()).unwrap()]
+    }
+
+    fn key(&self) -> PrivateKeyDer<'static> {
+        PrivateKeyDer::from_pem_slice(self.1.as_bytes()).unwrap()
+    }
+
+    /// A server that shows these, and demands a certificate from the authority of `clients`.
+    fn serve(&self, clients: Option<&Authority>) -> Mock {
+        let verifier = clients.map_or_else(WebPkiClientVerifier::no_client_auth, |authority| {
+            WebPkiClientVerifier::builder_with_provider(authority.roots(), crypto())
+                .build()
+                .unwrap()
+        });
+        let builder = ServerConfig::builder_with_provider(crypto());
+        let builder = builder
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_client_cert_verifier(verifier);
+        Mock::with_tls(
+            every_fix(),
+            Some(builder.with_single_cert(self.chain(), self.key()).unwrap().into()),
+        )
+    }
+}
+
+const TRUST: &str = "server.tls.ca-file = 'ca.pem'";
+const MUTUAL: &str = "
+    server.tls = { ca-file = 'ca.pem', cert-file = 'own.pem', key-file = 'own.key' }
+    callback.tls = { client-ca-file = 'ca.pem', cert-file = 'own.pem', key-file = 'own.key' }";
+
+fn device_of(authority: &Authority, api_root: &str, keys: &str) -> Device {
+    let device = Device::new(api_root);
+    authority.equip(&device);
+    device.set(keys);
+    device
+}
+
+#[test]
+fn a_server_that_cannot_prove_itself_gets_nothing_and_the_status_says_why() {
+    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    for (papers, keys, reason) in [
+        (ours.issue("lms.example.org", FAR_FUTURE), TRUST, "not valid for name"),
+        (ours.issue(HERE, 2021), TRUST, "certificate expired"),
+        (theirs.issue(HERE, FAR_FUTURE), TRUST, "no trusted authority"),
+        (ours.issue(HERE, FAR_FUTURE), "", "no trusted authority"),
+    ] {
+        let server = papers.serve(None);
+        let device = device_of(&ours, &server.url, keys);
+        let _agent = device.start();
+        device.wait_for(|status| says(&status["reason"], reason));
+        assert!(server.requests("POST", "").is_empty());
+    }
+}
+
+#[test]
+fn a_server_that_demands_a_certificate_takes_only_an_agent_that_has_one() {
+    let ours = Authority::new("ours");
+    let server = ours.issue(HERE, FAR_FUTURE).serve(Some(&ours));
+    let device = device_of(&ours, &server.url, TRUST);
+    let mut agent = device.start();
+    device.wait_for(|status| says(&status["reason"], "demands a client certificate"));
+    agent.stop();
+    assert!(server.requests("POST", "").is_empty());
+    device.set(MUTUAL);
+    let _agent = device.start();
+    device.wait_until_configured();
+}
+
+#[test]
+fn the_callbacks_take_only_a_caller_with_a_valid_certificate() {
+    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let server = ours.issue(HERE, FAR_FUTURE).serve(None);
+    let device = device_of(&ours, &server.url, MUTUAL);
+    let _agent = device.start();
+    let uri = server.callback("locationRequestUri");
+    let call = |papers| ours.caller(papers).post(&uri).body("{}").send().map(|it| it.status());
+    for papers in [None, Some(ours.issue(HERE, 2021)), Some(theirs.issue(HERE, FAR_FUTURE))] {
+        call(papers).unwrap_err();
+    }
+    client(None).post(uri.replace("https:", "http:")).body("{}").send().unwrap_err();
+    assert_eq!(device.status()["reports"], 0);
+    assert_eq!(call(Some(ours.issue(HERE, FAR_FUTURE))).unwrap(), 200);
+}
+
+#[test]
+fn a_redirect_from_tls_to_plain_http_is_not_followed() {
+    let ours = Authority::new("ours");
+    let (server, plain) = (ours.issue(HERE, FAR_FUTURE).serve(None), Mock::start(every_fix()));
+    let elsewhere = plain.url.clone();
+    server.script(move |request| {
+        let next = format!("{elsewhere}{}", request.path);
+        (request.method == "GET").then(|| Reply::status(307).with("Location", &next))
+    });
+    let device = device_of(&ours, &server.url, TRUST);
+    device.start().wait_for_log("the configuration cannot be fetched: 307");
+    assert!(plain.requests("GET", "").is_empty());
+}
+
+#[test]
+fn the_reference_server_fetches_history_over_mutual_tls() {
+    let ours = Authority::new("ours");
+    let files = device_of(&ours, "", "");
+    let [ca, certificate, key] = ["ca.pem", "own.pem", "own.key"].map(|name| files.path(name));
+    let own = format!("cert-file = {certificate:?}, key-file = {key:?}");
+    let keys = format!(
+        "fetch-history = true
+        tls = {{ client-ca-file = {ca:?}, {own} }}
+        client-tls = {{ ca-file = {ca:?}, {own} }}"
+    );
+    let lms = Lms::start(&every_fix(), &keys);
+    let device = device_of(&ours, &lms.url, MUTUAL);
+    let (mut receiver, _agent) = (device.plug_in(), device.start());
+    device.wait_until_configured();
+    device.event("link-down");
+    receiver.drive(20);
+    device.wait_for(|status| status["stored"] == 20);
+    device.event("link-up");
+    device.wait_for(|status| status["delivered_history"] == 20);
+}
+
+#[test]
+fn a_key_that_is_not_the_certificate_s_is_a_configuration_error() {
+    let ours = Authority::new("ours");
+    let device = device_of(&ours, "https://localhost", MUTUAL);
+    device.write("own.key", ours.issue(HERE, FAR_FUTURE).1);
+    assert_has(&device.lmc(&["check"]).failure(2), "server.tls.key-file: own.key: is not the key");
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn with_the_clock_in_1970_the_receiver_s_date_lets_tls_work() {
+    let ours = Authority::new("ours");
+    let server = ours.issue(HERE, FAR_FUTURE).serve(None);
+    let device = device_of(&ours, &server.url, TRUST);
+    let mut run = device.command(&["run"]);
+    run.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
+    run.env("FAKETIME", "@1970-01-02 00:00:00").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    let (mut receiver, _agent) = (device.plug_in(), device.start_with(&mut run));
+    device.wait_for(|status| says(&status["reason"], "not valid yet"));
+    receiver.drive(1);
+    device.wait_until_configured();
+    receiver.drive(1);
+    wait_until("a report with the receiver's time", || seconds(&server.reports()).contains(&1));
+}
