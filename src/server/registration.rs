@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 use tracing::info;
+use url::Url;
 
 use super::Server;
 use super::access::{forbidden, not_found};
@@ -14,16 +15,18 @@ use crate::wire::json::check_id;
 use crate::wire::{Invalid, Problem, REPORTING_API, Registration};
 
 const LONGEST_REGISTRATION: Duration = Duration::from_secs(3600);
+/// A registration must have URIs, so a device that takes no calls names this host (extension).
+const NO_CALLBACKS_HOST: &str = "no-callbacks.invalid";
 
 impl Server {
     pub(super) fn register(&mut self, visit: &Visit) -> Result<Response, Problem> {
         let user = visit.caller.user()?;
-        let terms = self.grant(visit)?;
         let id = self.new_id();
+        let granted = self.grant(visit, &id)?;
         let uri = visit.uri_of(&self.settings, &format!("{REPORTING_API}/registrations/{id}"));
-        let response = created(&uri, &terms);
-        let (key, device) = self.calling_device(user, &terms.client_id)?;
-        device.registration = Some(Registered { id, terms, is_callable: !user.is_behind_nat });
+        let response = created(&uri, &granted.terms);
+        let (key, device) = self.calling_device(user, &granted.terms.client_id)?;
+        device.registration = Some(granted);
         device.said.latest = None;
         device.start_afresh();
         info!("{key} registered from {}", visit.peer);
@@ -33,18 +36,18 @@ impl Server {
     pub(super) fn renew(&mut self, visit: &Visit, id: &str) -> Result<Response, Problem> {
         let user = visit.caller.user()?;
         let key = self.find_registration(visit, id)?;
-        let terms = self.grant(visit)?;
+        let granted = self.grant(visit, id)?;
+        let terms = &granted.terms;
         if terms.client_id != key.client {
             return Err(Invalid::new("mclocClientID", "is not that of this registration").into());
         }
-        let response = json_response(StatusCode::OK, &terms);
+        let response = json_response(StatusCode::OK, terms);
         let (_, device) = self.calling_device(user, &key.client)?;
         if device.registration.as_ref().is_some_and(|r| r.terms.request_uri != terms.request_uri) {
             device.start_afresh();
         }
         device.line.clear_failures();
-        device.registration =
-            Some(Registered { id: id.into(), terms, is_callable: !user.is_behind_nat });
+        device.registration = Some(granted);
         Ok(response)
     }
 
@@ -59,10 +62,13 @@ impl Server {
     }
 
     /// The registration that was asked for, with the expiry that it gets.
-    fn grant(&self, visit: &Visit) -> Result<Registration, Problem> {
+    fn grant(&self, visit: &Visit, id: &str) -> Result<Registered, Problem> {
         let mut terms: Registration = visit.read()?;
         check_id("mclocClientID", &terms.client_id)?;
-        if !visit.caller.user()?.is_behind_nat {
+        let takes_no_calls =
+            Url::parse(&terms.request_uri).is_ok_and(|url| url.domain() == Some(NO_CALLBACKS_HOST));
+        let is_callable = !takes_no_calls && !visit.caller.user()?.is_behind_nat;
+        if is_callable {
             let check =
                 |member, uri| self.settings.check_callback(&visit.caller, visit.peer, member, uri);
             check("locationConfigUri", &terms.configuration_uri)?;
@@ -73,7 +79,7 @@ impl Server {
         if terms.expires <= self.now.time || terms.expires > latest {
             terms.expires = latest;
         }
-        Ok(terms)
+        Ok(Registered { id: id.into(), terms, is_callable })
     }
 
     fn find_registration(&self, visit: &Visit, id: &str) -> Result<DeviceKey, Problem> {

@@ -155,6 +155,17 @@ fn a_device_behind_nat_registers_any_address_and_is_never_called() {
 }
 
 #[test]
+fn a_device_may_say_that_it_takes_no_calls() {
+    let mut lab = Lab::new();
+    let answer =
+        lab.call(UNIT7, "POST", REGISTRATIONS, registration("c", "https://no-callbacks.invalid"));
+    let request =
+        lab.post(DISPATCH, REQUESTS, json!({ "mcServiceIds": [UNIT7], "refresh": true })).location;
+    assert_eq!(answer.status, 201);
+    assert!(lab.ending(&request).unwrap().contains("cannot be called"));
+}
+
+#[test]
 fn an_open_request_ends_when_a_restart_takes_its_permission_away() {
     let mut lab = Lab::new();
     let radio = lab.add_radio(UNIT7, 0..5);
