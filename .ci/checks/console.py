@@ -177,9 +177,13 @@ def check_history(browser: Browser, lab: Lab) -> None:
     lab.lmc("event", "emergency-end")
     before = lab.stored()
 
+    # Watched from inside the page, as nothing else is quick enough to catch the transfer running.
+    browser.run(f"""(async () => {{
+        const isUnderWay = (device) => device.history && device.backlog < {before - 40};
+        while (!(await call("GET", "devices")).devices.some(isUnderWay));
+        byId("cancel").click();
+    }})()""")
     browser.click("#request")
-    wait_for("some pages", lambda: lab.stored() < before - 60)
-    browser.click("#cancel")
     browser.wait_for("#outcome", "Cancelled at the device and the server")
     browser.wait_for(".track-legend", r"history\s+\d\d")
     browser.screenshot("cancelled")

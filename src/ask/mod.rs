@@ -85,7 +85,7 @@ impl Requester {
     pub async fn request(
         mut self,
         asked: Enquiry,
-        patience: Duration,
+        mut patience: Duration,
         output: &mut Output,
     ) -> Result<(), AskError> {
         let mut stop = pin!(stop_signal()?);
@@ -105,6 +105,7 @@ impl Requester {
                         return Err(failed("no notification came; can the server reach --listen?"));
                     }
                     self.cancel(&resource, Cancellation::Lmc).await?;
+                    patience = patience.max(CALL_TIMEOUT);
                     continue;
                 }
             };

@@ -159,7 +159,11 @@ impl Driver {
     }
 
     fn take_outcome(&mut self, id: CallId, outcome: Outcome) {
-        if let (Some([_, schema]), Ok(response)) = (self.server.schemas_of_call(id), &outcome) {
+        // A peer's refusal is left out, as it may quote a secret.
+
+        if let (Some([_, schema]), Ok(response)) = (self.server.schemas_of_call(id), &outcome)
+            && response.status().is_success()
+        {
             self.trace.answer("peer", schema, response);
         }
         self.server.take_outcome(self.now(), id, outcome);

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use http::header::ACCEPT_ENCODING;
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING};
 use http::{Method, StatusCode};
-use url::Url;
+use url::{Position, Url};
 
 use super::device::DeviceKey;
 use super::errand::Errand;
@@ -13,10 +13,12 @@ use super::order::{Kind, Remote};
 use super::{Now, Schemas, Ticket};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Call, CallId, GZIP, Outcome};
+use crate::wire::limits::MAX_MESSAGE_BYTES;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
+const SHORTEST_SECRET_BYTES: usize = 16;
 
 pub(super) enum Purpose {
     Device(DeviceKey, Errand),
@@ -46,7 +48,8 @@ impl Purpose {
 pub(super) struct Calls {
     made: u64,
     queue: VecDeque<Call>,
-    flying: BTreeMap<CallId, Purpose>,
+    /// With the secrets that each call carries.
+    flying: BTreeMap<CallId, (Purpose, Vec<String>)>,
 }
 
 impl Calls {
@@ -59,7 +62,8 @@ impl Calls {
 
     pub fn start(&mut self, call: Call, purpose: Purpose) -> CallId {
         let id = call.id;
-        self.flying.insert(id, purpose);
+        let secrets = secrets_in(&call, &purpose);
+        self.flying.insert(id, (purpose, secrets));
         self.queue.push_back(call);
         id
     }
@@ -69,11 +73,22 @@ impl Calls {
     }
 
     pub fn purpose(&self, id: CallId) -> Option<&Purpose> {
-        self.flying.get(&id)
+        self.flying.get(&id).map(|(purpose, _)| purpose)
     }
 
-    pub fn land(&mut self, id: CallId) -> Option<Purpose> {
-        self.flying.remove(&id)
+    /// A refusal may quote the call's URI or token, and goes to the log and to requesters.
+    pub fn land(&mut self, id: CallId, outcome: &mut Outcome) -> Option<Purpose> {
+        let (purpose, secrets) = self.flying.remove(&id)?;
+        if let Ok(refusal) = outcome
+            && !refusal.status().is_success()
+        {
+            let plain = exchange::plain_body(refusal.headers(), refusal.body(), MAX_MESSAGE_BYTES);
+            let text = String::from_utf8_lossy(&plain.unwrap_or_default()).replace("\\/", "/");
+            *refusal.body_mut() =
+                secrets.iter().fold(text, |text, secret| text.replace(secret, "…")).into();
+            refusal.headers_mut().remove(CONTENT_ENCODING);
+        }
+        Some(purpose)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,6 +99,19 @@ impl Calls {
         self.queue.clear();
         self.flying.clear();
     }
+}
+
+fn secrets_in(call: &Call, purpose: &Purpose) -> Vec<String> {
+    let token =
+        exchange::header(&call.headers, &AUTHORIZATION).and_then(|v| v.strip_prefix("Bearer "));
+    let in_uri = match purpose {
+        Purpose::Device(..) | Purpose::Notify(..) => &call.url[Position::BeforePath..],
+        Purpose::Forward(_, _, remote) => &remote.secret,
+        Purpose::CancelAtPartner(_) | Purpose::Withdraw => "",
+    };
+    let parts =
+        in_uri.split(['/', '?', '&', '=']).filter(|part| part.len() >= SHORTEST_SECRET_BYTES);
+    parts.chain(token).map(str::to_owned).collect()
 }
 
 /// One call at a time to one receiver, with growing waits after failures.

@@ -9,7 +9,7 @@ use super::calls::Purpose;
 use super::device::DeviceKey;
 use super::order::{Kind, Stage};
 use super::route::Visit;
-use super::transfer::Owner;
+use super::transfer::{Owner, Transfer};
 use super::{Server, Ticket};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Outcome};
@@ -87,11 +87,15 @@ impl Server {
 
     fn cancel_at_device(&mut self, id: &String, key: DeviceKey, cancelling: &mut Cancelling) {
         let is_needed = !self.history_legs(&key).is_empty();
+        let running = self.state.devices.get(&key).and_then(|device| device.transfer.as_ref());
+        let is_own = |t: &Transfer| matches!(&t.owner, Owner::Leg((owner, _)) if owner == id);
+        let is_spare =
+            running.is_some_and(|transfer| is_own(transfer) && !self.is_of_use(&key, transfer));
         let Some(device) = self.state.devices.get_mut(&key) else { return };
         device.suspend_fetch();
         if is_needed {
-            // The next request takes the place of this one's transfer, with its own filter and pace.
-            device.transfer.take_if(|t| matches!(&t.owner, Owner::Leg((owner, _)) if owner == id));
+            // The transfer goes on for the other request, or that one's own takes its place.
+            device.transfer.take_if(|_| is_spare);
             cancelling.has_stopped_devices = false;
             return;
         }

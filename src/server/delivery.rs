@@ -168,7 +168,7 @@ impl Server {
         }
     }
 
-    /// Tells the subscribers of a device of something new (TS 23.280 clause 10.9.3.5).
+    /// Tells the subscribers of a device of something new (TS 23.280 clause 10.9.2.7).
     pub(super) fn tell_subscribers(&mut self, key: &DeviceKey, news: impl Fn(&mut UserLocation)) {
         let user = self.settings.users.get(&key.user);
         let Some((user, device)) = user.zip(self.state.devices.get(key)) else { return };

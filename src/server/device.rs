@@ -11,6 +11,7 @@ use super::selection::Span;
 use super::transfer::Transfer;
 use super::{Server, State, User};
 use crate::model::{Measurement, Timestamp};
+use crate::wire::limits::MAX_TRIGGERS;
 use crate::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
 use crate::wire::{Problem, Registration};
 
@@ -133,10 +134,11 @@ impl Said {
         is_report: bool,
         now: Timestamp,
     ) -> bool {
-        if self.is_late(top.loc_timestamp, now) {
+        let time = measured_at(message);
+        if self.is_late(time, now) {
             return false;
         }
-        self.latest = top.loc_timestamp.or(self.latest);
+        self.latest = time.or(self.latest);
         self.label = message.ue_label.clone().or(self.label.take());
         if is_report || message.report_type.is_some() {
             self.in_emergency = message.report_type == Some(ReportType::Emergency);
@@ -150,8 +152,7 @@ impl Said {
         let is_no_news = self.current.as_ref().is_some_and(|current| {
             let has_lost_position = top.ext.measurement_code == Some(Measurement::NoPosition)
                 && current.ext.measurement_code != Some(Measurement::NoPosition);
-            let is_newer =
-                top.loc_timestamp.is_some() && top.loc_timestamp != current.loc_timestamp;
+            let is_newer = time.is_some() && time != current.loc_timestamp;
             has_lost_position || !(is_report || is_newer)
         });
         let is_current = top.location_data.is_some() && !is_no_news;
@@ -163,7 +164,8 @@ impl Said {
 
     pub fn update_backlog(&mut self, message: &UeLocation, is_published: bool) {
         if let Some(status) = &message.location_history_status {
-            (self.status, self.backlog) = (Some(status.clone()), status.stored_reports);
+            self.backlog = status.stored_reports;
+            self.status.insert(status.clone()).trigger_id.truncate(MAX_TRIGGERS);
         }
         if is_published {
             let page = message.location_history_data.as_ref().map_or(0, Vec::len);
@@ -171,7 +173,7 @@ impl Said {
         }
         // A device that has been away publishes its status before anything else.
         if is_published || message.location_history_status.is_some() {
-            self.announced_until = message.loc_timestamp.or(self.announced_until);
+            self.announced_until = measured_at(message).or(self.announced_until);
         }
     }
 
@@ -182,6 +184,13 @@ impl Said {
             time < latest && !is_correction
         })
     }
+}
+
+/// Without a position, a message is dated by the device's own clock, which may be far off.
+fn measured_at(message: &UeLocation) -> Option<Timestamp> {
+    let has_position = message.location_data.is_some()
+        && message.ext.measurement_code != Some(Measurement::NoPosition);
+    message.loc_timestamp.filter(|_| has_position)
 }
 
 impl State {
@@ -221,9 +230,10 @@ impl Server {
                     "a user has at most {MAX_DEVICES_OF_A_USER} clients"
                 )));
             }
-            let highest = self.state.devices.iter().map(|(_, device)| device.number).max();
+            let numbers = self.state.devices.iter().map(|(_, device)| device.number);
+            let highest = numbers.fold(self.store.highest_device(), i64::max);
             let device = Device {
-                number: highest.unwrap_or(0) + 1,
+                number: highest + 1,
                 first_heard: now,
                 heard: now,
                 registration: None,

@@ -1,4 +1,4 @@
-//! Takes on requests and subscriptions (TS 23.280 clauses 10.9.3.2, 10.9.3.5 and 10.9.3.9.2.2).
+//! Takes on requests and subscriptions (TS 23.280 clauses 10.9.2.3 and 10.9.2.13).
 
 use std::cmp::Reverse;
 use std::time::Duration;

@@ -79,7 +79,7 @@ impl Server {
             return None;
         }
         let owed = &device.owed;
-        let is_free = device.transfer.as_ref().is_none_or(|t| self.gives_way(t));
+        let is_free = device.transfer.as_ref().is_none_or(|t| self.gives_way(key, t));
         let addressee = addressee(key, device).to_owned();
         let plain = LocationRequest {
             requested_mc_service_id: Some(addressee.clone()),

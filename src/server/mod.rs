@@ -177,9 +177,9 @@ impl Server {
     }
 
     /// Like `handle_outcome`, for a driver that commits many inputs at once.
-    pub fn take_outcome(&mut self, now: Now, call: CallId, outcome: Outcome) {
+    pub fn take_outcome(&mut self, now: Now, call: CallId, mut outcome: Outcome) {
         self.now = now;
-        match self.calls.land(call) {
+        match self.calls.land(call, &mut outcome) {
             Some(Purpose::Device(key, errand)) => self.errand_ended(&key, call, errand, outcome),
             Some(Purpose::Notify(id, number)) => self.notification_ended(&id, number, &outcome),
             Some(Purpose::Forward(id, kind, sent)) => self.forward_ended(&id, kind, sent, &outcome),
@@ -286,7 +286,9 @@ impl Server {
         }
         let limit = self.now.time - retention;
         if self.store.delete_some_received_before(limit) == 0 {
-            self.state.devices.retain(|device| device.heard >= limit);
+            self.state
+                .devices
+                .retain(|device| device.heard >= limit || device.is_registered(self.now.time));
             self.next_sweep = self.now.uptime + SWEEP_PERIOD.min(retention);
         }
         self.wake_at(self.next_sweep);

@@ -10,13 +10,12 @@ use tracing::warn;
 use super::access::{forbidden, not_found};
 use super::calls::{Purpose, describe};
 use super::order::{Kind, Order, Remote, Stage};
-use super::route::RELAY_PATH;
+use super::route::{RELAY_PATH, read_page};
 use super::{Server, Settings};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Call, CallError, Outcome, Request, Response};
 use crate::wire::information::{INFORMATION_API, Notification};
 use crate::wire::json::check_id;
-use crate::wire::limits::MAX_PAGE_BYTES;
 
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(8);
 /// Past this, a partner must wait for the requester to catch up.
@@ -139,7 +138,7 @@ impl Server {
 
     /// Takes a partner's notification. The secret in the URI is all the credential that it needs.
     pub(super) fn relay(&mut self, secret: &str, request: &Request) -> Result<Response, Problem> {
-        let notification: Notification = exchange::read_request(request, MAX_PAGE_BYTES)?;
+        let notification: Notification = read_page(request)?;
         let mut named = notification.locations.iter().flat_map(|location| &location.mc_service_ids);
         if named.any(|id| self.is_local(id)) {
             return Err(forbidden(

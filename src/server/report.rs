@@ -5,14 +5,16 @@ use tracing::{debug, info, warn};
 
 use super::access::forbidden;
 use super::device::DeviceKey;
-use super::route::Visit;
+use super::route::{Visit, read_page};
 use super::{Server, User};
 use crate::model::TriggerKind;
 use crate::wire::exchange::{self, Response};
 use crate::wire::json::check_id;
-use crate::wire::limits::{MAX_PAGE_BYTES, MAX_TRIGGERS};
+use crate::wire::limits::MAX_TRIGGERS;
 use crate::wire::location::{HistoryEvent, HistoryEventExt, ReportType, UeLocation};
 use crate::wire::{Invalid, Problem};
+
+const MAX_NEIGHBOURS: usize = 256;
 
 /// How a message came. Only a published one is acknowledged, and so leaves the device's store.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,7 +29,7 @@ pub(super) enum Arrival {
 impl Server {
     pub(super) fn report(&mut self, visit: &Visit) -> Result<Response, Problem> {
         let user = visit.caller.user()?;
-        let message: UeLocation = exchange::read_request(visit.request, MAX_PAGE_BYTES)?;
+        let message: UeLocation = read_page(visit.request)?;
         check_sizes(&message)?;
         let client = self.reporting_client(user, &message)?;
         let (key, _) = self.calling_device(user, &client)?;
@@ -163,7 +165,6 @@ pub(super) fn check_sizes(message: &UeLocation) -> Result<(), Invalid> {
         ("mcServiceUELabel", &message.ue_label),
         ("functionalAlias", &message.functional_alias),
         ("reportId", &message.report_id),
-        ("ext.id", &message.ext.id),
     ];
     for (member, text) in texts {
         check_id(member, text.as_deref().unwrap_or_default())?;
@@ -171,13 +172,30 @@ pub(super) fn check_sizes(message: &UeLocation) -> Result<(), Invalid> {
     for alias in &message.ext.functional_aliases {
         check_id("ext.functionalAliases", alias)?;
     }
-    if message.trigger_id.len() > MAX_TRIGGERS {
+    check_report(&top_level(message))?;
+    let mut page = message.location_history_data.iter().flatten().enumerate();
+    page.try_for_each(|(index, report)| {
+        check_report(report).map_err(|mut invalid| {
+            invalid.member.splice(..0, ["locationHistoryData".into(), index.to_string()]);
+            invalid
+        })
+    })
+}
+
+fn check_report(report: &HistoryEvent) -> Result<(), Invalid> {
+    if report.trigger_id.len() > MAX_TRIGGERS {
         return Err(Invalid::new("triggerId", format!("has more than {MAX_TRIGGERS} items")));
     }
-    message.trigger_id.iter().try_for_each(|id| check_id("triggerId", id))?;
-    let mut events = message.location_history_data.iter().flatten().enumerate();
-    events.try_for_each(|(index, event)| {
-        check_id("", event.ext.id.as_deref().unwrap_or_default())
-            .map_err(|e| Invalid::new(&format!("locationHistoryData.{index}.ext.id"), e.reason))
-    })
+    let cells = report
+        .location_data
+        .as_ref()
+        .map(|l| l.neighbouring_ecgi.len() + l.neighbouring_ncgi.len());
+    if cells > Some(MAX_NEIGHBOURS) {
+        return Err(Invalid::new(
+            "locationData",
+            format!("has more than {MAX_NEIGHBOURS} neighbours"),
+        ));
+    }
+    report.trigger_id.iter().try_for_each(|id| check_id("triggerId", id))?;
+    check_id("ext.id", report.ext.id.as_deref().unwrap_or_default())
 }

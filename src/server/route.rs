@@ -16,11 +16,12 @@ use super::access::not_found;
 use super::{Caller, Schemas, Secrets, Server, Settings, Ticket, console};
 use crate::wire::exchange::{self, Request, Response};
 use crate::wire::information::INFORMATION_API;
-use crate::wire::limits::MAX_MESSAGE_BYTES;
+use crate::wire::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_BYTES};
 use crate::wire::{Problem, REPORTING_API};
 
 /// Where partners send notifications, each order under a secret of its own.
 pub(super) const RELAY_PATH: &str = "/notifications";
+const MAX_OBJECTS: usize = 400_000;
 
 #[derive(Clone, Copy)]
 enum Route<'a> {
@@ -161,6 +162,17 @@ impl Visit<'_> {
             None => format!("{}{path}", settings.api_root.as_str().trim_end_matches('/')),
         }
     }
+}
+
+/// Reads a message that may hold history. An empty object costs far more in memory than on the wire.
+pub(super) fn read_page<T: DeserializeOwned>(request: &Request) -> Result<T, Problem> {
+    let plain = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES)?;
+    if memchr::memchr_iter(b'{', &plain).count() > MAX_OBJECTS {
+        let detail = format!("the body holds more than {MAX_OBJECTS} objects");
+        return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
+    }
+    drop(plain);
+    exchange::read_request(request, MAX_PAGE_BYTES)
 }
 
 pub(super) fn created(uri: &str, body: &impl Serialize) -> Response {

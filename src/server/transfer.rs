@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use super::Server;
 use super::device::{Device, DeviceKey};
 use super::need::LegId;
+use super::order::Progress;
 use super::report::Arrival;
 use super::selection::Span;
 use crate::model::Timestamp;
@@ -23,6 +24,8 @@ const LONG_SILENCE: Duration = Duration::from_secs(45);
 const SHORT_SILENCE: Duration = Duration::from_secs(2);
 /// How often in a row a device may answer, bring nothing new and fall silent.
 const MAX_STALLS: u32 = 5;
+/// A request puts up with this much of another's pace, rather than replace its transfer.
+const BEARABLE_PACE: Duration = Duration::from_secs(5);
 const MAX_DRAINED_SPANS: usize = 8;
 
 #[derive(Clone, PartialEq)]
@@ -71,6 +74,11 @@ impl Transfer {
         (!self.names_triggers && self.asked.number_of_reports.is_none()).then(|| self.span())
     }
 
+    /// Whether it selects what a request is missing, and its pages can be told from others.
+    fn serves(&self, progress: &Progress) -> bool {
+        self.request_id.is_some() && !self.names_triggers && self.span().covers(progress.missing())
+    }
+
     /// Takes in the answer to the request, and returns whether no page will follow.
     fn take_answer(&mut self, answer: &UeLocation, now: Duration) -> bool {
         let count = answer.location_history_data.as_ref().map_or(0, Vec::len) as u64;
@@ -79,7 +87,9 @@ impl Transfer {
         self.is_answered = true;
         self.is_held = match answer.ext.history_page {
             Some(page) => page.last,
-            None => count == 0 || most.is_some_and(|most| count >= most),
+            // A device that has reports and is asked for all may send even the first page apart.
+            None if count == 0 && self.drains() != Some(Span::new(None, None)) => true,
+            None => most.map_or(count == 0, |most| count >= most),
         };
         if self.is_held || answer.ext.history_page.is_none() {
             // A link that is slow with the answer is as slow with each page.
@@ -167,10 +177,8 @@ impl Server {
         let progress = leg.history.as_mut()?;
         let transfer = self.state.devices.get(&leg.device)?.transfer.as_ref()?;
         let is_owner = matches!(&transfer.owner, Owner::Leg((owner, _)) if owner == id);
-        let is_served = transfer.request_id.is_some()
-            && !transfer.names_triggers
-            && transfer.span().covers(progress.missing());
-        if is_owner || is_served {
+
+        if is_owner || transfer.serves(progress) {
             progress.held_after = progress.held_after.min(step.oldest.unwrap_or(Timestamp::MAX));
             leg.awaits_device = !(step.is_whole && (is_owner || transfer.drains().is_some()));
         }
@@ -198,10 +206,20 @@ impl Server {
         Some(())
     }
 
-    /// A paced transfer may last for days, and holds up no other once its request has ended.
-    pub(super) fn gives_way(&self, transfer: &Transfer) -> bool {
+    /// Whether some request still waits for a transfer, and would not rather have one of its own.
+    pub(super) fn is_of_use(&self, key: &DeviceKey, transfer: &Transfer) -> bool {
+        self.history_legs(key).iter().filter_map(|leg| self.leg(leg)).any(|(order, leg)| {
+            let pace = order.asked.history.as_ref().map_or(Duration::ZERO, RequestedHistory::pace);
+            leg.history.as_ref().is_some_and(|progress| transfer.serves(progress))
+                && transfer.asked.pace() <= pace.max(BEARABLE_PACE)
+        })
+    }
+
+    /// A paced transfer may last for days, and holds up no other once its own request has ended.
+    pub(super) fn gives_way(&self, key: &DeviceKey, transfer: &Transfer) -> bool {
         let Owner::Leg(leg) = &transfer.owner else { return false };
-        !transfer.asked.pace().is_zero() && !self.leg(leg).is_some_and(|(_, leg)| leg.awaits_device)
+        let is_awaited = self.leg(leg).is_some_and(|(_, leg)| leg.awaits_device);
+        !(transfer.asked.pace().is_zero() || is_awaited || self.is_of_use(key, transfer))
     }
 
     /// Stops asking for what a transfer was to bring.

@@ -134,6 +134,14 @@ impl Store {
         })
     }
 
+    /// A new device gets a higher number, so that it never inherits reports.
+    pub fn highest_device(&mut self) -> i64 {
+        self.attempt(|db| {
+            let mut query = db.prepare_cached("SELECT coalesce(max(device), 0) FROM reports")?;
+            Ok(query.query_row([], |row| row.get(0))?)
+        })
+    }
+
     /// Returns how many it deleted.
     pub fn delete_some_received_before(&mut self, limit: Timestamp) -> usize {
         self.attempt(|db| {

@@ -166,6 +166,20 @@ fn a_device_may_say_that_it_takes_no_calls() {
 }
 
 #[test]
+fn a_refusal_that_quotes_a_callbacks_secret_reaches_the_requester_without_it() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, []);
+    let body = registration(
+        &lab.radios[&radio].client,
+        &format!("http://127.0.0.1:{radio}/0123456789abcdef"),
+    );
+    lab.call(UNIT7, "POST", REGISTRATIONS, body);
+    lab.radio(radio).refuses = true;
+    let request = lab.ask_history(UNIT7, json!({}));
+    assert!(lab.ending(&request).unwrap().ends_with("403 Forbidden (not /…/request)"));
+}
+
+#[test]
 fn an_open_request_ends_when_a_restart_takes_its_permission_away() {
     let mut lab = Lab::new();
     let radio = lab.add_radio(UNIT7, 0..5);

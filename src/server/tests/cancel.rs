@@ -59,7 +59,7 @@ fn a_cancel_leaves_the_device_to_another_request_that_needs_it() {
     let second = lab.ask_history(UNIT7, json!({}));
     assert_eq!(cancel(&mut lab, &first, "?from=both"), "lms");
     lab.run(20);
-    assert_eq!((lab.history(&second), lab.radio(radio).cancels()), (newest_first(0..101), 0));
+    assert_eq!((lab.history(&second), lab.radio(radio).requests.len()), (newest_first(0..101), 1));
 }
 
 #[test]

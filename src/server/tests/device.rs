@@ -11,6 +11,8 @@ pub(super) struct Radio {
     pub registration: String,
     pub is_online: bool,
     pub is_plain: bool,
+    pub refuses: bool,
+    pub answers_without_page: bool,
     /// It acts on a request, but the answer is lost.
     pub loses_answers: bool,
     /// Oldest first.
@@ -90,6 +92,12 @@ impl Radio {
     }
 
     pub fn answer(&mut self, now: Timestamp, path: &str, request: Value) -> Outcome {
+        if self.refuses {
+            return Ok(exchange::json_response(
+                StatusCode::FORBIDDEN,
+                &json!({ "detail": format!("not {path}") }),
+            ));
+        }
         if path == "/configuration" {
             self.configurations.push(request);
             return Ok(exchange::empty_response(StatusCode::NO_CONTENT));
@@ -97,7 +105,9 @@ impl Radio {
         let mut members = json!({ "reportId": request["requestId"] });
         if request["requestLocationHistory"].is_object() {
             let selection = self.select(&request);
-            members = Self::page(&request["requestId"], &selection);
+            if !self.answers_without_page {
+                members = Self::page(&request["requestId"], &selection);
+            }
             self.transfer =
                 (!selection.is_empty()).then(|| (request["requestId"].clone(), selection));
         }

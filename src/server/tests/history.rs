@@ -175,6 +175,16 @@ fn a_device_that_answers_but_never_publishes_is_given_up_on() {
 }
 
 #[test]
+fn a_plain_device_may_send_even_its_first_page_apart() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, 0..25);
+    (lab.radio(radio).is_plain, lab.radio(radio).answers_without_page) = (true, true);
+    let request = lab.ask_history(UNIT7, json!({}));
+    lab.run(30);
+    assert_eq!((lab.history(&request), lab.ending(&request)), (newest_first(0..25), Some("")));
+}
+
+#[test]
 fn the_minimum_interval_spaces_notifications() {
     let mut lab = Lab::new();
     let radio = lab.add_radio(UNIT7, 0..40);

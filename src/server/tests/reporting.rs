@@ -53,6 +53,22 @@ fn a_report_dated_far_ahead_does_not_freeze_the_position() {
 }
 
 #[test]
+fn a_device_clock_that_is_ahead_does_not_make_the_first_fix_late() {
+    let mut lab = Lab::new();
+    let no_fix = json!({ "locTimestamp": at(START_S), "triggerId": ["tick"], "ext": { "measurementCode": "NO_POSITION" } });
+    for message in [no_fix, report(5, "tick")] {
+        lab.call(UNIT7, "POST", REPORTS, message);
+    }
+    assert_eq!(current_second(&mut lab), 5);
+}
+
+#[test]
+fn a_page_of_countless_empty_reports_is_refused_unread() {
+    let page = json!({ "locationHistoryData": vec![json!({}); 400_000] });
+    assert_eq!(Lab::new().call(UNIT7, "POST", REPORTS, page).status, 413);
+}
+
+#[test]
 fn a_registration_lasts_an_hour_whatever_the_devices_clock_and_reports_need_none() {
     let mut lab = Lab::new();
     let radio = lab.add_radio(UNIT7, []);
@@ -108,12 +124,12 @@ fn the_operators_cancel_suspends_fetch_history_and_a_history_request_lifts_that(
 
 #[test]
 fn reports_and_silent_devices_go_after_the_retention() {
-    let mut lab = Lab::with(|settings| settings.retention = Some(Duration::from_secs(1000)));
+    let mut lab = Lab::with(|settings| settings.retention = Some(Duration::from_secs(4000)));
     let (silent, busy) = (lab.add_radio(UNIT7, []), lab.add_radio(UNIT8, []));
     lab.publish(silent, "tick", report(1, "tick"));
-    lab.pass(Duration::from_secs(900));
+    lab.pass(Duration::from_secs(3000));
     lab.publish(busy, "tick", report(0, "tick"));
-    lab.pass(Duration::from_secs(900));
+    lab.pass(Duration::from_secs(3000));
     assert_eq!(lab.home().held_report_ids().unwrap(), ["r0"]);
     assert_eq!(lab.home().state.devices.iter().count(), 1);
 }

@@ -1,0 +1,178 @@
+//! `lmc ask`, through a real server to a real agent.
+
+pub mod common;
+
+use std::fs::{self, File};
+use std::process::Command;
+
+use common::{Device, Finished, LMC, Lms, Process, Receiver, USER, every_fix, finish, wait_until};
+use rustix::process::Signal;
+use serde_json::Value;
+
+struct Chain {
+    lms: Lms,
+    device: Device,
+    receiver: Receiver,
+    agent: Process,
+}
+
+impl Chain {
+    /// The device has sent 3 reports live, and then stored `backlog`.
+    fn start(keys: &str, backlog: u32) -> Self {
+        let lms = Lms::start(&every_fix(), "");
+        let device = Device::new(&lms.url);
+        device.set("history.max-page-reports = 10");
+        device.set(keys);
+        let (mut receiver, agent) = (device.plug_in(), device.start());
+        device.wait_until_configured();
+        receiver.drive(3);
+        device.wait_for(|status| status["delivered_live"] == 3);
+        device.event("link-down");
+        receiver.drive(backlog);
+        device.wait_for(|status| status["stored"] == backlog);
+        device.event("link-up");
+        lms.process.wait_for_log(&format!("on the network, with {backlog} stored"));
+        Self { lms, device, receiver, agent }
+    }
+
+    fn ask(&self, arguments: &str) -> Finished {
+        finish(&mut command(&self.lms, arguments))
+    }
+
+    /// Its output goes to the device's file `answer`.
+    fn start_asking(&self, arguments: &str) -> Process {
+        let mut command = command(&self.lms, arguments);
+        command.stdout(File::create(self.device.path("answer")).unwrap());
+        Process::spawn(&mut command, &self.device.path("ask.log"))
+    }
+
+    fn answer(&self) -> String {
+        fs::read_to_string(self.device.path("answer")).unwrap()
+    }
+}
+
+fn command(lms: &Lms, arguments: &str) -> Command {
+    let mut command = Command::new(LMC);
+    command.arg("ask").args(arguments.split(' ')).arg(USER);
+    command.env("LMC_API_ROOT", &lms.url).env("LMC_TOKEN_FILE", lms.path("dispatch.token"));
+    command
+}
+
+/// The seconds of the drive in JSON lines.
+fn seconds(lines: &str) -> Vec<u32> {
+    let second = |line| {
+        let point: Value = serde_json::from_str(line).unwrap();
+        common::second_of(&serde_json::json!({ "locTimestamp": point["time"] }))
+    };
+    lines.lines().map(second).collect()
+}
+
+#[test]
+fn history_comes_once_and_newest_first_from_a_device_with_or_without_extensions() {
+    for keys in ["", "server.extensions = false"] {
+        let chain = Chain::start(keys, 45);
+        let status: Value = serde_json::from_str(&chain.ask("status --json").success()).unwrap();
+        assert_eq!((&status["stored"], &status["user"]), (&45.into(), &USER.into()));
+        let range = "history --json --start 2026-03-01T12:00:02Z --end 2026-03-01T13:00:04+01:00";
+        assert_eq!(seconds(&chain.ask(range).success()), [4, 3, 2]);
+        assert_eq!(
+            seconds(&chain.ask("history --json --trigger moved --newest 2").success()),
+            [47, 46]
+        );
+        assert_eq!(seconds(&chain.ask("history --json").success()), Vec::from_iter((0..48).rev()));
+        chain.device.wait_for(|status| status["stored"] == 0);
+    }
+}
+
+#[test]
+fn a_label_stays_text_in_every_format() {
+    let chain = Chain::start(r#"identity.ue-label = "<b>&\u001b[2J""#, 1);
+    let table = chain.ask("location --refresh").success();
+    assert!(
+        table.starts_with("TIME ") && table.contains("(<b>& [2J)") && table.contains("on-demand"),
+        "{table}"
+    );
+    let gpx = chain.ask("history --trigger moved --format gpx").success();
+    assert_eq!((gpx.matches("<trkpt").count(), gpx.contains("<b>")), (4, false));
+    let geojson: Value =
+        serde_json::from_str(&chain.ask("location --format geojson").success()).unwrap();
+    assert_eq!(geojson["features"][0]["properties"]["label"], "<b>&\u{1b}[2J");
+}
+
+#[test]
+fn ctrl_c_cancels_at_the_device_and_leaves_a_whole_document() {
+    let chain = Chain::start("", 45);
+    let mut asking = chain.start_asking("history --min-interval 3600 --format geojson");
+    wait_until("the first page", || chain.answer().contains("Point"));
+    asking.signal(Signal::INT);
+    assert_eq!(asking.wait().code(), Some(1));
+    assert!(asking.log().contains("cancelling from: both"));
+    chain.agent.wait_for_log("history transfer cancelled");
+    let geojson: Value = serde_json::from_str(&chain.answer()).unwrap();
+    assert!((1..=10).contains(&geojson["features"].as_array().unwrap().len()));
+}
+
+#[test]
+fn with_the_device_gone_a_timeout_gives_what_the_server_holds() {
+    let mut chain = Chain::start("", 5);
+    chain.agent.kill();
+    let Finished { code, stdout, stderr } = chain.ask("history --json --timeout 200ms");
+    assert_eq!((code, seconds(&stdout)), (Some(1), vec![2, 1, 0]));
+    assert!(stderr.contains("no answer from the device in time"), "{stderr}");
+}
+
+#[test]
+fn watch_prints_each_new_report_until_it_is_interrupted() {
+    let mut chain = Chain::start("", 1);
+    let mut watching = chain.start_asking("watch --json");
+    chain.lms.process.wait_for_log("asks for each new report");
+    chain.receiver.drive(3);
+    wait_until("three reports", || chain.answer().matches('\n').count() == 3);
+    watching.stop();
+    let mut seen = seconds(&chain.answer());
+    seen.sort_unstable();
+    assert_eq!(seen, [4, 5, 6]);
+}
+
+#[test]
+fn bad_usage_is_exit_2_and_a_refusal_exit_1() {
+    let mut lms = Lms::start(&every_fix(), "");
+    let cases = [
+        ("history --start 1m --end 2m", "startTime: is after endTime"),
+        ("history --start noon", "is not a time"),
+        ("history --criteria {\"periodicReport\":7}", "periodicReport: must be an object"),
+        ("status --format gpx", "a status is no track"),
+        ("location --token-file absent", "absent: "),
+    ];
+    for (arguments, expected) in cases {
+        let error = finish(&mut command(&lms, arguments)).failure(2);
+        assert!(error.contains(expected), "{error}");
+    }
+    let mut as_device = command(&lms, "location --format gpx");
+    as_device.env("LMC_TOKEN_FILE", lms.path("unit7.token"));
+    assert!(finish(&mut as_device).failure(1).contains("403 Forbidden"));
+    lms.process.stop();
+}
+
+#[test]
+fn request_and_notification_both_go_over_tls() {
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let [cert, key] = ["cert.pem", "key.pem"].map(|name| folder.path().join(name));
+    fs::write(&cert, identity.cert.pem()).unwrap();
+    fs::write(&key, identity.signing_key.serialize_pem()).unwrap();
+    let keys = format!(
+        "tls = {{ cert-file = {cert:?}, key-file = {key:?} }}\nclient-tls.ca-file = {cert:?}"
+    );
+    let lms = Lms::start(&every_fix(), &keys);
+    assert!(finish(&mut command(&lms, "location")).failure(1).contains("certificate"));
+    let mut trusting = command(&lms, "location");
+    trusting
+        .arg("--ca-file")
+        .arg(&cert)
+        .arg("--listen-cert-file")
+        .arg(&cert)
+        .arg("--listen-key-file")
+        .arg(&key);
+    assert!(finish(&mut trusting).success().contains(USER));
+}
