@@ -91,6 +91,7 @@ impl Calls {
         Some(purpose)
     }
 
+    #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.flying.is_empty()
     }

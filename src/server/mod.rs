@@ -226,6 +226,7 @@ impl Server {
     }
 
     /// Whether no call is queued, in flight or waiting for its time.
+    #[cfg(test)]
     pub fn is_idle(&self) -> bool {
         self.calls.is_empty() && self.wake.is_none()
     }
