@@ -1,6 +1,5 @@
 //! Replaces a damaged store by a new one with all that can still be read.
 
-use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -14,8 +13,12 @@ use super::write::Writer;
 use super::{Durability, Kept, Result, Store};
 use crate::model::Timestamp;
 
-/// Spans of time to try in one stream. Each damaged page takes a few dozen to get around.
-const MAX_SPANS: usize = 4096;
+/// In one sweep of a stream. Each damaged page takes a few dozen to get around.
+const MAX_SCANS: usize = 50_000;
+// A scan has no end of its own, as one garbled key would pass for that. It ends at a sound row.
+const FORWARDS: &str = "SELECT * FROM reports WHERE (stream, time_ms) >= (?, ?) ORDER BY 1, 2";
+const BACKWARDS: &str =
+    "SELECT * FROM reports WHERE (stream, time_ms) <= (?, ?) ORDER BY 1 DESC, 2 DESC";
 const SQLITE_FILES: [&str; 3] = ["-wal", "-shm", ""];
 
 pub(crate) struct Salvaged {
@@ -71,7 +74,7 @@ fn copy(damaged: &Connection, store: &mut Store) -> Result<(u64, u64)> {
     }
     for stream in &old.streams {
         let index = writer.stream_with(&stream.traits);
-        rescue(damaged, stream, |mut row| {
+        let keep = |mut row: Row| {
             if !writer.catalog.runs.contains_key(&row.rank.run) {
                 // With its prefix gone the report needs a new id, which its time makes unique.
                 writer.add_run(
@@ -81,7 +84,9 @@ fn copy(damaged: &Connection, store: &mut Store) -> Result<(u64, u64)> {
             }
             row.stream = writer.catalog.streams[index].id;
             writer.insert_row(index, &row)
-        })?;
+        };
+        let mut rescue = Rescue { damaged, stream, keep };
+        rescue.sweep(1).and_then(|()| rescue.sweep(-1))?;
     }
     let rescued = writer.finish()?.total();
     let lost = old.total().saturating_sub(rescued);
@@ -92,65 +97,66 @@ fn copy(damaged: &Connection, store: &mut Store) -> Result<(u64, u64)> {
     Ok((rescued, lost))
 }
 
-/// A damaged page stops a scan. So each span is read from both ends, and what lies between the two
-/// stops is halved and tried again. A row may be given more than once.
-fn rescue(
-    damaged: &Connection,
-    stream: &Stream,
-    mut keep: impl FnMut(Row) -> Result<()>,
-) -> Result<()> {
-    let mut spans = VecDeque::from([(Timestamp::MIN.millis(), Timestamp::MAX.millis())]);
-    for _ in 0..MAX_SPANS {
-        let Some(span) = spans.pop_front() else { break };
-        let mut read = |direction| read_span(damaged, stream, span, direction, &mut keep);
-        // A garbled key can end a scan early without an error, so both ends are always tried.
-        let (first, last) = match (read("ASC")?, read("DESC")?) {
-            (Reach::StoppedAfter(first), Reach::StoppedAfter(last)) => {
-                (first.unwrap_or(span.0), last.unwrap_or(span.1))
-            }
-            _ => continue,
-        };
-        if first < last {
-            let middle = first + (last - first) / 2;
-            spans.extend([(first, middle), (middle + 1, last)]);
-        }
-    }
-    Ok(())
+/// Reads one stream of a damaged store. `keep` may be given a row more than once.
+struct Rescue<'a, F> {
+    damaged: &'a Connection,
+    stream: &'a Stream,
+    keep: F,
 }
 
+/// How a scan ended.
 enum Reach {
-    Whole,
-    /// The time of the last sound row, if there was one.
-    StoppedAfter(Option<i64>),
+    EndOfStream,
+    /// With the time of the last sound row before it, if there was one.
+    Damage(Option<i64>),
 }
 
-/// Fails only if `keep` does.
-fn read_span(
-    damaged: &Connection,
-    stream: &Stream,
-    (from_ms, to_ms): (i64, i64),
-    direction: &str,
-    keep: &mut impl FnMut(Row) -> Result<()>,
-) -> Result<Reach> {
-    let sql = format!(
-        "SELECT * FROM reports WHERE stream = ? AND time_ms BETWEEN ? AND ? ORDER BY time_ms {direction}"
-    );
-    let mut reached = None;
-    let Ok(mut statement) = damaged.prepare_cached(&sql) else { return Ok(Reach::Whole) };
-    let Ok(mut rows) = statement.query((stream.id, from_ms, to_ms)) else {
-        return Ok(Reach::Whole);
-    };
-    // Damaged pointers can form a loop, so a scan may not be much longer than the stream was.
-    for _ in 0..2 * stream.reports + 1000 {
-        match rows.next().map(|columns| columns.map(Row::read)) {
-            Ok(Some(Ok(row))) if row.stream == stream.id && row.report(&stream.traits).is_ok() => {
-                reached = Some(row.rank.time_ms);
-                keep(row)?;
+impl<F: FnMut(Row) -> Result<()>> Rescue<'_, F> {
+    /// A damaged page stops a scan. So this leaps ever further past it until a scan works again,
+    /// and reads back from there too. `direction` is 1 or -1. Fails only if `keep` does.
+    fn sweep(&mut self, direction: i64) -> Result<()> {
+        let times = Timestamp::MIN.millis()..=Timestamp::MAX.millis();
+        let (mut origin, mut leap) = (*if direction > 0 { times.start() } else { times.end() }, 0);
+        for _ in 0..MAX_SCANS {
+            let from = origin + direction * leap;
+            let reach = self.scan(from, direction)?;
+            if leap > 0 && !matches!(reach, Reach::Damage(None)) {
+                self.scan(from, -direction)?;
             }
-            Ok(Some(_)) => {}
-            Ok(None) => return Ok(Reach::Whole),
-            Err(_) => break,
+            (origin, leap) = match reach {
+                Reach::Damage(Some(last_sound)) => (last_sound, 1),
+                Reach::Damage(None) if times.contains(&from) => (origin, leap + leap / 4 + 1),
+                _ => break,
+            };
         }
+        Ok(())
     }
-    Ok(Reach::StoppedAfter(reached))
+
+    fn scan(&mut self, from_ms: i64, direction: i64) -> Result<Reach> {
+        let Ok(mut statement) =
+            self.damaged.prepare_cached(if direction > 0 { FORWARDS } else { BACKWARDS })
+        else {
+            return Ok(Reach::EndOfStream);
+        };
+        let mut rows = statement.query((self.stream.id, from_ms))?;
+        let mut last_sound = None;
+        // Damaged pointers can form a loop, so a scan may not be much longer than the stream was.
+        for _ in 0..2 * self.stream.reports + 1000 {
+            match rows.next().map(|columns| columns.map(Row::read)) {
+                Ok(Some(Ok(row)))
+                    if row.stream == self.stream.id && row.report(&self.stream.traits).is_ok() =>
+                {
+                    last_sound = Some(row.rank.time_ms)
+                        .filter(|time| (time - from_ms) * direction >= 0)
+                        .or(last_sound);
+                    (self.keep)(row)?;
+                }
+                Ok(Some(Ok(row))) if row.stream != self.stream.id => return Ok(Reach::EndOfStream),
+                Ok(None) => return Ok(Reach::EndOfStream),
+                Ok(Some(_)) => {}
+                Err(_) => break,
+            }
+        }
+        Ok(Reach::Damage(last_sound))
+    }
 }

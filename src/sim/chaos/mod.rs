@@ -42,7 +42,11 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     }
     world.act(&Action::Tell(Event::LinkUp)).unwrap();
     world.settle();
-    if needs_asking {
+    // A link that has just begun to crawl can end a transfer or two, while the pages shrink.
+    for _ in 0..if needs_asking { 4 } else { 0 } {
+        if world.agent().stored() == 0 {
+            break;
+        }
         world
             .act(&plan::ask(json!({ "requestId": "the-rest", "requestLocationHistory": {} })))
             .unwrap();
