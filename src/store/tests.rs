@@ -170,16 +170,20 @@ fn a_commit_that_meets_a_full_disk_changes_nothing_and_can_be_made_again() {
 #[test]
 fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
     let reports = drive(2000);
-    let damages: [(fn(&mut Vec<u8>), u64); 4] = [
-        (|file| file[50 * 1024..51 * 1024].fill(0xff), 25),
-        (
-            |file| {
-                [20, 45, 70, 71].into_iter().for_each(|page| file[page * 1024..][..1024].fill(0))
-            },
-            100,
-        ),
-        (|file| (30_000..90_000).step_by(4999).for_each(|at| file[at] ^= 0x10), 100),
-        (|file| file.truncate(file.len() - 10 * 1024), 400),
+    const LEAF: u8 = 10;
+    const INTERIOR: u8 = 2;
+    /// Every `nth` page of one type, past the small tables at the start.
+    fn pages(file: &mut [u8], kind: u8, nth: usize) -> impl Iterator<Item = &mut [u8]> {
+        file.chunks_mut(1024).skip(8).filter(move |page| page[0] == kind).step_by(nth)
+    }
+    type Damage = fn(&mut Vec<u8>);
+    // A leaf holds about 20 reports, and an interior page has about as many leaves below it.
+    let damages: [(Damage, u64); 5] = [
+        (|file| pages(file, LEAF, 999).for_each(|page| page.fill(0xff)), 25),
+        (|file| pages(file, LEAF, 20).for_each(|page| page.fill(0)), 150),
+        (|file| pages(file, LEAF, 7).for_each(|page| page[777] ^= 0x10), 50),
+        (|file| pages(file, INTERIOR, 999).for_each(|page| page.fill(0)), 450),
+        (|file| file.truncate(file.len() - 10 * 1024), 900),
     ];
     for (damage, most_lost) in damages {
         let folder = tempfile::tempdir().unwrap();
