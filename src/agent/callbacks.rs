@@ -7,11 +7,12 @@ use tracing::{info, warn};
 use super::messages::with_page;
 use super::outbox::Answering;
 use super::reporting::Delivery;
+use super::transfer::Page;
 use super::{Agent, Now};
 use crate::model::{Request, RequestKind, TriggerKind};
 use crate::wire::exchange::{self, Response};
 use crate::wire::limits::MAX_MESSAGE_BYTES;
-use crate::wire::location::{HistoryPage, UeLocation};
+use crate::wire::location::UeLocation;
 use crate::wire::request::LocationRequest;
 use crate::wire::{Invalid, Problem};
 
@@ -124,12 +125,8 @@ impl Agent {
         let message = match request.kind {
             RequestKind::Location => {
                 info!(requester = ?request.requesting_user, "location requested");
-                let recorded = self.report_at_once(
-                    now,
-                    TriggerKind::OnDemand,
-                    request.items,
-                    Some(answering.clone()),
-                );
+                let recorded =
+                    self.report_at_once(now, TriggerKind::OnDemand, Some(answering.clone()));
                 return Ok(self.report_message(&recorded, Some(&answering)));
             }
             RequestKind::Status => current(self, false),
@@ -141,8 +138,7 @@ impl Agent {
             }
             // A request for nothing is the plain standard's only way to cancel.
             RequestKind::History { filter, .. } if filter.newest == Some(0) => {
-                let mut message =
-                    with_page(current(self, false), &[], HistoryPage { number: 1, last: true });
+                let mut message = with_page(current(self, false), &Page::EMPTY, None);
                 message.ext.history_cancelled = Some(self.cancel_history(now, None));
                 message
             }
@@ -152,7 +148,7 @@ impl Agent {
                     .map_err(|_| {
                         Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the store cannot be read")
                     })?;
-                with_page(current(self, true), &page.reports, (&page).into())
+                with_page(current(self, true), &page, Some(&answering))
             }
         };
         Ok(self.with_status(now, message))

@@ -15,7 +15,7 @@ use super::{Agent, Now, Settings};
 use crate::model::{Emergency, HistoryFilter, TriggerFilter, TriggerKind};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Call, Outcome, Response};
-use crate::wire::location::{HistoryCancelled, HistoryPage};
+use crate::wire::location::HistoryCancelled;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Gzip {
@@ -201,7 +201,7 @@ impl Agent {
         };
         let (serial, answering) = (transfer.serial, transfer.answering.clone());
         let message = self.location_message(now, None, answering.as_ref(), answering.is_some());
-        let call = self.publication(with_page(message, &page.reports, (&page).into()));
+        let call = self.publication(with_page(message, &page, answering.as_ref()));
         let is_gzipped = self.history.gzip == Gzip::Offered;
         let call = if is_gzipped { call.gzipped() } else { call };
         debug!(
@@ -331,11 +331,5 @@ impl Agent {
             self.ledger.session_mut().is_upload_suspended = is_suspended;
             self.ledger.save(now.uptime);
         }
-    }
-}
-
-impl From<&Page> for HistoryPage {
-    fn from(page: &Page) -> Self {
-        Self { number: page.number, last: page.is_last }
     }
 }

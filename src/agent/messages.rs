@@ -1,6 +1,7 @@
 //! The MCUELocation messages that the agent sends.
 
 use super::outbox::Answering;
+use super::transfer::Page;
 use super::{Agent, Now};
 use crate::model::{Fired, Items, Recorded, Report, TriggerKind};
 use crate::wire::location::{HistoryEvent, HistoryPage, UeLocation};
@@ -26,8 +27,9 @@ impl Agent {
         is_position_asked: bool,
     ) -> UeLocation {
         let no_items = (self.configuration.is_cancelled && !is_position_asked).then(Items::default);
+        let items = no_items.or(answering.and_then(|answering| answering.items));
         let triggers = Vec::from_iter(trigger.map(Fired::built_in));
-        self.message(&self.current_location(now, triggers, no_items), answering)
+        self.message(&self.current_location(now, triggers, items), answering)
     }
 
     pub(super) fn with_status(&mut self, now: Now, message: UeLocation) -> UeLocation {
@@ -46,7 +48,7 @@ impl Agent {
     }
 
     fn message(&self, report: &Report, answering: Option<&Answering>) -> UeLocation {
-        let Answering { request_id, requesting_user, alias } =
+        let Answering { request_id, requesting_user, alias, .. } =
             answering.cloned().unwrap_or_default();
         let aliases = &self.ledger.session().aliases;
         let mut message = UeLocation {
@@ -67,10 +69,18 @@ impl Agent {
 
 pub(super) fn with_page(
     mut message: UeLocation,
-    reports: &[Recorded],
-    page: HistoryPage,
+    page: &Page,
+    answering: Option<&Answering>,
 ) -> UeLocation {
-    message.location_history_data = Some(reports.iter().map(HistoryEvent::from).collect());
-    message.ext.history_page = Some(page);
+    let event = |recorded: &Recorded| match answering.and_then(|answering| answering.items) {
+        None => HistoryEvent::from(recorded),
+        Some(items) => {
+            let mut narrowed = recorded.clone();
+            narrowed.report.location.retain(items);
+            HistoryEvent::from(&narrowed)
+        }
+    };
+    message.location_history_data = Some(page.reports.iter().map(event).collect());
+    message.ext.history_page = Some(HistoryPage { number: page.number, last: page.is_last });
     message
 }

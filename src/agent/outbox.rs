@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::model::{Recorded, ReportId, Request};
+use crate::model::{Items, Recorded, ReportId, Request};
 
 /// Past either of these the link cannot keep up, and the server would only fall further behind.
 const MAX_WAITING: usize = 5000;
@@ -15,6 +15,7 @@ pub(super) struct Answering {
     pub request_id: Option<String>,
     pub requesting_user: Option<String>,
     pub alias: Option<String>,
+    pub items: Option<Items>,
 }
 
 impl From<&Request> for Answering {
@@ -23,6 +24,7 @@ impl From<&Request> for Answering {
             request_id: request.id.clone(),
             requesting_user: request.requesting_user.clone(),
             alias: request.requested_alias.clone(),
+            items: request.items,
         }
     }
 }

@@ -206,17 +206,20 @@ impl Agent {
 
     pub(super) fn fetch_ended(&mut self, now: Now, outcome: &Outcome) {
         let Ok(response) = outcome else { return self.call_failed(now, Job::Fetch, outcome) };
-        let problem = match response.status() {
-            StatusCode::OK => {
+        let problem = match (response.status(), exchange::read_answer(response)) {
+            (StatusCode::OK, Ok(document)) => {
                 self.registrar.fetch.done(None);
-                let document = exchange::read_answer(response);
-                let applied =
-                    document.and_then(|document| self.configure(now, &document, Delivery::Fetched));
-                applied.err().map(|problem| {
+                let refusal = self.configure(now, &document, Delivery::Fetched).err();
+                refusal.map(|problem| {
                     format!("the server's configuration is refused: {}", problem.detail)
                 })
             }
-            StatusCode::NO_CONTENT | StatusCode::NOT_FOUND => {
+            (StatusCode::OK, Err(problem)) => {
+                // It may be a captive portal's page, so it is tried again.
+                self.registrar.fetch.refused(now.uptime, None);
+                Some(format!("the server's configuration cannot be read: {}", problem.detail))
+            }
+            (StatusCode::NO_CONTENT | StatusCode::NOT_FOUND, _) => {
                 self.registrar.fetch.done(None);
                 Some("the server has no configuration to give".into())
             }

@@ -116,9 +116,9 @@ impl Agent {
         &mut self,
         now: Now,
         kind: TriggerKind,
-        items: Option<Items>,
         answering: Option<Answering>,
     ) -> Recorded {
+        let items = answering.as_ref().and_then(|answering| answering.items);
         self.triggers.note_report(now.journey, self.situation.position());
         let report = self.current_location(now, vec![Fired::built_in(kind)], items);
         self.record(now, report, answering)
@@ -181,7 +181,7 @@ impl Agent {
         // Cancelling on-network reporting leaves the off-network criteria, and this belongs with them.
         let records_off_network = self.link.is_off() && self.configuration.off_network.is_some();
         if !self.configuration.is_cancelled || records_off_network {
-            self.report_at_once(now, TriggerKind::Emergency(emergency), None, None);
+            self.report_at_once(now, TriggerKind::Emergency(emergency), None);
             self.link.hurry(now.uptime);
         }
         self.ledger.save(now.uptime);

@@ -49,6 +49,11 @@ pub(super) struct Page {
     is_witness: bool,
 }
 
+impl Page {
+    pub const EMPTY: Self =
+        Self { reports: Vec::new(), number: 1, is_last: true, is_witness: false };
+}
+
 impl Transfer {
     pub fn new(
         serial: u64,

@@ -142,7 +142,7 @@ pub(super) fn play(
         ReplayError::Log(error) => error.into(),
         other => Failure::failed(other),
     })?;
-    if !log.tally().to_string().ends_with("nothing") {
+    if log.tally().has_skipped() {
         let _ = writeln!(io::stderr(), "{}", log.tally());
     }
     if let Some(path) = &output.junit {

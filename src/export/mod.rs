@@ -10,6 +10,7 @@ use std::io::{self, Write};
 
 pub(crate) use point::Point;
 use point::{FIX_COLUMNS, REPORT_COLUMNS, Value};
+pub(crate) use text::xml as write_xml_text;
 
 const GEOJSON_HEAD: &str = "{\"type\":\"FeatureCollection\",\"features\":[";
 

@@ -75,12 +75,13 @@ fn cell(out: &mut String, text: &str) {
 }
 
 /// XML 1.0 has no way to write most control characters, so those become U+FFFD.
-pub(super) fn xml(out: &mut String, text: &str) {
+pub(crate) fn xml(out: &mut String, text: &str) {
     for character in text.chars() {
         match character {
             '&' => out.push_str("&amp;"),
             '<' => out.push_str("&lt;"),
             '>' => out.push_str("&gt;"),
+            '"' => out.push_str("&quot;"),
             '\r' => out.push_str("&#13;"),
             '\t' | '\n' => out.push(character),
             ..' ' | '\u{fffe}' | '\u{ffff}' => out.push(char::REPLACEMENT_CHARACTER),

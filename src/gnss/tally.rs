@@ -80,15 +80,14 @@ impl Tally {
             _ => Cause::NoPositions,
         })
     }
-}
 
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let plural = |count, ending| if count == 1 { "" } else { ending };
-        let (fixes, sentences) = (self.fixes, self.sentences);
-        write!(f, "{fixes} fix{} from ", plural(fixes, "es"))?;
-        write!(f, "{sentences} sentence{}; skipped", plural(sentences, "s"))?;
-        let skipped = [
+    pub fn has_skipped(&self) -> bool {
+        self.skipped().next().is_some()
+    }
+
+    /// How many of what were skipped, and why.
+    fn skipped(&self) -> impl Iterator<Item = (u64, &'static str, &'static str)> {
+        let kinds = [
             (self.void_epochs, "epoch", "without a fix"),
             (self.undated_epochs, "epoch", "without a date"),
             (self.wrong_checksums, "sentence", "with a wrong checksum"),
@@ -99,8 +98,18 @@ impl fmt::Display for Tally {
             (self.late, "sentence", "behind a later epoch"),
             (self.binary_bytes, "byte", "of binary data"),
         ];
+        kinds.into_iter().filter(|(count, ..)| *count > 0)
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plural = |count, ending| if count == 1 { "" } else { ending };
+        let (fixes, sentences) = (self.fixes, self.sentences);
+        write!(f, "{fixes} fix{} from ", plural(fixes, "es"))?;
+        write!(f, "{sentences} sentence{}; skipped", plural(sentences, "s"))?;
         let mut separator = "";
-        for (count, noun, reason) in skipped.into_iter().filter(|(count, ..)| *count > 0) {
+        for (count, noun, reason) in self.skipped() {
             write!(f, "{separator} {count} {noun}{} {reason}", plural(count, "s"))?;
             separator = ",";
         }

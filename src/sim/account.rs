@@ -47,7 +47,7 @@ struct Arrival {
 impl Account {
     pub fn noticed(&mut self, notice: &Notice) {
         match notice {
-            Notice::Created(recorded) => self.created.push(recorded.clone()),
+            Notice::Created(recorded) => self.created.push(Recorded::clone(recorded)),
             Notice::Discarded(id) => drop(self.discarded.insert(*id)),
         }
     }

@@ -1,12 +1,12 @@
 //! A replay's verdicts as JUnit XML.
 
 use super::Verdict;
+use crate::export::write_xml_text;
 
 fn xml_text(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('"', "&quot;")
-        .replace(char::is_control, " ")
+    let mut escaped = String::new();
+    write_xml_text(&mut escaped, text);
+    escaped
 }
 
 /// One test case for each expectation.

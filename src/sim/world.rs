@@ -367,9 +367,10 @@ impl<W: Witness> World<W> {
     fn forget_calls_of(&mut self, side: Side) {
         self.pass_on_notices();
         self.network.cut(self.now, |message| message.from == side);
-        for (exchange, _) in self.exchanges.extract_if(.., |_, pending| pending.caller == side) {
-            self.witness.ended(self.now, exchange);
+        for (exchange, _) in self.exchanges.iter().filter(|(_, pending)| pending.caller == side) {
+            self.witness.ended(self.now, *exchange);
         }
+        self.exchanges.retain(|_, pending| pending.caller != side);
     }
 
     fn start_agent(&mut self) -> Result<(), WorldError> {

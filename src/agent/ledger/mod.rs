@@ -23,12 +23,14 @@ const BATCH_REPORTS: usize = 500;
 const MAX_PENDING: usize = 10_000;
 /// Acknowledged reports past this stay in a store that cannot be written, and are sent again.
 const MAX_UNREMOVED: usize = 4000;
+/// At a stop. Once one has worked, the others have nothing to write.
+const LAST_TRIES: usize = 3;
 const LOSS_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What became of a report, for those who keep their own account.
 #[derive(Debug, Clone)]
 pub(crate) enum Notice {
-    Created(Recorded),
+    Created(Box<Recorded>),
     Discarded(ReportId),
 }
 
@@ -139,7 +141,7 @@ impl Ledger {
     ) -> Recorded {
         let recorded = Recorded { id: self.next_id, report };
         self.next_id.counter += 1;
-        self.notify(|| Notice::Created(recorded.clone()));
+        self.notify(|| Notice::Created(Box::new(recorded.clone())));
         let place = if may_store { Place::Memory } else { Place::Nowhere };
         self.pending.insert(
             recorded.id.counter,
@@ -222,8 +224,10 @@ impl Ledger {
 
     /// The last chance: tries a failing disk without waiting for its turn.
     pub fn save_everything(&mut self, now: Duration) {
-        self.disk.hurry();
-        self.save(now);
+        for _ in 0..LAST_TRIES {
+            self.disk.hurry();
+            self.save(now);
+        }
         if !self.unsaved.is_empty() {
             warn!(
                 "{} reports could not be written, and are lost if the agent stops now",

@@ -167,3 +167,15 @@ fn without_history_reporting_nothing_is_stored_and_the_loss_is_counted() {
     let status = bench.status();
     assert_eq!((status.stored, status.losses.history_off), (0, 22));
 }
+
+#[test]
+fn a_captive_portals_page_is_no_configuration_and_the_fetch_is_repeated() {
+    let mut bench = Bench::unstarted(every(10), |_| {});
+    let portal = || Reply::With(http::Response::new(b"<html>Welcome</html>".to_vec()));
+    bench.script(
+        move |sent| if sent.kind() == "fetch" && sent.at < s(5) { portal() } else { Reply::Usual },
+    );
+    bench.power_cut();
+    bench.wait(8);
+    assert_eq!((bench.status().criteria, bench.status().problems), (vec!["p".into()], vec![]));
+}

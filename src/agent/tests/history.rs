@@ -296,3 +296,19 @@ fn a_report_stored_while_an_empty_status_is_on_its_way_is_announced_too() {
         .map(|sent| sent.body["locationHistoryStatus"]["storedReports"].clone());
     assert_eq!(Vec::from_iter(announced), [0, 1]);
 }
+
+#[test]
+fn a_history_request_may_ask_for_fewer_items() {
+    let mut bench = Bench::with_backlog(0, |_| {});
+    bench.tell("radio mbms-sai=3");
+    bench.tell("link-down");
+    bench.drive(1, 20.0);
+    bench.tell("link-up");
+    bench.ask(
+        json!({ "requestLocationHistory": {}, "requestedLocationInfo": { "mbmsSaiId": true } }),
+    );
+    assert_eq!(
+        bench.last("page")["locationHistoryData"][0]["locationData"],
+        json!({ "mbmsSaiId": 3 })
+    );
+}

@@ -173,8 +173,10 @@ impl Witness for Checkers {
     fn noticed(&mut self, now: Duration, notice: &Notice) {
         self.account.noticed(notice);
         if let Notice::Created(recorded) = notice {
-            self.created
-                .insert(recorded.id.to_string(), (now, self.created.len(), recorded.clone()));
+            self.created.insert(
+                recorded.id.to_string(),
+                (now, self.created.len(), Recorded::clone(recorded)),
+            );
             self.live.unsent = self.live.is_on_network.then(|| recorded.id.to_string());
         }
     }
