@@ -235,7 +235,6 @@ fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
 }
 
 #[test]
-#[ignore = "until the log writer is in use"]
 fn a_log_that_nobody_reads_does_not_stop_the_agent() {
     let server = Mock::start(every_fix());
     let device = Device::new(&server.url);
@@ -264,9 +263,12 @@ fn the_control_socket_bounds_lines_and_connections() {
     let bench = Bench::start("");
     let answer = bench.device.control(&"x".repeat(20_000)).unwrap();
     assert_eq!(answer["error"], "a line is longer than 16384 bytes");
-    let connect = |_| UnixStream::connect(bench.device.path("lmc.sock")).unwrap();
-    let idle: Vec<_> = (0..70).map(connect).collect();
-    assert_has(&bench.device.lmc(&["status"]).failure(1), "more than 64 connections");
+    let mut idle = Vec::new();
+    let refusal = wait_for("a refusal", || {
+        idle.extend((0..64).map(|_| UnixStream::connect(bench.device.path("lmc.sock")).unwrap()));
+        Some(bench.device.lmc(&["status"])).filter(|it| it.code != Some(0)).ok_or(idle.len())
+    });
+    assert_has(&refusal.failure(1), "more than 64 connections");
     drop(idle);
     bench.device.wait_until_configured();
 }
