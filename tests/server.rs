@@ -48,6 +48,27 @@ fn a_changed_token_file_counts_at_once() {
 }
 
 #[test]
+fn among_many_users_a_new_token_counts_soon_and_a_shared_one_for_nobody() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = |user: u32| folder.path().join(user.to_string());
+    let entry = |user| {
+        fs::write(file(user), format!("token{user}")).unwrap();
+        format!(
+            "[[user]]\nmc-service-ids = ['sip:{user}@example.org']\ntoken-file = {:?}\n",
+            file(user)
+        )
+    };
+    let lms = Lms::start(&every_fix(), &String::from_iter((0..100).map(entry)));
+    assert_eq!(publish(&lms, "token99", &report(1)), 201);
+    for (user, token) in [(97, "shared"), (98, "shared"), (99, "new")] {
+        fs::write(file(user), token).unwrap();
+    }
+    assert_eq!(publish(&lms, "token99", &report(1)), 401);
+    common::wait_until("the new token", || publish(&lms, "new", &report(1)) == 201);
+    assert_eq!(publish(&lms, "shared", &report(1)), 401);
+}
+
+#[test]
 fn a_second_server_on_the_same_store_is_refused() {
     let lms = Lms::start(&every_fix(), "");
     let second = finish(Command::new(LMS).args(["serve", "--config"]).arg(lms.path("lms.toml")));

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::forbidden;
 use super::calls::Line;
+use super::report::top_level;
 use super::selection::Span;
 use super::transfer::Transfer;
 use super::{Server, State, User};
@@ -127,14 +128,8 @@ impl Device {
 impl Said {
     /// Takes in the top level of a message, and returns whether that is the current location now.
     /// History never comes here.
-    pub fn update(
-        &mut self,
-        message: &UeLocation,
-        top: &HistoryEvent,
-        is_report: bool,
-        now: Timestamp,
-    ) -> bool {
-        let time = measured_at(message);
+    pub fn update(&mut self, message: &UeLocation, is_report: bool, now: Timestamp) -> bool {
+        let (top, time) = (top_level(message), measured_at(message));
         if self.is_late(time, now) {
             return false;
         }
@@ -157,7 +152,7 @@ impl Said {
         });
         let is_current = top.location_data.is_some() && !is_no_news;
         if is_current {
-            self.current = Some(top.clone());
+            self.current = Some(top);
         }
         is_current
     }

@@ -3,6 +3,9 @@
 //!
 //! Input only changes state. [`Server::commit`] then starts whatever that state calls for and
 //! writes it down, and nothing leaves before that. So a restart needs no code of its own.
+//!
+//! A caller's request or subscription is an *order*. A request has a *leg* for each device that it
+//! is about, and an order has a *remote* for each partner. A call to a device is an *errand*.
 
 mod access;
 mod calls;

@@ -79,38 +79,24 @@ impl Server {
             stored > 0 && self.settings.fetch_history && !device.owed.is_fetch_suspended;
     }
 
-    /// Stores the reports in a message, and notes what it says of the device.
+    /// Stores the reports in a message, and passes on what is new in it.
     pub(super) fn take_in(&mut self, key: &DeviceKey, mut message: UeLocation, arrival: Arrival) {
-        let Some(device) = self.state.devices.get_mut(key) else { return };
         let (now, top) = (self.now.time, top_level(&message));
         let is_report = is_report(&message, arrival);
-        let said = &mut device.said;
-        let (was_in_emergency, status_before) = (said.in_emergency, said.status.clone());
-        let has_moved = said.update(&message, &top, is_report, now);
-        said.update_backlog(&message, arrival == Arrival::Published);
-        if said.in_emergency && !was_in_emergency {
-            warn!("{key} reports an emergency");
-        }
-        if let Some(user) = self.settings.users.get(&key.user)
-            && let Some(id) = message.ext.mc_service_ids.iter().find(|id| user.ids.contains(id))
-        {
-            said.mc_service_id = Some(id.clone());
-        }
-        let is_news = (has_moved || said.status != status_before)
-            && arrival == Arrival::Published
-            && !is_report
-            && message.location_history_data.is_none();
-        let page = message.location_history_data.take().unwrap_or_default();
-        device.heard = now;
+        let has_changed = self.note_state(key, &message, arrival);
+        let is_published_status =
+            arrival == Arrival::Published && !is_report && message.location_history_data.is_none();
+        let Some(device) = self.state.devices.get_mut(key) else { return };
         let live = Vec::from_iter(is_report.then(|| top.clone()));
         let live = self.store.add_reports(device.number, now, false, live);
+        let page = message.location_history_data.take().unwrap_or_default();
         let history = self.store.add_reports(device.number, now, true, page);
         debug!("{key}: {} live and {} stored reports are new", live.len(), history.len());
         if !history.is_empty() {
             device.stalls = 0;
         }
         let status = message.location_history_status;
-        if !live.is_empty() || is_news {
+        if !live.is_empty() || (is_published_status && has_changed) {
             self.tell_subscribers(key, |news| {
                 news.set_top_level(top.clone());
                 news.ext.location_history_status.clone_from(&status);
@@ -120,6 +106,25 @@ impl Server {
         if status.is_some() {
             self.apply_status(key);
         }
+    }
+
+    /// Notes what a message says of its device. Returns whether its location or status has changed.
+    fn note_state(&mut self, key: &DeviceKey, message: &UeLocation, arrival: Arrival) -> bool {
+        let Some(device) = self.state.devices.get_mut(key) else { return false };
+        device.heard = self.now.time;
+        let said = &mut device.said;
+        let (was_in_emergency, status_before) = (said.in_emergency, said.status.clone());
+        let has_moved = said.update(message, is_report(message, arrival), self.now.time);
+        said.update_backlog(message, arrival == Arrival::Published);
+        if said.in_emergency && !was_in_emergency {
+            warn!("{key} reports an emergency");
+        }
+        if let Some(user) = self.settings.users.get(&key.user)
+            && let Some(id) = message.ext.mc_service_ids.iter().find(|id| user.ids.contains(id))
+        {
+            said.mc_service_id = Some(id.clone());
+        }
+        has_moved || said.status != status_before
     }
 }
 

@@ -106,6 +106,18 @@ fn a_subscriber_gets_each_new_report_once_and_in_order_until_expiry() {
 }
 
 #[test]
+fn a_subscriber_that_falls_far_behind_loses_the_oldest_and_can_tell() {
+    let mut lab = Lab::new();
+    let members = json!({ "mcServiceIds": [UNIT7], "expTime": at(START_S + 60) });
+    let subscription = lab.post(DISPATCH, SUBSCRIPTIONS, members).location;
+    let (id, now) = (subscription.rsplit('/').next().unwrap().to_owned(), lab.now);
+    (0..10_002).for_each(|_| lab.home().queue(&id, vec![Default::default()]));
+    lab.home().commit(now);
+    lab.step(HOME);
+    assert_eq!(lab.inbox[0]["ext"]["number"], 3);
+}
+
+#[test]
 fn a_configuration_request_is_merged_kept_and_pushed_once_the_device_is_back() {
     let mut lab = Lab::new();
     let radios = [lab.add_radio(UNIT7, []), lab.add_radio(UNIT8, [])];
