@@ -98,7 +98,8 @@ impl Requester {
                 notification = self.inbox.next() => notification,
                 () = &mut stop => {
                     let confirmed = self.cancel(&resource, Cancellation::Both).await?;
-                    return Err(failed(format!("interrupted; the server confirms cancelling from: {confirmed}")));
+                    let news = "interrupted; the server confirms cancelling from";
+                    return Err(failed(format!("{news}: {confirmed}")));
                 }
                 () = tokio::time::sleep(patience) => {
                     if std::mem::replace(&mut has_given_up, true) {

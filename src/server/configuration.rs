@@ -1,4 +1,4 @@
-//! The location reporting configuration (TS 23.280 clause 10.9.2.1): handing it out, and changing it.
+//! The location reporting configuration (TS 23.280 clause 10.9.2.1), handed out and changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

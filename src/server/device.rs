@@ -194,7 +194,7 @@ impl State {
         self.devices.range(first..).take_while(move |(key, _)| key.user == user)
     }
 
-    /// Whether the same UE seems to have come back under another client id, as when its store is lost.
+    /// Whether the UE seems to be back under another client id, as when its store was lost.
     pub(super) fn is_replaced(&self, key: &DeviceKey) -> bool {
         let Some(old) = self.devices.get(key) else { return false };
         self.devices_of(&key.user).any(|(_, new)| {

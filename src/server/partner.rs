@@ -77,7 +77,7 @@ impl Server {
         }
     }
 
-    /// Always below the configured API root, whatever `Location` the partner gave: it has our token.
+    /// It carries our token, so it goes to the configured API root, whatever `Location` said.
     fn call_to(&mut self, remote: &Remote, kind: Kind, method: Method) -> Option<Call> {
         let mut url = self.settings.partner(&remote.domain)?.api_root.clone();
         let collection = if kind == Kind::Subscription { "subscriptions" } else { "requests" };

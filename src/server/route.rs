@@ -164,7 +164,7 @@ impl Visit<'_> {
     }
 }
 
-/// Reads a message that may hold history. An empty object costs far more in memory than on the wire.
+/// Reads a message that may hold history. Even an empty object costs memory.
 pub(super) fn read_page<T: DeserializeOwned>(request: &Request) -> Result<T, Problem> {
     let plain = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES)?;
     if memchr::memchr_iter(b'{', &plain).count() > MAX_OBJECTS {

@@ -67,7 +67,8 @@ impl Store {
                 "SELECT 1 FROM reports WHERE device = ? AND time = ? AND content = ?",
             )?;
             let mut insert = db.prepare_cached(
-                "INSERT OR IGNORE INTO reports (device, time, received, is_history, id, content, ext)
+                "INSERT OR IGNORE INTO reports
+                     (device, time, received, is_history, id, content, ext)
                  VALUES (?, ?, ?, ?, ?, ?, ?)",
             )?;
             let mut added = Vec::new();
