@@ -29,8 +29,10 @@ def hand_over(rig: Rig, folder: Path, link: Link | None) -> tuple[Agent, float]:
 def drain(rig: Rig) -> Iterator[Row]:
     folder, _ = rig.fill(50_000)
     copy = shutil.copytree(folder, rig.folder / "copy")
-    agent, took = hand_over(rig, folder, rig.link(0.1))
-    rate = agent.count("delivered_history") / took
+    link = rig.link(0.1)
+    agent, took = hand_over(rig, folder, link)
+    reports = agent.count("delivered_history")
+    rate = reports / took
 
     single = rig.agent(copy, rig.fetching_server(), link=rig.link(0.1), keys="history.max-page-reports = 1")
     single.wait_until(lambda: single.count("delivered_history"))
@@ -43,6 +45,11 @@ def drain(rig: Rig) -> Iterator[Row]:
         f"{rate / baseline:,.0f} times: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
         rate / baseline >= 500,
     )
+    yield size_row("Those 50,000 on the wire, with HTTP", link.bytes / reports, 25)
+
+
+def size_row(figure: str, size: float, most: int) -> Row:
+    return Row(figure, f"{most} bytes a report", f"{size:.1f} bytes", size <= most)
 
 
 def bytes_a_report(rig: Rig) -> Iterator[Row]:
@@ -50,8 +57,8 @@ def bytes_a_report(rig: Rig) -> Iterator[Row]:
     on_disk = sum(path.stat().st_size for path in folder.glob("lmc.db*"))
     link = rig.link(0.1)
     reports = hand_over(rig, folder, link)[0].count("delivered_history")
-    for figure, size, most in ("History on the wire, with HTTP", link.bytes, 25), ("The store", on_disk, 70):
-        yield Row(figure, f"{most} bytes a report", f"{size / reports:.1f} bytes", size / reports <= most)
+    yield size_row("The drive alone on the wire, with HTTP", link.bytes / reports, 25)
+    yield size_row("The drive in the store", on_disk / reports, 70)
 
 
 def million(rig: Rig) -> Iterator[Row]:
