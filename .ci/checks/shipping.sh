@@ -47,7 +47,7 @@ cargo_install() {
 
 debian() {
     local package root=$work/root
-    package=$(scripts/build-deb.sh "${LMC%/*}")
+    package=$(DPKG_DEB_COMPRESSOR_LEVEL=0 scripts/build-deb.sh "${LMC%/*}")
     lintian --fail-on error,warning "$package"
     dpkg-deb --raw-extract "$package" "$root"
     rm "$package"
