@@ -85,14 +85,14 @@ struct AgentFile {
 
 #[derive(clap::Args)]
 struct Logging {
-    /// How much to log: off, error, warn, info or debug. Only debug shows positions
-    #[arg(long, global = true, value_name = "LEVEL", env = "RUST_LOG")]
+    /// How much to log: off, error, warn, info or debug. Only debug shows positions [env: RUST_LOG]
+    #[arg(long, global = true, value_name = "LEVEL")]
     log: Option<Targets>,
 }
 
 impl Logging {
     fn start(self, default: LevelFilter) {
-        let asked = self.log.unwrap_or_else(|| {
+        let asked = self.log.or_else(|| Self::from_environment(default)).unwrap_or_else(|| {
             // What is odd about a log is worth knowing even in a quiet command.
             Targets::new()
                 .with_default(default)
@@ -106,6 +106,14 @@ impl Logging {
             .with_target(false)
             .log_internal_errors(false);
         tracing_subscriber::registry().with(lines).with(asked).with(ours).init();
+    }
+
+    /// The variable may be meant for another program, and must then neither stop nor silence this one.
+    fn from_environment(default: LevelFilter) -> Option<Targets> {
+        let text = std::env::var("RUST_LOG").ok().filter(|text| !text.trim().is_empty())?;
+        let asked: Targets = text.parse().ok()?;
+        let level = asked.default_level().unwrap_or(default);
+        Some(asked.with_default(level))
     }
 }
 
