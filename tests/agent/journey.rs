@@ -118,10 +118,7 @@ fn a_server_that_was_killed_fetches_what_it_missed() {
 fn behind_nat_history_is_uploaded_with_no_listener() {
     let mut reporting = every_fix();
     reporting["ext"] = json!({ "historyUpload": "AUTOMATIC" });
-    let user = format!(
-        "[[user]]\nmc-service-ids = [{USER:?}]\ntoken-file = 'unit7.token'\nbehind-nat = true"
-    );
-    let lms = Lms::start(&reporting, &user);
+    let lms = Lms::start(&reporting, "");
     let device = Device::new(&lms.url);
     device.set("callback.enabled = false");
     let (mut receiver, agent) = (device.plug_in(), device.start());
