@@ -18,7 +18,6 @@ mod supervisor;
 use std::io;
 use std::net::SocketAddr;
 
-pub(crate) use address::Callbacks;
 pub(crate) use config::{Config, Files};
 pub(crate) use driver::{Driver, Uplink, Witness};
 pub(crate) use handle::Handle;
