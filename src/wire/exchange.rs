@@ -122,7 +122,7 @@ pub(crate) fn compress_for(request: &Request, response: Response) -> Response {
 }
 
 fn compress(headers: &mut HeaderMap, body: &mut Vec<u8>) {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
     *body = encoder.write_all(body).and_then(|()| encoder.finish()).expect("a Vec takes any bytes");
     headers.insert(CONTENT_ENCODING, GZIP);
 }

@@ -91,12 +91,13 @@ pub(crate) struct HistoryStatus {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct HistoryEvent {
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub trigger_id: Vec<Arc<str>>,
+    // In the order that gzips best.
     pub loc_timestamp: Option<Timestamp>,
-    pub location_data: Option<LocationInfo>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub ext: HistoryEventExt,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trigger_id: Vec<Arc<str>>,
+    pub location_data: Option<LocationInfo>,
 }
 
 #[skip_serializing_none]
@@ -142,14 +143,15 @@ pub(crate) struct MbsfnArea {
 #[skip_serializing_none]
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct CurrentCoordinate {
+    // What seldom changes comes first, where gzip joins it to the constant text before it.
+    #[serde(rename = "verticalaccuracy")]
+    pub vertical_accuracy_m: Option<Within<0, { i64::MAX }>>,
+    #[serde(rename = "horizontalaccuracy")]
+    pub accuracy_m: Option<Within<0, { i64::MAX }>>,
     #[serde(rename = "geographicalCoordinate")]
     pub position: Option<Position>,
     #[serde(rename = "altitude")]
     pub altitude_m: Option<Within<-32_767, 32_767>>,
-    #[serde(rename = "horizontalaccuracy")]
-    pub accuracy_m: Option<Within<0, { i64::MAX }>>,
-    #[serde(rename = "verticalaccuracy")]
-    pub vertical_accuracy_m: Option<Within<0, { i64::MAX }>>,
     #[serde(rename = "bearingAndSpeed")]
     pub velocity: Option<BearingAndSpeed>,
 }
