@@ -11,12 +11,13 @@ jobs=${JOBS:-$(nproc)}
 # The simulated stores are real files, and need no disk.
 [ ! -w /dev/shm ] || export TMPDIR=/dev/shm
 
-cargo test --quiet --profile quick --lib --no-run
+tests=$(cargo test --profile quick --lib --no-run --message-format json-render-diagnostics |
+    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
 pids=()
 for ((job = 0; job < jobs; job++)); do
     from=$((first + count * job / jobs)) to=$((first + count * (job + 1) / jobs))
     ((from < to)) || continue
-    MCLOC_SEEDS=$from..$to cargo test --quiet --profile quick --lib sim::chaos -- --nocapture &
+    MCLOC_SEEDS=$from..$to "$tests" sim::chaos --quiet --nocapture &
     pids+=($!)
 done
 status=0
