@@ -128,7 +128,7 @@ impl Agent {
         let on_network = [
             live(Lane::EmergencyEvents),
             live(Lane::Ordinary),
-            (self.link.announce_at, Job::Status),
+            (self.link.announce_at.filter(|_| !self.history.is_running()), Job::Status),
             (self.history.next_page_at(), Job::Page),
             (self.registrar.fetch_at().filter(|_| !self.history.is_urgent()), Job::Fetch),
             // After a return, the renewal keeps out of the way of the configuration.
@@ -186,8 +186,11 @@ impl Agent {
             self.come_on(now);
         }
         info!("told the server of {announced} stored reports");
-        // A server that heard of none will not ask for those stored while the status was on its way.
-        if announced == 0 && self.ledger.tally().offered > 0 {
+        // Reports stored while the status was on its way are left behind by a server that heard of
+        // none, or that has asked already.
+        let has_asked_too_soon =
+            self.history.asked_early_at.take().is_some_and(|made| made < self.ledger.created());
+        if (announced == 0 || has_asked_too_soon) && self.ledger.tally().offered > 0 {
             self.link.announce_at = Some(now.uptime);
         }
         self.history.wants_upload = true;

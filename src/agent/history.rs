@@ -32,6 +32,8 @@ pub(super) struct History {
     pub page_size: PageSize,
     /// Whether to start an automatic upload, if the configuration has them.
     pub wants_upload: bool,
+    /// How many reports had been made when a request overtook the acknowledgement of the status.
+    pub asked_early_at: Option<u64>,
     /// Why the server refused the latest page.
     pub refusal: Option<String>,
     pub delivered: u64,
@@ -55,6 +57,7 @@ impl History {
             ordinary: None,
             page_size: PageSize::new(settings.max_page_reports),
             wants_upload: false,
+            asked_early_at: None,
             refusal: None,
             delivered: 0,
             gzip: Gzip::NotOffered,
@@ -121,6 +124,7 @@ impl Agent {
         }
         self.history.ordinary = transfer;
         self.history.wants_upload = false;
+        self.history.asked_early_at = self.link.is_off().then(|| self.ledger.created());
         self.suspend_upload(now, false);
         Ok(first_page)
     }
@@ -168,6 +172,8 @@ impl Agent {
         };
         if self.history.ordinary.is_none() {
             self.suspend_upload(now, true);
+            // The confirmation has the status, and another would only invite a new request.
+            self.link.announce_at = None;
         }
         let Some(mut transfer) = stopped else { return HistoryCancelled::default() };
         // The page in flight cannot be called back, so it counts as sent.

@@ -92,6 +92,7 @@ impl Agent {
         let seeds = settings.seeds();
         let mut ledger = Ledger::open(&settings, seeds.id_prefix, now.uptime)
             .map_err(|reason| OpenError { path: settings.store.clone(), reason })?;
+        let is_restart = ledger.has_client_id();
         let client_id = ledger.client_id(now.uptime, seeds.client_id);
         let document = ledger.session().configuration.clone().map(ConfigurationDocument::from);
         let configuration =
@@ -112,7 +113,7 @@ impl Agent {
             outbox: Outbox::default(),
             history: History::new(&settings),
             link: Link::new(settings.retry_max, seeds.jitter),
-            registrar: Registrar::new(settings.retry_max),
+            registrar: Registrar::new(settings.retry_max, is_restart),
             in_flight: BTreeMap::new(),
             calls_made: 0,
             delivered_live: 0,

@@ -20,6 +20,8 @@ use crate::wire::{Granted, Problem, Registration};
 const ASKED_LIFETIME: Duration = Duration::from_secs(3600);
 /// Assumed where no clock can be trusted to say what the server's `expTime` means.
 const GUESSED_LIFETIME: Duration = Duration::from_secs(60);
+/// By then nothing that the run before sent is still on its way.
+const RENEWAL_AFTER_RESTART: Duration = Duration::from_secs(60);
 const SHORTEST_RENEWAL: Duration = Duration::from_millis(250);
 /// A stop must not hang on a server that is out of reach.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,6 +35,8 @@ pub(super) struct Registrar {
     /// Whether a configuration has been asked for since the agent came on network.
     has_tried_fetch: bool,
     pub has_logged_on: bool,
+    /// A registration that the run before this one sent may still be on its way, and would replace ours.
+    may_be_overtaken: bool,
     /// Why the server's configuration is not in use.
     pub configuration_problem: Option<String>,
 }
@@ -66,7 +70,7 @@ impl Chore {
 }
 
 impl Registrar {
-    pub fn new(retry_max: Duration) -> Self {
+    pub fn new(retry_max: Duration, is_restart: bool) -> Self {
         let chore = || Chore { due_at: None, backoff: Backoff::new(retry_max) };
         Self {
             registered: None,
@@ -75,6 +79,7 @@ impl Registrar {
             fetch: chore(),
             has_tried_fetch: false,
             has_logged_on: false,
+            may_be_overtaken: is_restart,
             configuration_problem: None,
         }
     }
@@ -268,9 +273,11 @@ impl Agent {
             is_stale: false,
             confirmed_in: self.link.era(),
         });
-        self.registrar
-            .renewal
-            .done(Some(now.uptime + (lifetime.min(ASKED_LIFETIME) / 2).max(SHORTEST_RENEWAL)));
+        let mut renewal = (lifetime.min(ASKED_LIFETIME) / 2).max(SHORTEST_RENEWAL);
+        if std::mem::take(&mut self.registrar.may_be_overtaken) {
+            renewal = renewal.min(RENEWAL_AFTER_RESTART);
+        }
+        self.registrar.renewal.done(Some(now.uptime + renewal));
         if is_new {
             info!("registered as {} for {} s", self.client_id, lifetime.as_secs());
             self.registrar.fetch.done(Some(now.uptime));

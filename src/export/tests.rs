@@ -77,7 +77,8 @@ fn users_text_stays_text() {
     let json: Value = serde_json::from_str(&written(Format::Json, &points)).unwrap();
     assert_eq!(json["label"], NASTY);
     assert!(
-        written(Format::Gpx, &points).contains("<name>=1+1,&quot;&lt;/name&gt;&amp;\n\u{fffd}</name>")
+        written(Format::Gpx, &points)
+            .contains("<name>=1+1,&quot;&lt;/name&gt;&amp;\n\u{fffd}</name>")
     );
     assert_eq!(
         written(Format::Csv, &points).split_once('\n').unwrap().1,

@@ -92,6 +92,10 @@ impl Ledger {
         })
     }
 
+    pub fn has_client_id(&self) -> bool {
+        self.kept.client_id.is_some()
+    }
+
     /// The id that the store has, or else a new one made of `random`, which it then keeps.
     pub fn client_id(&mut self, now: Duration, random: [u8; 16]) -> String {
         let new = || uuid::Builder::from_random_bytes(random).into_uuid().to_string();

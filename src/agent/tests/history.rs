@@ -312,3 +312,16 @@ fn a_history_request_may_ask_for_fewer_items() {
         json!({ "mbmsSaiId": 3 })
     );
 }
+
+#[test]
+fn a_report_stored_after_a_request_has_overtaken_the_status_is_announced_too() {
+    let mut bench = Bench::with_backlog(3, |_| {});
+    bench.script(|sent| if sent.kind() == "status" { Reply::After(s(2)) } else { Reply::Usual });
+    bench.tell("link-down");
+    bench.tell("link-up");
+    bench.ask(json!({ "requestLocationHistory": {} }));
+    bench.drive(1, 20.0);
+    bench.wait(10);
+    assert_eq!(bench.handed_over(), [3, 2, 1]);
+    assert_eq!(bench.last("status")["locationHistoryStatus"]["storedReports"], 1);
+}

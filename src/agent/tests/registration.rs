@@ -98,3 +98,12 @@ fn an_idle_agent_sleeps_until_its_renewal() {
     bench.fix(0.0, 0.0);
     assert_eq!(bench.agent().deadline(), Some(s(1800)));
 }
+
+#[test]
+fn after_a_restart_an_early_renewal_finds_a_registration_that_a_late_one_has_replaced() {
+    let mut bench = Bench::new(json!({}));
+    bench.script(|sent| if sent.kind() == "renew" { status(404) } else { Reply::Usual });
+    bench.power_cut();
+    bench.wait(1000);
+    assert_eq!(calls(&bench)[4..], [(60, "renew"), (60, "register"), (60, "fetch")]);
+}
