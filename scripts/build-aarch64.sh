@@ -24,7 +24,9 @@ binaries=$folder/$target/release
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-arm() { qemu-aarch64 -L /usr/aarch64-linux-gnu "$binaries/$1" "${@:2}" >&2; }
+# The loader must find its own C library, and not that of an arm64 package: the mix hangs at the first thread.
+libraries=/usr/aarch64-linux-gnu
+arm() { qemu-aarch64 -L $libraries -E LD_LIBRARY_PATH=$libraries/lib "$binaries/$1" "${@:2}" >&2; }
 arm lms --version
 arm lmc demo --out "$work"
 arm lmc fleet --devices 3 --duration 15s --drop 3s..13s

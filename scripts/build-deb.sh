@@ -25,7 +25,7 @@ AArch64) architecture=arm64 triplet=aarch64-linux-gnu ;;
 *) echo "$0: no package for $machine, only for x86-64 and aarch64" >&2 && exit 1 ;;
 esac
 emulator=()
-[ "${triplet%%-*}" = "$(uname -m)" ] || emulator=("qemu-${triplet%%-*}" -L "/usr/$triplet")
+[ "${triplet%%-*}" = "$(uname -m)" ] || emulator=("qemu-${triplet%%-*}" -L "/usr/$triplet" -E "LD_LIBRARY_PATH=/usr/$triplet/lib")
 
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT

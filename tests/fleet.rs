@@ -106,7 +106,9 @@ fn a_fleet_that_loses_the_network_together_delivers_every_report() {
 
 #[test]
 fn without_a_configuration_the_fleet_brings_its_own_server() {
-    let summary = finish(&mut fleet("--duration 5s")).success();
+    let run = finish(&mut fleet("--duration 5s"));
+    assert_eq!(run.stderr, "");
+    let summary = run.success();
     assert!(summary.contains(" 5  connected") && summary.contains(" 0  lost"), "{summary}");
 }
 

@@ -117,6 +117,7 @@ def slow_link(rig: Rig) -> Iterator[Row]:
 
     def cancel_delay() -> float:
         """Until the confirmation and the last page are both there."""
+        caller.close()  # The agent may have closed it as idle.
         peer.ask(caller, HISTORY)
         time.sleep(2 + pauses.random())
         start = time.monotonic()

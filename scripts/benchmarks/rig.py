@@ -67,6 +67,10 @@ class Process:
     def resident(self) -> int:
         return self.counter("smaps_rollup", "Rss") * 1024
 
+    def allocated(self) -> int:
+        """What is resident and not a page of a file, which the kernel could take back."""
+        return self.counter("smaps_rollup", "Anonymous") * 1024
+
     def peak_resident(self) -> int:
         return self.counter("status", "VmHWM") * 1024
 

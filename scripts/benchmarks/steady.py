@@ -19,7 +19,7 @@ DAY_S = 86_400
 def start_gpsd(rig: Rig) -> tuple[Process, int, socket.socket]:
     """Returns it with its receiver, and a client that watches it."""
     (receiver, path), port = rig.receiver(), free_port()
-    gpsd = rig.start("gpsd", "--foreground", "--nowait", "--readonly", "--port", str(port), path)
+    gpsd = rig.start("gpsd", "-N", "-n", "-b", "-S", str(port), path)
     client = rig.enter_context(socket.socket())
     gpsd.wait_until(lambda: client.connect_ex(("127.0.0.1", port)) == 0)
     client.sendall(b'?WATCH={"enable":true,"json":true}\n')
@@ -55,7 +55,10 @@ def steady(rig: Rig) -> Iterator[Row]:
     spent = {it: (it.written() - written, it.count("reports") - reports) for it, (written, reports) in before.items()}
 
     ours, theirs = healthy.resident(), gpsd.resident()
-    measured = f"{ours / theirs:.2f} times: {ours / MB:.1f} MB against {theirs / MB:.1f}"
+    measured = (
+        f"{ours / theirs:.2f} times: {ours / MB:.1f} MB against {theirs / MB:.1f}; "
+        f"without mapped files, {healthy.allocated() / MB:.1f} against {gpsd.allocated() / MB:.1f}"
+    )
     yield Row("Resident memory at 1 Hz", "twice gpsd's", measured, ours <= 2 * theirs)
     written, reports = spent[healthy]
     yield Row("Disk writes on a healthy link", "none", f"{written:,} bytes in {reports} reports", written == 0)

@@ -71,8 +71,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
             None => simulate_with_server(&args).await,
         }
     });
-    // The fleet's own server would wait for a signal.
-    runtime.shutdown_background();
+    // The fleet's own server runs until the process ends, and would panic without the runtime's timers.
+    std::mem::forget(runtime);
     let summary = summary?;
     let printed = match args.run.json {
         true => writeln!(io::stdout(), "{}", serde_json::json!(summary)),
