@@ -6,7 +6,7 @@ use http::StatusCode;
 use tracing::info;
 
 use super::calls::Purpose;
-use super::device::DeviceKey;
+use super::device::{Device, DeviceKey};
 use super::order::{Kind, Stage};
 use super::route::Visit;
 use super::transfer::{Owner, Transfer};
@@ -51,15 +51,14 @@ impl Server {
         let Some(order) = self.state.orders.get_mut(id) else { return };
         info!("{} cancels from {from} ({id})", order.owner);
         for leg in Vec::from_iter(order.waiting().map(|(index, _)| index)) {
-            order.stop_waiting(leg, Some("cancelled at the device"));
+            order.stop_waiting(leg, Some("the requester cancelled"));
         }
         if from.stops_server() {
             (order.stage, order.delivered) = (Stage::Closed, order.queued);
             self.store.drop_notifications(id, order.queued);
         }
-        let stops_transfers = from.stops_device() && order.kind == Kind::History;
-        let devices =
-            Vec::from_iter(order.legs.iter().filter(|_| stops_transfers).map(|l| l.device.clone()));
+        let legs = order.legs.iter().filter(|_| order.kind == Kind::History);
+        let devices = Vec::from_iter(legs.map(|leg| leg.device.clone()));
         let remotes = order.remotes.clone();
         let mut cancelling = Cancelling {
             asked: order.asked.clone(),
@@ -70,7 +69,10 @@ impl Server {
             until: self.now.uptime + PATIENCE,
         };
         for key in devices {
-            self.cancel_at_device(id, key, &mut cancelling);
+            self.state.devices.get_mut(&key).into_iter().for_each(Device::suspend_fetch);
+            if from.stops_device() {
+                self.cancel_at_device(id, key, &mut cancelling);
+            }
         }
         for remote in &remotes {
             match self.deletion(remote, Kind::History) {
@@ -92,10 +94,10 @@ impl Server {
         let is_spare =
             running.is_some_and(|transfer| is_own(transfer) && !self.is_of_use(&key, transfer));
         let Some(device) = self.state.devices.get_mut(&key) else { return };
-        device.suspend_fetch();
         if is_needed {
             // The transfer goes on for the other request, or that one's own takes its place.
             device.transfer.take_if(|_| is_spare);
+            device.transfer.iter_mut().for_each(|transfer| transfer.is_cancelled = true);
             cancelling.has_stopped_devices = false;
             return;
         }

@@ -199,7 +199,11 @@ impl Server {
         reports: &[HistoryEvent],
     ) {
         for page in reports.chunks(REPORTS_IN_A_NOTIFICATION) {
-            self.tell_subscribers(key, |news| news.ext.location_history_data = Some(page.to_vec()));
+            self.tell_subscribers(key, |news| {
+                // The top level is only where the device is, and must not pass for that report again.
+                (news.ext.report.id, news.ext.trigger_id) = Default::default();
+                news.ext.location_history_data = Some(page.to_vec());
+            });
         }
     }
 

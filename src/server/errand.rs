@@ -62,6 +62,7 @@ impl Server {
             self.watch_transfer(&key);
         }
         let mut waiting = self.settle_legs();
+        self.stop_unneeded_transfers();
         for key in self.state.devices.keys_where(|_, device| device.owed.is_any()) {
             waiting.entry(key).or_default();
         }

@@ -155,7 +155,10 @@ fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
     let is_about_history = arrival == Arrival::Answered
         || message.location_history_data.is_some()
         || message.ext.history_cancelled.is_some();
-    message.ext.id.is_some() || !(is_about_history || is_only_status || is_empty)
+    // A device may give every message an id, so that alone makes none a report.
+    let is_named_report = message.ext.id.is_some() && is_triggered && arrival == Arrival::Published;
+    is_named_report
+        || !(is_about_history || is_only_status || (is_empty && message.ext.id.is_none()))
 }
 
 fn has_trigger(message: &UeLocation, kind: TriggerKind) -> bool {

@@ -22,6 +22,8 @@ use crate::wire::request::{LocationRequest, RequestedHistory};
 const LONG_SILENCE: Duration = Duration::from_secs(45);
 /// The same, where silence is the only end that there is, or nothing is missing.
 const SHORT_SILENCE: Duration = Duration::from_secs(2);
+/// The same, for the first page, whose pace is not yet known.
+const FIRST_SILENCE: Duration = Duration::from_secs(6);
 /// How often in a row a device may answer, bring nothing new and fall silent.
 const MAX_STALLS: u32 = 5;
 /// A request puts up with this much of another's pace, rather than replace its transfer.
@@ -39,6 +41,8 @@ pub(super) enum Owner {
 pub(super) struct Transfer {
     pub number: u64,
     pub owner: Owner,
+    /// It runs on only for as long as another request needs it.
+    pub is_cancelled: bool,
     request_id: Option<String>,
     asked: RequestedHistory,
     names_triggers: bool,
@@ -55,6 +59,7 @@ impl Transfer {
         Self {
             number,
             owner,
+            is_cancelled: false,
             request_id: request.request_id,
             names_triggers: asked.trigger_criteria.is_some() || !request.ext.trigger_ids.is_empty(),
             asked,
@@ -93,7 +98,8 @@ impl Transfer {
         };
         if self.is_held || answer.ext.history_page.is_none() {
             // A link that is slow with the answer is as slow with each page.
-            self.silence = SHORT_SILENCE + now.saturating_sub(self.last_sign) * 4;
+            let least = if self.is_held { SHORT_SILENCE } else { FIRST_SILENCE };
+            self.silence = least + now.saturating_sub(self.last_sign) * 4;
         }
         self.is_held && count == 0
     }
@@ -137,6 +143,11 @@ impl Server {
         let step = if arrival == Arrival::Published {
             if page.is_none() && message.ext.history_page.is_none() {
                 return None;
+            }
+            if message.ext.history_page.is_none() && transfer.is_answered {
+                let took =
+                    self.now.uptime.saturating_sub(transfer.last_sign + transfer.asked.pace());
+                transfer.silence = SHORT_SILENCE + took * 2;
             }
             let is_last = message.ext.history_page.is_some_and(|page| page.last);
             (message.report_id == transfer.request_id).then_some(Step {
@@ -183,6 +194,19 @@ impl Server {
             leg.awaits_device = !(step.is_whole && (is_owner || transfer.drains().is_some()));
         }
         Some(())
+    }
+
+    /// Carries out a cancel that had to wait for other requests.
+    pub(super) fn stop_unneeded_transfers(&mut self) {
+        let is_cancelled =
+            |device: &Device| device.transfer.as_ref().is_some_and(|t| t.is_cancelled);
+        let is_unneeded =
+            |key: &_, device: &_| is_cancelled(device) && self.history_legs(key).is_empty();
+        for key in self.state.devices.keys_where(is_unneeded) {
+            if let Some(device) = self.state.devices.get_mut(&key) {
+                (device.transfer, device.owed.cancel) = (None, true);
+            }
+        }
     }
 
     /// Gives up on a transfer that has fallen silent, so that what is left is asked for.

@@ -1,6 +1,8 @@
 //! The reports that the server holds.
 
-use rusqlite::{Row, params};
+use std::collections::HashMap;
+
+use rusqlite::{Row, params, params_from_iter};
 use serde::{Deserialize, Serialize};
 
 use super::{Store, StoreError};
@@ -25,21 +27,22 @@ pub(crate) struct Received {
     pub report: HistoryEvent,
 }
 
-/// A place among a device's reports, which are ordered by time and then by arrival.
+/// A place among a device's reports, which are ordered by time, trigger time and arrival.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Place {
     time: i64,
+    triggered: i64,
     seq: i64,
 }
 
 impl Place {
     /// Above every report of this time.
     pub fn top_of(time: Timestamp) -> Self {
-        Self { time: time.millis(), seq: i64::MAX }
+        Self { time: time.millis(), triggered: i64::MAX, seq: i64::MAX }
     }
 
     pub fn bottom_of(time: Timestamp) -> Self {
-        Self { time: time.millis(), seq: 0 }
+        Self { time: time.millis(), triggered: i64::MIN, seq: 0 }
     }
 }
 
@@ -64,23 +67,40 @@ impl Store {
     ) -> Vec<HistoryEvent> {
         self.attempt(|db| {
             let mut find = db.prepare_cached(
-                "SELECT 1 FROM reports WHERE device = ? AND time = ? AND content = ?",
+                "SELECT count(*) FROM reports WHERE device = ? AND time = ? AND content = ?",
             )?;
             let mut insert = db.prepare_cached(
                 "INSERT OR IGNORE INTO reports
-                     (device, time, received, is_history, id, content, ext)
-                 VALUES (?, ?, ?, ?, ?, ?, ?)",
+                     (device, time, triggered, received, is_history, id, content, ext)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
             )?;
             let mut added = Vec::new();
+            // Twins within one page are no resends: a tunnel gives many of one last known position.
+            let mut twins = HashMap::<String, u32>::new();
             // Oldest first, so that reports of one time are read in the order that they came in.
             for mut report in reports.into_iter().rev() {
                 let time = report.loc_timestamp.unwrap_or(received).millis();
                 let mut ext = std::mem::take(&mut report.ext);
                 let id = ext.id.take();
+                let triggered = ext.triggered_at.map_or(time, Timestamp::millis);
                 let content = serde_json::to_string(&report)?;
                 let rest = (!is_default(&ext)).then(|| serde_json::to_string(&ext)).transpose()?;
-                let is_copy = id.is_none() && find.exists(params![device, time, content])?;
-                let row = params![device, time, received.millis(), is_history, id, content, rest];
+                let is_copy = id.is_none() && {
+                    let in_page =
+                        twins.entry(content.clone()).and_modify(|count| *count += 1).or_insert(1);
+                    find.query_row(params![device, time, content], |row| row.get::<_, u32>(0))?
+                        >= *in_page
+                };
+                let row = params![
+                    device,
+                    time,
+                    triggered,
+                    received.millis(),
+                    is_history,
+                    id,
+                    content,
+                    rest
+                ];
                 if !is_copy && insert.execute(row)? == 1 {
                     ext.id = id;
                     added.push(HistoryEvent { ext, ..report });
@@ -102,18 +122,22 @@ impl Store {
     ) -> Scan {
         self.attempt(|db| {
             let mut query = db.prepare_cached(
-                "SELECT id, content, ext, time, seq FROM reports
-                 WHERE device = ? AND (time, seq) < (?, ?) AND (time, seq) > (?, ?)
-                 ORDER BY time DESC, seq DESC",
+                "SELECT id, content, ext, time, triggered, seq FROM reports
+                 WHERE device = ?
+                     AND (time, triggered, seq) < (?, ?, ?) AND (time, triggered, seq) > (?, ?, ?)
+                 ORDER BY time DESC, triggered DESC, seq DESC",
             )?;
-            let mut rows = query.query([device, from.time, from.seq, floor.time, floor.seq])?;
+            let bounds = [from, floor].map(|place| [place.time, place.triggered, place.seq]);
+            let mut rows =
+                query.query(params_from_iter([&[device], bounds.as_flattened()].concat()))?;
             let (mut reports, mut place, mut scanned) = (Vec::new(), from, 0);
             while let Some(row) = rows.next()? {
                 if reports.len() == most || scanned == SCANNED_AT_ONCE {
                     return Ok(Scan { reports, stopped_at: Some(place) });
                 }
                 reports.extend(Some(report_in(row)?).filter(&is_wanted));
-                (place, scanned) = (Place { time: row.get(3)?, seq: row.get(4)? }, scanned + 1);
+                place = Place { time: row.get(3)?, triggered: row.get(4)?, seq: row.get(5)? };
+                scanned += 1;
             }
             Ok(Scan { reports, stopped_at: None })
         })

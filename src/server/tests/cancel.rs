@@ -107,3 +107,25 @@ fn a_cancel_of_an_unknown_kind_is_refused_by_name() {
         (400, &json!("from: must be lmc, lms or both"))
     );
 }
+
+#[test]
+fn a_cancel_that_waited_for_another_request_stops_the_device_once_that_is_served() {
+    let (mut lab, radio, first) = transferring(UNIT7);
+    let second = lab.ask_history(UNIT7, json!({ "startTime": at(55) }));
+    assert_eq!(cancel(&mut lab, &first, ""), "lms");
+    lab.run(20);
+    assert_eq!((lab.history(&second), lab.ending(&second)), (newest_first(55..101), Some("")));
+    assert_eq!((lab.radio(radio).cancels(), lab.radio(radio).stored.len()), (1, 50));
+}
+
+#[test]
+fn a_cancel_from_the_server_alone_suspends_fetch_history_too() {
+    let mut lab = Lab::with(|settings| settings.fetch_history = true);
+    let radio = lab.add_radio(UNIT7, 0..100);
+    let request = lab.ask_history(UNIT7, json!({}));
+    cancel(&mut lab, &request, "?from=lms");
+    lab.cut(radio);
+    lab.reconnect(radio);
+    lab.run(20);
+    assert_eq!(lab.radio(radio).stored.len(), 100);
+}

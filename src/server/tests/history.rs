@@ -154,6 +154,55 @@ fn reports_of_one_time_all_come_though_pages_split_them() {
 }
 
 #[test]
+fn reports_of_one_last_known_position_come_latest_trigger_first() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, [7; 25]);
+    for (index, report) in (0..).zip(&mut lab.radio(radio).stored) {
+        report["ext"] = json!({ "id": index.to_string(), "triggeredAt": at(7 + index) });
+    }
+    let request = lab.ask_history(UNIT7, json!({}));
+    lab.run(5);
+    let reports =
+        &lab.notifications(&request)[0]["mcUEResponseList"][0]["ext"]["locationHistoryData"];
+    let ids = reports.as_array().unwrap().iter().map(|r| r["ext"]["id"].as_str().unwrap().parse());
+    assert_eq!(ids.collect::<Result<Vec<i64>, _>>(), Ok(newest_first(0..25)));
+}
+
+#[test]
+fn without_ids_twins_in_one_page_are_kept_and_the_page_sent_again_is_not() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, [7; 4]);
+    lab.radio(radio).is_plain = true;
+    let request = lab.ask_history(UNIT7, json!({}));
+    lab.run(30);
+    let again = lab.ask_history(UNIT7, json!({}));
+    assert_eq!((lab.history(&request), lab.history(&again)), (vec![7; 4], vec![7; 4]));
+}
+
+#[test]
+fn a_status_with_an_id_is_no_report() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, []);
+    lab.publish(radio, "reconnected", json!({ "locationHistoryStatus": {}, "ext": { "id": "s" } }));
+    lab.publish(radio, "on-demand", json!({ "locationHistoryData": [], "ext": { "id": "p" } }));
+    lab.publish(radio, "tick", json!({ "locationHistoryStatus": {}, "ext": { "id": "r" } }));
+    assert_eq!(lab.home().held_report_ids().unwrap(), ["r"]);
+}
+
+#[test]
+fn a_plain_device_with_slow_pages_is_not_interrupted() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, 0..40);
+    lab.radio(radio).is_plain = true;
+    lab.ask_history(UNIT7, json!({}));
+    for _ in 0..4 {
+        lab.pass(Duration::from_secs(4));
+        lab.send_page(radio);
+    }
+    assert_eq!((lab.radio(radio).stored.len(), lab.radio(radio).requests.len()), (0, 1));
+}
+
+#[test]
 fn pages_count_when_the_answer_to_the_request_was_lost() {
     let mut lab = Lab::new();
     let radio = lab.add_radio(UNIT7, 0..40);

@@ -7,6 +7,7 @@ mod history;
 mod partner;
 mod reporting;
 mod requests;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

@@ -1,0 +1,31 @@
+//! Stores of earlier releases.
+
+use super::*;
+
+/// The fixture is synthetic, was written by the first release, and must never be written again.
+/// It holds a device, its live and stored reports, a subscription, and a request halfway served.
+#[test]
+fn a_store_of_version_1_opens_whole() {
+    const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/lms-1.db");
+    let mut lab = Lab::new();
+    lab.servers.remove(&HOME);
+    std::fs::copy(FIXTURE, lab.folder.path().join(HOME.to_string())).unwrap();
+    let stored = (1..11).map(|second| report(second, "tick")).collect();
+    lab.radios.insert(
+        10,
+        Radio {
+            user: UNIT7,
+            client: "client10".into(),
+            is_online: true,
+            stored,
+            ..Radio::default()
+        },
+    );
+    lab.restart(HOME);
+    lab.run(5);
+    let id_of = |name: &str| lab.inbox.iter().find_map(|n| n.pointer(name)?.as_str()).unwrap();
+    assert_eq!(lab.history(id_of("/ext/requestId")), newest_first(0..31));
+    assert_eq!(lab.history(id_of("/subscriptionID")), newest_first(1..11));
+    let configuration = lab.call(UNIT7, "GET", "/lms-reporting/v1/configurations", Value::Null);
+    assert_eq!(configuration.body["historyReporting"], true);
+}
