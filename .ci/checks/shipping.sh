@@ -47,10 +47,9 @@ cargo_install() {
 
 debian() {
     local package root=$work/root
-    package=$(DPKG_DEB_COMPRESSOR_LEVEL=0 scripts/build-deb.sh "${LMC%/*}")
+    package=$(CARGO_TARGET_DIR=$work DPKG_DEB_COMPRESSOR_LEVEL=0 scripts/build-deb.sh "${LMC%/*}")
     lintian --fail-on error,warning "$package"
     dpkg-deb --raw-extract "$package" "$root"
-    rm "$package"
     ls "$root"/usr/share/man/man1/{lmc,lmc-run,lmc-fleet,lms,lms-serve}.1.gz >/dev/null
     bash -c "source $root/usr/share/bash-completion/completions/lmc && complete -p lmc"
 
