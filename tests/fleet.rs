@@ -168,6 +168,12 @@ fn a_configuration_that_cannot_make_a_fleet_is_refused_by_its_key() {
 }
 
 #[test]
+fn a_missing_log_is_named() {
+    let error = finish(&mut fleet("no-such.nmea")).failure(2);
+    assert!(error.contains("cannot open no-such.nmea"), "{error}");
+}
+
+#[test]
 fn init_overwrites_nothing() {
     let kit = Kit::new(&[]);
     let error = finish(fleet("--init").arg(kit.folder.path())).failure(1);

@@ -1,5 +1,6 @@
 //! `lmc fleet`.
 
+use std::fs;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -94,7 +95,12 @@ fn init(args: &Args, folder: &Path) -> Result<(), Failure> {
 }
 
 fn write_kit(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
-    kit::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), args.log.as_deref())
+    let find = |log: &Path| {
+        fs::canonicalize(log)
+            .map_err(|error| Failure::usage(format!("cannot open {}: {error}", log.display())))
+    };
+    let log = args.log.as_deref().map(find).transpose()?;
+    kit::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), log.as_deref())
         .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))
 }
 

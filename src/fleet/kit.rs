@@ -23,7 +23,7 @@ token-file = "tokens/{n}.token"
 groups = ["sip:all@fleet.example.org"]
 "#;
 
-/// Fills a folder that is new or empty. Without a `log`, the devices play the synthetic drive.
+/// Fills a folder that is new or empty. `log` is absolute; without one, the drive is synthetic.
 pub(crate) fn write(
     folder: &Path,
     devices: u32,
@@ -42,8 +42,8 @@ pub(crate) fn write(
         write_token(folder, &number)?;
         users += &UNIT.replace(NUMBER, &number);
     }
-    let log = log.map_or(Ok(FIXED_FILES[0].0.into()), std::path::absolute)?;
-    let source = toml::Value::from(log.to_string_lossy().into_owned()).to_string();
+    let log = log.map_or(FIXED_FILES[0].0.into(), Path::to_string_lossy);
+    let source = toml::Value::from(&*log).to_string();
     let agents = include_str!("lmc.toml").replace("{server}", &address);
     let agents = agents.replace("\"{log}\"", &source);
     let mut files = FIXED_FILES.into_iter().chain([(SERVER, &*users), (AGENTS, &*agents)]);
