@@ -238,3 +238,22 @@ fn a_bad_scenario_names_its_file_line_and_key() {
         assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0));
     }
 }
+
+#[test]
+fn a_link_of_one_kbit_drains_and_one_slower_than_the_timeout_is_given_up_on() {
+    let folder = Folder::new();
+    let slow =
+        folder.lmc(&["replay", "short.nmea", "--drop", "10s..70s", "--kbit-per-s", "1", "--json"]);
+    assert_eq!(counts(&slow, ["stored", "lost"]), [0, 0]);
+    let hopeless = folder.lmc(&["replay", "short.nmea", "--rtt", "12s"]);
+    assert!(String::from_utf8_lossy(&hopeless.stdout).contains("The replay gives up"));
+}
+
+#[test]
+fn a_configuration_for_another_group_reaches_the_agent_and_is_refused() {
+    let folder = Folder::new();
+    let body = r#"body = { ext = { mcServiceGroupId = "sip:police@example.org" } }"#;
+    let output = folder.play(&(scenario("", &[("5s", "configure")]) + body), &["--out", "."]);
+    assert_eq!(counts(&output, ["live"]), [121]);
+    assert!(folder.read("wire.jsonl").contains(r#""status":403"#));
+}

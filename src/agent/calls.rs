@@ -17,6 +17,8 @@ use crate::wire::location::UeLocation;
 
 /// One wrong header must not silence a device for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// A receiver that is running gives a fix within this.
+const FIRST_FIX_PATIENCE: Duration = Duration::from_millis(1500);
 /// A try that has hung this long is given up for a new one when a callback arrives.
 const PATIENCE_WITH_A_TRY: Duration = Duration::from_secs(2);
 
@@ -142,8 +144,16 @@ impl Agent {
             .filter(|(_, job)| self.link.is_on() && self.current_call(*job).is_none());
         let is_trying =
             self.current_call(Job::Status).or(self.current_call(Job::Register)).is_some();
-        let off_network = (self.link.retry_at().filter(|_| !is_trying), Job::Status);
+        let retry_at = self.link.retry_at().filter(|_| !is_trying);
+        let off_network = (retry_at.map(|at| at.max(self.first_fix_awaited_until())), Job::Status);
         on_network.chain([off_network]).filter_map(|(due, job)| Some((due?, job)))
+    }
+
+    /// The status after a start should say where the device is, so it waits a moment for the receiver.
+    fn first_fix_awaited_until(&self) -> Duration {
+        let is_next = self.link.is_starting() && self.registrar.is_registered(self.opened_at);
+        let can_wait = self.situation.fix().is_none() && !self.outbox.has(Lane::EmergencyEvents);
+        if is_next && can_wait { self.opened_at + FIRST_FIX_PATIENCE } else { Duration::ZERO }
     }
 
     fn current_call(&self, job: Job) -> Option<&InFlight> {
@@ -157,7 +167,10 @@ impl Agent {
 
     pub(super) fn call(&mut self, method: Method, url: Url) -> Call {
         self.calls_made += 1;
-        Call::new(CallId(self.calls_made), method, url, self.settings.timeout)
+        // On a link that only just carries a status, a page or any two calls at once need longer.
+        let round_trip = self.history.page_size.round_trip().filter(|_| self.link.is_on());
+        let timeout = self.settings.timeout.max(round_trip.unwrap_or_default() * 3);
+        Call::new(CallId(self.calls_made), method, url, timeout)
     }
 
     pub(super) fn publication(&mut self, message: UeLocation) -> Call {

@@ -82,6 +82,7 @@ pub struct Agent {
     link: Link,
     registrar: Registrar,
     in_flight: BTreeMap<CallId, InFlight>,
+    opened_at: Duration,
     calls_made: u64,
     delivered_live: u64,
 }
@@ -115,6 +116,7 @@ impl Agent {
             link: Link::new(settings.retry_max, seeds.jitter),
             registrar: Registrar::new(settings.retry_max, is_restart),
             in_flight: BTreeMap::new(),
+            opened_at: now.uptime,
             calls_made: 0,
             delivered_live: 0,
             settings,
@@ -172,8 +174,19 @@ impl Agent {
         self.link.is_starting() || (self.link.is_on() && !self.registrar.has_logged_on)
     }
 
+    /// Whether it has a fix to report, but has never had a configuration and is about to get one.
+    pub(crate) fn awaits_first_criteria(&self) -> bool {
+        self.is_starting()
+            && self.situation.fix().is_some()
+            && self.ledger.session().configuration.is_none()
+    }
+
     pub(crate) fn is_on_network(&self) -> bool {
         self.link.is_on()
+    }
+
+    pub(crate) fn undelivered(&self) -> u64 {
+        self.stored() + self.ledger.live_count()
     }
 
     pub(crate) fn stored(&self) -> u64 {

@@ -178,11 +178,12 @@ fn print(replay: &Replay, output: &Output, title: &str) -> io::Result<()> {
     }
     writeln!(out, "Replay of {title}, in virtual time\n")?;
     let story = &replay.chronicle.story;
-    for moment in story.iter().take(MAX_STORY_LINES) {
-        writeln!(out, "{:>8}  {}", sim::clock(moment.at), moment.text)?;
-    }
-    if story.len() > MAX_STORY_LINES {
-        writeln!(out, "{:>8}  and {} more", "…", story.len() - MAX_STORY_LINES)?;
+    for (index, moment) in story.iter().enumerate() {
+        if index < MAX_STORY_LINES || index + 1 == story.len() {
+            writeln!(out, "{:>8}  {}", sim::clock(moment.at), moment.text)?;
+        } else if index == MAX_STORY_LINES {
+            writeln!(out, "{:>8}  {} more", "…", story.len() - 1 - MAX_STORY_LINES)?;
+        }
     }
     if !story.is_empty() {
         writeln!(out)?;

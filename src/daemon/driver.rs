@@ -26,8 +26,8 @@ use crate::source::{Health, Reading};
 use crate::system::{self, Stopwatch};
 use crate::wire::exchange::{Call, CallId, Outcome, Request};
 
-/// How long the start waits for the server's name, and a log for the server's configuration.
-const START_PATIENCE: Duration = Duration::from_secs(2);
+/// How long the start waits for the server's name, and a source for the server's configuration.
+const START_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -125,7 +125,8 @@ impl Driver {
         loop {
             let now = self.catch_up();
             self.send_calls(now);
-            let (wake_at, wants_reading) = (self.wake_at(now), self.journey.wants_reading());
+            let wake_at = self.wake_at(now);
+            let wants_reading = self.journey.wants_reading() && !self.source_waits(now.uptime);
             // The branches are polled in random order, so that no flood starves another.
             tokio::select! {
                 () = &mut stop => return self.stop().await,
@@ -176,12 +177,18 @@ impl Driver {
         self.journey.is_between_epochs() && self.agent.is_starting() && uptime < START_PATIENCE
     }
 
+    /// Without any configuration, the fixes that a receiver has buffered would trigger nothing.
+    fn source_waits(&self, uptime: Duration) -> bool {
+        self.agent.awaits_first_criteria() && uptime < START_PATIENCE
+    }
+
     fn wake_at(&self, now: Now) -> Option<Duration> {
         let journey = match self.log_waits(now.uptime) {
             true => Some(START_PATIENCE),
             false => self.journey.wake_at(self.agent.journey_deadline()),
         };
-        journey.into_iter().chain(self.agent.uptime_deadline()).min()
+        let source = self.source_waits(now.uptime).then_some(START_PATIENCE);
+        [journey, source, self.agent.uptime_deadline()].into_iter().flatten().min()
     }
 
     fn take_reading(&mut self, reading: Reading) {

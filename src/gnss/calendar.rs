@@ -26,7 +26,13 @@ impl TimeOfDay {
 
     /// The shorter way round the clock, leap second included; negative if this is earlier.
     pub fn millis_after(self, other: Self) -> i64 {
-        let leap = if self.is_leap_second && !other.is_leap_second { 1000 } else { 0 };
+        let seconds = wrap(1000 * (i64::from(self.millis / 1000) - i64::from(other.millis / 1000)));
+        // A leap second lies between the second 59 that it is kept as, and the next.
+        let leap = match (self.is_leap_second, other.is_leap_second) {
+            (true, false) if seconds >= 0 => 1000,
+            (false, true) if seconds <= 0 => -1000,
+            _ => 0,
+        };
         wrap(i64::from(self.millis) - i64::from(other.millis)) + leap
     }
 

@@ -6,7 +6,7 @@ use super::calendar::Dated;
 use super::{Epoch, Tally};
 
 /// A longer gap is taken for the seam between two logs.
-const MAX_GAP_MS: i64 = 3_600_000;
+const MAX_GAP_MS: i64 = 6 * 3_600_000;
 const MAX_ORDINARY_STEP_MS: i64 = 1000;
 /// A log that jumps all the time must not flood standard error.
 const MAX_WARNINGS: u64 = 5;

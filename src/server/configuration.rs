@@ -46,11 +46,6 @@ impl Server {
         now: Now,
         document: ConfigurationDocument,
     ) -> Result<(), Invalid> {
-        let is_unknown =
-            |t: &Target| matches!(t, Target::User(id) if self.settings.users.get(id).is_none());
-        if document.targets()?.iter().any(is_unknown) {
-            return Err(Invalid::new("ext.mcServiceId", "is no user of this server"));
-        }
         let users: Vec<_> = self.settings.users.iter().cloned().collect();
         self.configure(&users, &document, None)?;
         self.commit(now);

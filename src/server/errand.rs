@@ -14,6 +14,7 @@ use super::order::Leg;
 use super::report::{Arrival, check_sizes, top_level};
 use super::transfer::{Owner, Transfer};
 use super::{Now, Server};
+use crate::wire::ConfigurationDocument;
 use crate::wire::exchange::{self, CallError, CallId, Outcome};
 use crate::wire::location::UeLocation;
 use crate::wire::request::{LocationRequest, RequestExt, RequestedHistory};
@@ -53,6 +54,16 @@ impl Server {
             }
         }
         self.commit(now);
+    }
+
+    /// Plays an operator's slip: pushes this as it is, once, and keeps nothing of it.
+    pub fn push_to_device(&mut self, now: Now, document: &ConfigurationDocument) {
+        self.now = now;
+        let devices = self.state.devices.iter();
+        let taken = devices.map(|(key, device)| (key.clone(), device.owed.configurations_taken));
+        for (key, count) in Vec::from_iter(taken) {
+            self.call_device(&key, document, Errand::Configure(count));
+        }
     }
 
     pub(super) fn advance_devices(&mut self) {

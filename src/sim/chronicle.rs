@@ -90,6 +90,11 @@ impl Chronicle {
         self.end = at;
     }
 
+    pub(super) fn give_up(&mut self) {
+        let text = "The replay gives up: calls keep failing on this link.".into();
+        self.story.push(Moment { at: self.end, text, mark: None });
+    }
+
     /// A request has reached the agent.
     pub(super) fn asked(&mut self, now: Duration, request: &LocationRequest) {
         let (text, mark) = match &request.request_location_history {

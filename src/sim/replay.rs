@@ -79,7 +79,9 @@ pub(crate) fn replay(
         world.run_until(at);
         world.act(&action)?;
     }
-    world.settle();
+    if !world.settle() {
+        world.witness.chronicle.give_up();
+    }
 
     let (Watch { account, chronicle, trace }, holdings) = world.finish()?;
     let (reports, summary) = account.close(holdings);

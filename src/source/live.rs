@@ -120,6 +120,9 @@ impl Live {
             }
             outlet.send(Reading::Live(fix)).await;
         }
+        if self.last_fix == Some(now) {
+            outlet.report(None, self.decoder.tally()).await;
+        }
     }
 
     async fn conclude_review(&mut self, now: Duration, outlet: &mut Outlet) {

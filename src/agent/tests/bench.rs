@@ -196,7 +196,15 @@ impl Bench {
         self.power_cut();
     }
 
+    /// Starts the agent anew, and lets it give up waiting for a fix if it has a status to send.
     pub fn power_cut(&mut self) {
+        self.start();
+        if self.agent().is_starting() && self.status().registered {
+            self.wait(2);
+        }
+    }
+
+    pub fn start(&mut self) {
         self.agent = None;
         self.outcomes.clear();
         self.starts += 1;

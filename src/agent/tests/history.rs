@@ -208,7 +208,8 @@ fn automatic_upload_needs_no_request_and_a_cancel_suspends_it_across_returns_and
     let mut bench = Bench::with_backlog(50, ten_a_page);
     slow_pages(&mut bench);
     bench.configuration["ext"]["historyUpload"] = json!("AUTOMATIC");
-    bench.restart_with(ten_a_page);
+    bench.tell("link-down");
+    bench.tell("link-up");
     bench.ask(json!({ "ext": { "cancelHistory": true } }));
     bench.wait(5);
     bench.tell("link-down");
@@ -324,4 +325,16 @@ fn a_report_stored_after_a_request_has_overtaken_the_status_is_announced_too() {
     bench.wait(10);
     assert_eq!(bench.handed_over(), [3, 2, 1]);
     assert_eq!(bench.last("status")["locationHistoryStatus"]["storedReports"], 1);
+}
+
+#[test]
+fn the_status_after_a_start_waits_a_moment_for_the_first_fix() {
+    let mut bench = Bench::with_backlog(3, |_| {});
+    bench.start();
+    bench.drive(1, 20.0);
+    assert_eq!(bench.kinds()[..2], ["register", "status"]);
+    assert_eq!(
+        (second_of(bench.last("status")), &bench.last("status")["ext"]["measurementCode"]),
+        (4, &Value::Null)
+    );
 }

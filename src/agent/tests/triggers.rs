@@ -82,12 +82,20 @@ fn an_area_crossing_counts_at_the_second_fix_in_a_row() {
 }
 
 #[test]
-fn a_few_steps_in_and_out_again_are_reported_once_they_last() {
+fn on_a_steady_track_a_few_quick_returns_count_at_once_and_later_ones_once_they_last() {
     let mut bench = Bench::new(circle_at_home(100));
-    for north_m in [110.0, 90.0, 90.0].into_iter().chain([110.0; 25]) {
-        bench.step_to(north_m, 0.0);
+    for north_m in [110.0, 90.0, 110.0, 90.0, 110.0, 90.0, 90.0, 90.0, 90.0] {
+        (0..5).for_each(|_| bench.step_to(north_m, 0.0));
     }
-    assert_eq!(bench.reports(), ["3:enter-area-1", "23:exit-area-1"]);
+    let seconds = bench.all("report").into_iter().map(|sent| sent.at.as_secs());
+    assert_eq!(Vec::from_iter(seconds), [7, 12, 17, 22, 45]);
+}
+
+#[test]
+fn a_walk_through_a_small_area_is_reported_on_time() {
+    let mut bench = Bench::new(circle_at_home(20));
+    (0..80).for_each(|step| bench.step_to(f64::from(step) * 1.5 - 50.2, 0.0));
+    assert_eq!(bench.reports(), ["23:enter-area-1", "49:exit-area-1"]);
 }
 
 #[test]

@@ -95,6 +95,19 @@ fn a_leap_second_is_an_epoch_of_its_own() {
 }
 
 #[test]
+fn a_leap_second_at_two_hertz_keeps_every_epoch() {
+    let times = ["235959.5", "235960.0", "235960.5", "000000.0", "000000.5"];
+    let reading = read([rmc_on("235959.0", "311226"), times.map(gga).concat()].concat());
+    assert_eq!(offsets_ms(&reading), [0, 500, 1000, 1500, 2000, 2500]);
+    assert_eq!((reading.fixes.len(), reading.tally.late), (6, 0));
+}
+
+#[test]
+fn a_stop_of_two_hours_keeps_its_time() {
+    assert_eq!(offsets_ms(&read([rmc("120000"), rmc("140000")].concat())), [0, 7_200_000]);
+}
+
+#[test]
 fn real_gaps_and_void_epochs_keep_their_time() {
     let log = [rmc("120000"), line("GPGGA,120001,,,,,0,00,,,M,,M,,"), rmc("122051")];
     let reading = read(log.concat());

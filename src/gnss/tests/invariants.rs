@@ -13,7 +13,7 @@ pub fn check(bytes: &[u8], cut: usize, ignore_checksums: bool) {
     assert_eq!(epochs, as_log(bytes, &[], options), "where a read ends must not matter");
     for pair in epochs.windows(2) {
         assert!(pair[0].offset <= pair[1].offset);
-        assert!(pair[1].offset - pair[0].offset <= Duration::from_secs(3600));
+        assert!(pair[1].offset - pair[0].offset <= Duration::from_secs(6 * 3600));
     }
     epochs.iter().filter_map(|epoch| epoch.fix.as_ref()).for_each(check_fix);
 

@@ -14,7 +14,7 @@ use super::network::Quality;
 use super::summary::Expectation;
 use crate::agent::Settings;
 use crate::file::{FileError, TextFile};
-use crate::wire::{ConfigurationDocument, json};
+use crate::wire::{ConfigurationDocument, Target, json};
 
 const DEFAULT_REPORTING: &str = include_str!("../../../config/reporting.json");
 const DEFAULT_USER: &str = "sip:unit7@mcptt.example.org";
@@ -82,6 +82,13 @@ pub(super) struct AgentTable {
 impl AgentTable {
     pub fn user(&self) -> &str {
         self.mc_service_id.as_deref().unwrap_or(DEFAULT_USER)
+    }
+
+    pub fn is_target_of(&self, document: &ConfigurationDocument) -> bool {
+        document.targets().unwrap_or_default().iter().all(|target| match target {
+            Target::User(id) => id == self.user(),
+            Target::Group(id) => self.groups.contains(id),
+        })
     }
 
     pub fn settings(&self, store: PathBuf) -> Settings {

@@ -22,7 +22,8 @@ use crate::wire::exchange::CallError;
 const TOKEN: &str = "simulated";
 /// With nothing due for this long, both sides have nothing more to say.
 const QUIET: Duration = Duration::from_secs(90);
-const LONGEST_SETTLING: Duration = Duration::from_secs(7 * 86_400);
+/// A link that takes no stored report in this many messages is too poor to wait for.
+const PATIENCE_MESSAGES: u64 = 500;
 
 /// Sees all that happens, and changes nothing.
 pub(super) trait Witness {
@@ -146,6 +147,9 @@ impl<W: Witness> World<W> {
             Action::PowerCut => self.start_agent()?,
             Action::RestartServer => self.start_server()?,
             Action::Ask(request) => self.server().ask_device(server_now, (**request).clone()),
+            Action::Configure(document) if !self.setup.agent.is_target_of(document) => {
+                self.server().push_to_device(server_now, document);
+            }
             Action::Configure(document) => {
                 self.server().configure_device(server_now, document.clone()).map_err(fault)?
             }
@@ -161,12 +165,19 @@ impl<W: Witness> World<W> {
         }
     }
 
-    /// Stops the triggers' clock, and runs until there is nothing more to hand over.
-    pub fn settle(&mut self) {
+    /// Stops the triggers' clock, and runs until there is nothing more to hand over. Says whether
+    /// it got there, and did not give up.
+    pub fn settle(&mut self) -> bool {
         self.step();
         self.journey_end.get_or_insert(self.now);
-        let limit = self.now + LONGEST_SETTLING;
-        while self.network.condition() == Condition::Up && self.now < limit {
+        let (mut least_left, mut patience_ends) = (u64::MAX, 0);
+        while self.network.condition() == Condition::Up {
+            let left = self.agent().undelivered();
+            if left < least_left {
+                (least_left, patience_ends) = (left, self.messages + PATIENCE_MESSAGES);
+            } else if self.messages > patience_ends {
+                return false;
+            }
             let is_busy = !self.agent().is_idle()
                 || !self.agent().is_on_network()
                 || !self.exchanges.is_empty()
@@ -178,6 +189,7 @@ impl<W: Witness> World<W> {
             self.now = next.max(self.now);
             self.step();
         }
+        true
     }
 
     /// Stops the agent, and looks into both stores.
