@@ -41,10 +41,12 @@ def steady(rig: Rig) -> Iterator[Row]:
     gpsd, d, client = start_gpsd(rig)
     idle = rig.agent(rig.new_folder(), rig.peer(every(3600)).server_port)
 
-    start, heard, wake_ups = time.monotonic(), b"", []
+    start, heard, wake_ups, totals = time.monotonic(), b"", [], set()
     for second, epoch in enumerate(islice(rig.drive.seconds(), WARM_UP_S + SAMPLE_S)):
         if second == WARM_UP_S:
-            before = {agent: (agent.written(), agent.count("reports")) for agent in (healthy, often, seldom)}
+            before = {agent: (agent.written(), agent.count("reports")) for agent in (healthy, often)}
+        if second >= WARM_UP_S:
+            totals.add(seldom.written())
         wake_ups.append(idle.wake_ups())
         for receiver in a, b, c, d:
             os.write(receiver, epoch)
@@ -53,6 +55,8 @@ def steady(rig: Rig) -> Iterator[Row]:
     if b'"lat"' not in heard or healthy.count("fixes") < SAMPLE_S:
         raise RuntimeError("the feed gave no fixes")
     spent = {it: (it.written() - written, it.count("reports") - reports) for it, (written, reports) in before.items()}
+    # With so few reports, one that is made and not yet written would skew the mean. So count the writes.
+    spent[seldom] = max(totals) - min(totals), len(totals) - 1
 
     ours, theirs = healthy.resident(), gpsd.resident()
     measured = (
