@@ -10,6 +10,7 @@ import random
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from functools import reduce
+from itertools import pairwise
 
 START = datetime(2026, 3, 1, 9, 0, tzinfo=UTC)
 METRES_PER_DEGREE = 111_200
@@ -25,7 +26,7 @@ PLAN = [
 
 
 def planned(second: float) -> tuple[float, float]:
-    for (t0, heading0, speed0), (t1, heading1, speed1) in zip(PLAN, PLAN[1:], strict=False):
+    for (t0, heading0, speed0), (t1, heading1, speed1) in pairwise(PLAN):
         if t0 <= second <= t1:
             part = (1 - math.cos(math.pi * (second - t0) / (t1 - t0))) / 2
             return (heading0 + (heading1 - heading0) * part) % 360, speed0 + (speed1 - speed0) * part

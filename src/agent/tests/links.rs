@@ -241,3 +241,20 @@ fn a_link_that_cannot_keep_up_catches_up_by_making_history_and_says_so() {
     assert_eq!(status.delivered_live + status.unacknowledged + status.stored, 300);
     assert!(bench.last("status")["locationHistoryStatus"]["storedReports"].as_u64() > Some(100));
 }
+
+#[test]
+fn fifty_thousand_stored_reports_on_a_slow_link_delay_no_live_report() {
+    let mut bench = Bench::with_backlog(0, |_| {});
+    bench.tell("link-down");
+    (0..50_000).for_each(|step| bench.fix(f64::from(step % 2) * 50.0, 0.0));
+    bench.tell("link-up");
+    bench.push(every(3));
+    // About 64 kbit/s, without gzip.
+    bench.script(|sent| Reply::After(s(1) / 25 * (1 + sent.events().len() as u32)));
+    bench.ask(json!({ "requestLocationHistory": {} }));
+    bench.drive(7, 1.0);
+    bench.tell("emergency-alert");
+    assert_eq!(bench.reports(), ["3:p", "6:p", "7:emergency-alert"]);
+    assert!(bench.status().transfer.is_some() && bench.status().stored > 49_000);
+    assert!(bench.all("page").last().unwrap().events().len() <= 25);
+}
