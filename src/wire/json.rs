@@ -88,7 +88,7 @@ impl From<serde_path_to_error::Error<serde_json::Error>> for Invalid {
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     // Serde would fill a struct from an array too.
     if !bytes.trim_ascii_start().starts_with(b"{") {
-        return Err(Invalid::new("", "not a JSON object"));
+        return Err(Invalid::new("", "not a JSON object, which starts with {"));
     }
     if is_too_deep(bytes) {
         return Err(Invalid::new("", format!("nested deeper than {MAX_DEPTH} levels")));

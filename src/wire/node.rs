@@ -59,7 +59,9 @@ impl<'a> Node<'a> {
     /// A whole number from `least` to `most`.
     pub fn number(&self, name: &str, least: u32, most: u32) -> Result<Option<u32>, Invalid> {
         let Some(member) = self.get(name)? else { return Ok(None) };
-        let number = member.value.as_u64().and_then(|number| u32::try_from(number).ok());
+        // Many programs write 10 as 10.0.
+        let whole = member.value.as_f64().filter(|number| number.fract() == 0.0);
+        let number = whole.and_then(|number| u32::try_from(number as i64).ok());
         match number.filter(|number| (least..=most).contains(number)) {
             None => Err(member.fault(format!("must be a whole number from {least} to {most}"))),
             number => Ok(number),

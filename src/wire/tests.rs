@@ -114,3 +114,13 @@ fn a_report_out_of_range_is_refused_and_a_later_releases_values_are_not() {
     assert_eq!(too_high.unwrap_err().member.join("."), "locationData.currentCoordinate.altitude");
     assert_eq!(decode(json!({ "interRatType": "6G_TO_7G" })).unwrap().inter_rat_type, None);
 }
+
+#[test]
+fn a_whole_number_may_have_a_point() {
+    let read = |seconds: Value| {
+        let criteria = json!({ "periodicReport": { "periodicReport": seconds } });
+        ConfigurationDocument::from(json!({ "triggeringCriteria": criteria })).read().ok()
+    };
+    assert!(read(json!(10)).is_some() && read(json!(10.0)) == read(json!(10)));
+    assert_eq!([json!(10.5), json!(-1.0), json!(1e300)].map(read), [None, None, None]);
+}
