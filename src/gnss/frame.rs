@@ -161,7 +161,11 @@ fn delimit(bytes: &[u8]) -> Found {
 }
 
 fn verify(body: &[u8], digits: [u8; 2]) -> Checksum {
-    let sum = u32::from(body.iter().fold(0, |sum, byte| sum ^ byte));
+    // Eight bytes at a time, as a build for size does not vectorise this.
+    let (words, rest) = body.as_chunks();
+    let lanes = words.iter().fold(0, |sum, word| sum ^ u64::from_ne_bytes(*word)).to_ne_bytes();
+    let xor = |bytes: &[u8]| bytes.iter().fold(0, |sum, byte| sum ^ byte);
+    let sum = u32::from(xor(&lanes) ^ xor(rest));
     let written = digits.map(|digit| char::from(digit).to_digit(16));
     if written == [Some(sum >> 4), Some(sum & 0xf)] { Checksum::Right } else { Checksum::Wrong }
 }
