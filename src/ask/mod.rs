@@ -5,7 +5,7 @@ mod inbox;
 mod output;
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use inbox::Inbox;
 pub(crate) use output::Output;
 use url::Url;
 
-use crate::net::{Client, Listener, Redirects, stop_signal};
+use crate::net::{Client, Listener, Redirects, source_address, stop_signal};
 use crate::system::{self, Stopwatch};
 use crate::wire::Problem;
 use crate::wire::exchange::{self, Call, CallId, Response};
@@ -216,9 +216,5 @@ fn address_facing(server: &Url) -> io::Result<IpAddr> {
     let mut addresses = server.socket_addrs(|| None)?;
     addresses.sort_by_key(SocketAddr::is_ipv6);
     let server = addresses.first().ok_or_else(|| io::Error::other("the name has no address"))?;
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    socket.connect(server)?;
-    Ok(socket.local_addr()?.ip())
+    source_address(server)
 }

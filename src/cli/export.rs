@@ -26,7 +26,7 @@ pub(super) fn run(Args { file, format }: Args) -> Result<(), Failure> {
     let unreadable =
         |error| Failure::failed(format!("the store {}: {error}", files.store.display()));
     let mut store = Store::open_read_only(&files.store).map_err(unreadable)?;
-    let user = Owner(files.mc_service_ids.iter().cloned().collect());
+    let user = Owner::of(&files.mc_service_ids);
     let mut track = TrackWriter::new(BufWriter::new(io::stdout().lock()), format);
     let mut written = Ok(());
     let read = store.export(|report| {

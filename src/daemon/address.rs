@@ -1,11 +1,13 @@
 //! The address at which the server can call the agent.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use rustls::ServerConfig;
 use tracing::info;
 use url::Url;
+
+use crate::net::source_address;
 
 /// A registration must name callbacks. RFC 6761 keeps this name from ever resolving.
 const NOWHERE: &str = "https://no-callbacks.invalid";
@@ -62,7 +64,9 @@ impl Address {
         let can_listen = |server: &&SocketAddr| {
             self.wildcard.is_some_and(|any| any.is_ipv6() || server.is_ipv4())
         };
-        if let Some(own) = self.server.iter().filter(can_listen).find_map(source_address) {
+        if let Some(own) =
+            self.server.iter().filter(can_listen).find_map(|server| source_address(server).ok())
+        {
             let before = self.root.clone();
             self.root.set_ip_host(own).expect("an HTTP URL has a host");
             if self.root != before {
@@ -77,15 +81,4 @@ impl Address {
 pub(super) async fn look_up(server: Url) -> Vec<SocketAddr> {
     let addresses = tokio::task::spawn_blocking(move || server.socket_addrs(|| None)).await;
     addresses.ok().and_then(Result::ok).unwrap_or_default()
-}
-
-/// Connecting a UDP socket sends nothing; it only makes the kernel choose a route.
-fn source_address(server: &SocketAddr) -> Option<IpAddr> {
-    let any = if server.is_ipv4() {
-        IpAddr::from(Ipv4Addr::UNSPECIFIED)
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let socket = UdpSocket::bind((any, 0)).ok()?;
-    socket.connect(server).and_then(|()| socket.local_addr()).ok().map(|own| own.ip())
 }

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use super::Column;
-use crate::model::{Fix, Measurement, Position, Timestamp};
+use crate::model::{Fix, KMH_PER_MPS, Measurement, Position, Timestamp};
 use crate::wire::location::{HistoryEvent, ReportType};
 
 pub(super) const FIX_COLUMNS: usize = 9;
 pub(super) const REPORT_COLUMNS: usize = 15;
-const KMH_PER_MPS: f64 = 3.6;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Point {

@@ -17,6 +17,8 @@ pub use event::{Emergency, Event, EventError};
 pub use fix::{Fix, Position};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};
-pub(crate) use report::{Fired, Location, Measurement, Recorded, Report, ReportId, Velocity};
+pub(crate) use report::{
+    Fired, KMH_PER_MPS, Location, Measurement, Recorded, Report, ReportId, Velocity,
+};
 pub(crate) use request::{Backlog, HistoryFilter, Request, RequestKind, TriggerFilter};
 pub use time::Timestamp;

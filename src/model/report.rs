@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Coverage, Fix, Items, Position, Technology, Timestamp, TriggerKind};
 
-const KMH_PER_MPS: f64 = 3.6;
+pub(crate) const KMH_PER_MPS: f64 = 3.6;
 /// Slower than this, a receiver's speed is its own noise.
 const STANDSTILL_KMH: f64 = 2.0;
 // The ranges of TS 29.572 clause 6.1.6.3.2.

@@ -6,6 +6,8 @@ mod listener;
 mod tls;
 mod token;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
 pub(crate) use client::{Client, Redirects};
 pub(crate) use listener::{Handler, Limits, Listener};
 pub(crate) use tls::{ClientTls, ServerTls};
@@ -37,6 +39,16 @@ pub(crate) fn peer_url(text: &str, allow_plain_http: bool) -> Result<Url, String
         }
         _ => Err("must start with https:// or http://".into()),
     }
+}
+
+/// This machine's address on the way to `server`. Connecting a UDP socket sends nothing; it only
+/// makes the kernel choose a route.
+pub(crate) fn source_address(server: &SocketAddr) -> std::io::Result<IpAddr> {
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(server)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 /// Waits for SIGTERM or SIGINT. The handlers are in place once this returns.

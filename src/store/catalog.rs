@@ -14,6 +14,10 @@ use crate::model::{Fired, Report};
 pub(crate) struct Owner(pub BTreeSet<String>);
 
 impl Owner {
+    pub fn of(mc_service_ids: &[String]) -> Self {
+        Self(mc_service_ids.iter().cloned().collect())
+    }
+
     /// A user who gains an ID is still the same user.
     pub fn includes(&self, recorded_as: &Self) -> bool {
         recorded_as.0.is_subset(&self.0)

@@ -71,7 +71,7 @@ pub(super) struct Ledger {
 impl Ledger {
     pub fn open(settings: &Settings, id_prefix: u64, now: Duration) -> Result<Self, String> {
         let disk = Disk::open(&settings.store, settings.durability, now)?;
-        let owner = Owner(settings.mc_service_ids.iter().cloned().collect());
+        let owner = Owner::of(&settings.mc_service_ids);
         let mut kept = disk.store().map(|store| store.kept().clone()).unwrap_or_default();
         if !owner.includes(&kept.session.owner) {
             kept.session = Session::default();
