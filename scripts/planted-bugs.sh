@@ -22,11 +22,11 @@ plant() {
 
 plant accounted "A live report that fails is forgotten" src/agent/ledger/mod.rs \
     'Place::Memory => return,' 'Place::Memory => drop(self.unsaved.remove(&id.counter)),'
-plant truthful "The store rounds positions" src/store/row.rs \
+plant truthful "The store rounds positions" src/agent/store/row.rs \
     '(degrees * 1e7).round() as i64' '(degrees * 1e6).round() as i64 * 10'
-plant newest-first "Streams are merged the wrong way round" src/store/select.rs \
+plant newest-first "Streams are merged the wrong way round" src/agent/store/select.rs \
     'if is_newest_first { key }' 'if !is_newest_first { key }'
-plant filter "endTime is ignored" src/store/select.rs \
+plant filter "endTime is ignored" src/agent/store/select.rs \
     'self.filter.end.unwrap_or(Timestamp::MAX)' 'Timestamp::MAX'
 plant cancel "A cancel is confirmed, and not carried out" src/agent/history.rs \
     'history.ordinary.take().or(urgent)' 'urgent'

@@ -50,33 +50,20 @@
 //! keep the agent's promises. The agent logs through [`tracing`].
 
 mod agent;
-mod ask;
 #[doc(hidden)]
 pub mod cli;
 mod daemon;
-mod export;
-mod file;
-mod fleet;
-mod gnss;
+mod input;
 mod model;
-mod modem;
-mod net;
-mod serve;
+mod protocol;
 mod server;
-mod sim;
-mod source;
-mod store;
-mod system;
-#[cfg(test)]
-mod testing;
-mod trigger;
-mod web;
-mod wire;
+mod support;
+mod tools;
 
+pub use agent::store::Losses;
 pub use agent::{Agent, LinkState, Now, OpenError, Settings, Status};
-pub use gnss::Decoder;
 pub use http;
+pub use input::nmea::Decoder;
 pub use model::{Emergency, Event, EventError, Fix, Position, RadioUpdate, Timestamp};
-pub use store::Losses;
+pub use support::exchange::{Call, CallError, CallId};
 pub use url;
-pub use wire::exchange::{Call, CallError, CallId};

@@ -5,12 +5,14 @@
 
 #[path = "../../src/model/mod.rs"]
 mod model;
-#[path = "../../src/modem"]
-mod modem {
-    mod at;
-    mod dialogue;
-    #[path = "tests/invariants.rs"]
-    pub mod invariants;
+#[path = "../../src/input"]
+mod input {
+    pub mod modem {
+        mod at;
+        mod dialogue;
+        #[path = "tests/invariants.rs"]
+        pub mod invariants;
+    }
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| modem::invariants::check(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| input::modem::invariants::check(bytes));

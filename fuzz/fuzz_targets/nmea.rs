@@ -3,9 +3,11 @@
 #![no_main]
 #![expect(dead_code, unused_imports, reason = "whole modules of mcloc are compiled in")]
 
-#[path = "../../src/gnss/mod.rs"]
-mod gnss;
-#[path = "../../src/gnss/tests/invariants.rs"]
+#[path = "../../src/input"]
+mod input {
+    pub mod nmea;
+}
+#[path = "../../src/input/nmea/tests/invariants.rs"]
 mod invariants;
 #[path = "../../src/model/mod.rs"]
 mod model;

@@ -10,11 +10,12 @@ use super::reporting::Delivery;
 use super::transfer::Page;
 use super::{Agent, Now};
 use crate::model::{Request, RequestKind, TriggerKind};
-use crate::wire::exchange::{self, Response};
-use crate::wire::limits::MAX_MESSAGE_BYTES;
-use crate::wire::location::UeLocation;
-use crate::wire::request::LocationRequest;
-use crate::wire::{Invalid, Problem};
+use crate::protocol::http::wire::location::UeLocation;
+use crate::protocol::http::wire::request::LocationRequest;
+use crate::support::exchange::{self, Response};
+use crate::support::json::Invalid;
+use crate::support::limits::MAX_MESSAGE_BYTES;
+use crate::support::problem::Problem;
 
 pub(super) const CONFIGURATION: &str = "configuration";
 pub(super) const REQUEST: &str = "request";

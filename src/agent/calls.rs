@@ -11,9 +11,9 @@ use super::history::SentPage;
 use super::outbox::{Lane, Outbox};
 use super::{Agent, Now};
 use crate::model::{Recorded, TriggerKind};
-use crate::wire::Problem;
-use crate::wire::exchange::{self, Call, CallError, CallId, Outcome, Response};
-use crate::wire::location::UeLocation;
+use crate::protocol::http::wire::location::UeLocation;
+use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response};
+use crate::support::problem::Problem;
 
 /// One wrong header must not silence a device for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);

@@ -13,9 +13,9 @@ use super::page_size::PageSize;
 use super::transfer::{Page, Transfer};
 use super::{Agent, Now, Settings};
 use crate::model::{Emergency, HistoryFilter, TriggerFilter, TriggerKind};
-use crate::wire::Problem;
-use crate::wire::exchange::{self, Call, Outcome, Response};
-use crate::wire::location::HistoryCancelled;
+use crate::protocol::http::wire::location::HistoryCancelled;
+use crate::support::exchange::{self, Call, Outcome, Response};
+use crate::support::problem::Problem;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Gzip {

@@ -4,7 +4,7 @@ use super::outbox::Answering;
 use super::transfer::Page;
 use super::{Agent, Now};
 use crate::model::{Fired, Items, Recorded, Report, TriggerKind};
-use crate::wire::location::{HistoryEvent, HistoryPage, UeLocation};
+use crate::protocol::http::wire::location::{HistoryEvent, HistoryPage, UeLocation};
 
 impl Agent {
     pub(super) fn report_message(

@@ -15,7 +15,9 @@ mod reporting;
 mod settings;
 mod situation;
 mod status;
+pub(crate) mod store;
 mod transfer;
+mod trigger;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -35,10 +37,10 @@ pub use status::{LinkState, Status};
 use tracing::warn;
 use url::Url;
 
+use crate::agent::trigger::Triggers;
 use crate::model::{Configuration, Timestamp};
-use crate::trigger::Triggers;
-use crate::wire::ConfigurationDocument;
-use crate::wire::exchange::{Call, CallId};
+use crate::protocol::http::wire::ConfigurationDocument;
+use crate::support::exchange::{Call, CallId};
 
 /// The present moment.
 #[derive(Debug, Clone, Copy)]
@@ -207,7 +209,7 @@ impl Agent {
 /// The criteria in force. A macro, because a method would borrow the triggers as well.
 macro_rules! in_force {
     ($agent:expr) => {
-        $crate::trigger::InForce::new(
+        $crate::agent::trigger::InForce::new(
             &$agent.configuration,
             $agent.link.is_off(),
             $agent.ledger.session().is_emergency,

@@ -12,10 +12,11 @@ use super::calls::{Job, Purpose};
 use super::reporting::Delivery;
 use super::settings::below;
 use super::{Agent, Now};
-use crate::gnss::NOT_BEFORE;
+use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Signal, Timestamp};
-use crate::wire::exchange::{self, Call, Outcome, Response};
-use crate::wire::{Granted, Problem, Registration};
+use crate::protocol::http::wire::{Granted, Registration};
+use crate::support::exchange::{self, Call, Outcome, Response};
+use crate::support::problem::Problem;
 
 const ASKED_LIFETIME: Duration = Duration::from_secs(3600);
 /// Assumed where no clock can be trusted to say what the server's `expTime` means.

@@ -6,11 +6,13 @@ use tracing::{debug, info, warn};
 
 use super::outbox::Answering;
 use super::{Agent, Now, in_force};
+use crate::agent::trigger::Firing;
 use crate::model::{
     Emergency, Event, Fired, Fix, Items, RadioUpdate, Recorded, Report, Signal, TriggerKind,
 };
-use crate::trigger::Firing;
-use crate::wire::{ConfigurationDocument, Invalid, Problem, Target};
+use crate::protocol::http::wire::{ConfigurationDocument, Target};
+use crate::support::json::Invalid;
+use crate::support::problem::Problem;
 
 const MAX_ALIASES: usize = 64;
 /// Lets a burst pass before the server is told that it left history behind.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use url::Url;
 
-use crate::store::Durability;
-use crate::wire::REPORTING_API;
+use crate::agent::store::Durability;
+use crate::protocol::http::wire::REPORTING_API;
 
 /// How an [`Agent`](super::Agent) is set up. The fields mirror the keys of `lmc`'s configuration file.
 ///
@@ -67,7 +67,7 @@ impl Settings {
             extensions: true,
             durability: Durability::Synced,
             keeps_notices: false,
-            entropy: crate::system::entropy(),
+            entropy: crate::support::system::entropy(),
         }
     }
 

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Agent, Now};
+use crate::agent::store::Losses;
 use crate::model::{Measurement, Timestamp};
-use crate::store::Losses;
 
 /// Whether the server is in reach.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

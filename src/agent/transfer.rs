@@ -6,8 +6,8 @@ use super::backoff::Backoff;
 use super::ledger::{Ledger, Unreadable};
 use super::outbox::Answering;
 use super::page_size::FIRST_PAGE_REPORTS;
+use crate::agent::store::{Mark, Selection};
 use crate::model::Recorded;
-use crate::store::{Mark, Selection};
 
 /// How far ahead to look for a report that the server takes.
 const MAX_SUSPECTS: usize = 4096;

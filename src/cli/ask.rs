@@ -7,15 +7,15 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::{Failure, block_on};
-use crate::ask::{AskError, Output, Requester, Route};
-use crate::export::Format;
-use crate::file::{FileError, TextFile};
 use crate::model::Timestamp;
-use crate::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
-use crate::system;
-use crate::wire::information::Enquiry;
-use crate::wire::json;
-use crate::wire::request::RequestedHistory;
+use crate::protocol::http::wire::information::Enquiry;
+use crate::protocol::http::wire::request::RequestedHistory;
+use crate::support::export::Format;
+use crate::support::file::{FileError, TextFile};
+use crate::support::json;
+use crate::support::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
+use crate::support::system;
+use crate::tools::ask::{AskError, Output, Requester, Route};
 
 /// Ask a server where users are or were, as a dispatcher does
 #[derive(clap::Args)]

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::Failure;
 use super::replay::{self, Output};
-use crate::gnss::{LogReader, Options};
-use crate::sim::Scenario;
+use crate::input::nmea::{LogReader, Options};
+use crate::tools::sim::Scenario;
 
 const FILES: [(&str, &str); 3] = [
     ("drive.nmea", include_str!("../../config/demo/drive.nmea")),

@@ -4,10 +4,10 @@ use std::io::{self, BufWriter};
 use std::ops::ControlFlow;
 
 use super::{AgentFile, Failure};
+use crate::agent::store::{Exported, Owner, Store};
 use crate::daemon::{Files, control};
-use crate::export::{Format, Point, TrackWriter};
-use crate::store::{Exported, Owner, Store};
-use crate::wire::location::HistoryEvent;
+use crate::protocol::http::wire::location::HistoryEvent;
+use crate::support::export::{Format, Point, TrackWriter};
 
 /// Print the stored reports, oldest first, whether or not the agent is running
 #[derive(clap::Args)]

@@ -4,9 +4,9 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use super::Failure;
-use crate::export::{Format, Point, TrackWriter};
-use crate::gnss::{self, LogError, LogReader, Options};
+use crate::input::nmea::{self, LogError, LogReader, Options};
 use crate::model::Timestamp;
+use crate::support::export::{Format, Point, TrackWriter};
 
 const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
 
@@ -27,10 +27,10 @@ pub(super) struct LogArgs {
     #[arg(id = "nmea", value_name = "LOG")]
     pub(super) log: PathBuf,
     /// The UTC date of the first epoch, for a log without RMC or ZDA
-    #[arg(long, value_name = "YYYY-MM-DD", value_parser = gnss::parse_date)]
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = nmea::parse_date)]
     date: Option<Timestamp>,
     /// Move earlier dates forward by whole 1024 weeks, to undo a GPS week rollover
-    #[arg(long, value_name = "YYYY-MM-DD", value_parser = gnss::parse_date)]
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = nmea::parse_date)]
     not_before: Option<Timestamp>,
     /// Read sentences whose checksum is wrong or missing
     #[arg(long)]

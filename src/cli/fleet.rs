@@ -11,9 +11,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
 use super::replay::{Outage, outage};
-use crate::fleet::{self, FleetError, Plan, Progress, Roster, Summary, kit};
-use crate::sim::Scenario;
-use crate::{net, serve};
+use crate::server::driver;
+use crate::support::net;
+use crate::tools::fleet::{self, FleetError, Plan, Progress, Roster, Summary, kit};
+use crate::tools::sim::Scenario;
 
 const USUAL_PORT: u16 = 8480;
 
@@ -108,8 +109,8 @@ async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
     let folder = tempfile::tempdir()?;
     let free_port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
     write_kit(args, folder.path(), free_port)?;
-    let config = serve::Config::load(&folder.path().join(kit::SERVER))?;
-    let server = serve::run(config, serve::Trace::default());
+    let config = driver::Config::load(&folder.path().join(kit::SERVER))?;
+    let server = driver::run(config, driver::Trace::default());
     let agents = folder.path().join(kit::AGENTS);
     tokio::select! {
         // The server takes its port before a device can. After Ctrl-C it ends well, and first.

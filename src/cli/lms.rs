@@ -7,7 +7,7 @@ use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use super::{Failure, Logging, block_on, exit};
-use crate::serve::{self, Config, Trace};
+use crate::server::driver::{self, Config, Trace};
 
 /// A reference location management server (3GPP TS 23.280 clause 10.9, TS 24.283)
 #[derive(Parser)]
@@ -49,5 +49,5 @@ fn run(args: Serve) -> Result<(), Failure> {
             .map_err(|error| Failure::usage(format!("{}: {error}", path.display())))
     };
     let trace = args.wire.map(open).transpose()?.unwrap_or_default();
-    block_on(async { serve::run(config, trace).await.map_err(Failure::failed) })
+    block_on(async { driver::run(config, trace).await.map_err(Failure::failed) })
 }

@@ -25,7 +25,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::daemon::LogWriter;
-use crate::file::FileError;
+use crate::support::file::FileError;
 
 /// Why a command did not succeed.
 #[derive(Debug)]
@@ -96,7 +96,7 @@ impl Logging {
             // What is odd about a log is worth knowing even in a quiet command.
             Targets::new()
                 .with_default(default)
-                .with_target("mcloc::gnss", default.max(LevelFilter::WARN))
+                .with_target("mcloc::input::nmea", default.max(LevelFilter::WARN))
         });
         // The dependencies' traces quote URLs and headers, which hold secrets.
         let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), LevelFilter::TRACE);

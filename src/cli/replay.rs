@@ -9,10 +9,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
 use super::fixes::LogArgs;
-use crate::gnss::LogReader;
+use crate::input::nmea::LogReader;
 use crate::model::Event;
-use crate::sim::{self, Action, Replay, ReplayError, Scenario, Verdict, junit};
-use crate::wire::ConfigurationDocument;
+use crate::protocol::http::wire::ConfigurationDocument;
+use crate::tools::sim::{self, Action, Replay, ReplayError, Scenario, Verdict, junit};
 
 /// The page has the whole story.
 const MAX_STORY_LINES: usize = 30;

@@ -7,7 +7,7 @@ use rustls::ServerConfig;
 use tracing::info;
 use url::Url;
 
-use crate::net::source_address;
+use crate::support::net::source_address;
 
 /// A registration must name callbacks. RFC 6761 keeps this name from ever resolving.
 const NOWHERE: &str = "https://no-callbacks.invalid";

@@ -9,9 +9,9 @@ use rustls::pki_types::UnixTime;
 use rustls::time_provider::TimeProvider;
 
 use super::Uplink;
-use crate::gnss::NOT_BEFORE;
+use crate::input::nmea::NOT_BEFORE;
 use crate::model::Timestamp;
-use crate::system;
+use crate::support::system;
 
 #[derive(Debug, Default)]
 pub(super) struct Calendar {

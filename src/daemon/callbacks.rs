@@ -8,10 +8,10 @@ use http::request::Parts;
 
 use super::Handle;
 use crate::agent::Secret;
-use crate::net::{Handler, Limits, Listener};
-use crate::wire::Problem;
-use crate::wire::exchange::{Request, Response};
-use crate::wire::limits::MAX_MESSAGE_BYTES;
+use crate::support::exchange::{Request, Response};
+use crate::support::limits::MAX_MESSAGE_BYTES;
+use crate::support::net::{Handler, Limits, Listener};
+use crate::support::problem::Problem;
 
 pub(super) const LIMITS: Limits = Limits {
     connections: 64,

@@ -10,11 +10,11 @@ use url::{Host, Url};
 use super::Uplink;
 use super::address::Callbacks;
 use crate::agent::Settings;
-use crate::file::{FileError, TextFile};
-use crate::modem::ModemConfig;
-use crate::net::{self, ClientTls, ServerTls, TokenFile};
-use crate::source::GnssConfig;
-use crate::wire::limits::MAX_ID_BYTES;
+use crate::input::modem::ModemConfig;
+use crate::input::source::GnssConfig;
+use crate::support::file::{FileError, TextFile};
+use crate::support::limits::MAX_ID_BYTES;
+use crate::support::net::{self, ClientTls, ServerTls, TokenFile};
 
 const MAX_PAGE_REPORTS: u64 = 10_000;
 const MAX_REPORTS: u64 = 1_000_000_000;
@@ -325,10 +325,10 @@ fn root_url(text: &str, allow_plain_http: bool) -> Result<Url, String> {
     if url.query().is_some() || url.fragment().is_some() {
         return Err("must have no query and no fragment".into());
     }
-    if url.path().trim_end_matches('/').ends_with(crate::wire::REPORTING_API) {
+    if url.path().trim_end_matches('/').ends_with(crate::protocol::http::wire::REPORTING_API) {
         return Err(format!(
             "must end before {}, which the agent adds",
-            crate::wire::REPORTING_API
+            crate::protocol::http::wire::REPORTING_API
         ));
     }
     Ok(url)

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use tracing::warn;
 
 use crate::agent::Secret;
-use crate::net::{self, Client, Redirects, TokenFile};
-use crate::wire::exchange::{self, Call, CallError, Outcome, Response};
+use crate::support::exchange::{self, Call, CallError, Outcome, Response};
+use crate::support::net::{self, Client, Redirects, TokenFile};
 
 /// Blanking a shorter token would only garble the words that happen to hold it.
 const SHORTEST_SECRET: usize = 6;

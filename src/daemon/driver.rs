@@ -20,11 +20,11 @@ use super::journey::{Journey, Step};
 use super::routes::Routes;
 use super::{Snapshot, StartError, callbacks, listen};
 use crate::agent::{Agent, Notice, Now, Settings};
+use crate::input::source::{Health, Reading};
 use crate::model::Event;
-use crate::net::TokenFile;
-use crate::source::{Health, Reading};
-use crate::system::{self, Stopwatch};
-use crate::wire::exchange::{Call, CallId, Outcome, Request};
+use crate::support::exchange::{Call, CallId, Outcome, Request};
+use crate::support::net::TokenFile;
+use crate::support::system::{self, Stopwatch};
 
 /// How long the start waits for the server's name, and a source for the server's configuration.
 const START_PATIENCE: Duration = Duration::from_secs(5);

@@ -4,7 +4,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Snapshot;
 use crate::model::Event;
-use crate::wire::exchange::{Request, Response};
+use crate::support::exchange::{Request, Response};
 
 const QUEUED_COMMANDS: usize = 16;
 

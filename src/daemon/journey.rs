@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::gnss::Epoch;
+use crate::input::nmea::Epoch;
 
 pub(super) struct Journey {
     /// The clock's latest reading.

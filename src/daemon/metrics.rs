@@ -10,9 +10,9 @@ use http::{HeaderValue, Method, StatusCode};
 use super::callbacks::{LIMITS, stopping};
 use super::{Handle, Snapshot};
 use crate::agent::LinkState;
-use crate::net::{Handler, Listener};
-use crate::wire::Problem;
-use crate::wire::exchange::{Request, Response};
+use crate::support::exchange::{Request, Response};
+use crate::support::net::{Handler, Listener};
+use crate::support::problem::Problem;
 
 pub(super) async fn serve(listener: Listener, agent: Handle) {
     listener.serve(LIMITS, Exporter(agent)).await;

@@ -29,8 +29,9 @@ use tokio::task::JoinSet;
 use tracing::info;
 
 use crate::agent::OpenError;
-use crate::net::{self, Listener};
-use crate::{modem, source};
+use crate::input::modem;
+use crate::input::source;
+use crate::support::net::{self, Listener};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {

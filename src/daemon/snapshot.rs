@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::agent::Status;
-use crate::source::Health;
+use crate::input::source::Health;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Snapshot {

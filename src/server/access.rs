@@ -11,8 +11,10 @@ use ipnet::IpNet;
 use url::{Host, Url};
 
 use super::{Partner, Settings, User};
-use crate::net::peer_url;
-use crate::wire::{Invalid, Problem, exchange};
+use crate::support::exchange;
+use crate::support::json::Invalid;
+use crate::support::net::peer_url;
+use crate::support::problem::Problem;
 
 const MAX_URI_BYTES: usize = 2048;
 

@@ -11,9 +11,9 @@ use super::device::DeviceKey;
 use super::errand::Errand;
 use super::order::{Kind, Remote};
 use super::{Now, Schemas, Ticket};
-use crate::wire::Problem;
-use crate::wire::exchange::{self, Call, CallId, GZIP, Outcome};
-use crate::wire::limits::MAX_MESSAGE_BYTES;
+use crate::support::exchange::{self, Call, CallId, GZIP, Outcome};
+use crate::support::limits::MAX_MESSAGE_BYTES;
+use crate::support::problem::Problem;
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);

@@ -11,9 +11,9 @@ use super::order::{Kind, Stage};
 use super::route::Visit;
 use super::transfer::{Owner, Transfer};
 use super::{Server, Ticket};
-use crate::wire::Problem;
-use crate::wire::exchange::{self, Outcome};
-use crate::wire::information::{Cancellation, Enquiry, Receipt};
+use crate::protocol::http::wire::information::{Cancellation, Enquiry, Receipt};
+use crate::support::exchange::{self, Outcome};
+use crate::support::problem::Problem;
 
 /// How long a confirmation waits for those of devices. Shorter than a partner waits for ours.
 const PATIENCE: Duration = Duration::from_secs(5);

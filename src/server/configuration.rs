@@ -11,8 +11,10 @@ use tracing::info;
 use super::access::{forbidden, not_found};
 use super::route::Visit;
 use super::{Now, Server, User};
-use crate::wire::exchange::{Response, json_response};
-use crate::wire::{ConfigurationDocument, Invalid, Problem, Target};
+use crate::protocol::http::wire::{ConfigurationDocument, Target};
+use crate::support::exchange::{Response, json_response};
+use crate::support::json::Invalid;
+use crate::support::problem::Problem;
 
 const MAX_REMEMBERED_TRIGGERS: usize = 4096;
 

@@ -10,10 +10,10 @@ use super::device::{Device, DeviceKey};
 use super::order::{Kind, Stage};
 use super::route::Visit;
 use super::target::Targets;
-use crate::web;
-use crate::wire::Problem;
-use crate::wire::exchange::{Response, empty_response, json_response};
-use crate::wire::information::{Cancellation, Enquiry};
+use crate::protocol::http::wire::information::{Cancellation, Enquiry};
+use crate::support::exchange::{Response, empty_response, json_response};
+use crate::support::problem::Problem;
+use crate::support::web;
 
 const TRACK_REPORTS_AT_ONCE: u32 = 5000;
 const POLICY: &str =

@@ -12,9 +12,9 @@ use super::calls::{Purpose, describe, is_refusal};
 use super::device::DeviceKey;
 use super::order::{Kind, Leg, Order, Stage};
 use super::store::Place;
-use crate::wire::exchange::Outcome;
-use crate::wire::information::{Notification, NotificationExt, UserLocation};
-use crate::wire::location::HistoryEvent;
+use crate::protocol::http::wire::information::{Notification, NotificationExt, UserLocation};
+use crate::protocol::http::wire::location::HistoryEvent;
+use crate::support::exchange::Outcome;
 
 const NOTIFICATION_TIMEOUT: Duration = Duration::from_secs(10);
 const REPORTS_IN_A_NOTIFICATION: usize = 500;

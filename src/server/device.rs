@@ -12,9 +12,10 @@ use super::selection::Span;
 use super::transfer::Transfer;
 use super::{Server, State, User};
 use crate::model::{Measurement, Timestamp};
-use crate::wire::limits::MAX_TRIGGERS;
-use crate::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
-use crate::wire::{Problem, Registration};
+use crate::protocol::http::wire::Registration;
+use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
+use crate::support::limits::MAX_TRIGGERS;
+use crate::support::problem::Problem;
 
 const MAX_DEVICES_OF_A_USER: usize = 1024;
 const MAX_ALIASES: usize = 64;

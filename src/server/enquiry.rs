@@ -14,9 +14,10 @@ use super::store::Place;
 use super::target::Targets;
 use super::{Caller, Server};
 use crate::model::{HistoryFilter, Timestamp};
-use crate::wire::exchange::{Response, empty_response, json_response};
-use crate::wire::information::{Enquiry, INFORMATION_API};
-use crate::wire::{Invalid, Problem};
+use crate::protocol::http::wire::information::{Enquiry, INFORMATION_API};
+use crate::support::exchange::{Response, empty_response, json_response};
+use crate::support::json::Invalid;
+use crate::support::problem::Problem;
 
 const MAX_ORDERS_OF_A_CALLER: usize = 1024;
 const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(86_400);

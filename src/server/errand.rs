@@ -14,10 +14,10 @@ use super::order::Leg;
 use super::report::{Arrival, check_sizes, top_level};
 use super::transfer::{Owner, Transfer};
 use super::{Now, Server};
-use crate::wire::ConfigurationDocument;
-use crate::wire::exchange::{self, CallError, CallId, Outcome};
-use crate::wire::location::UeLocation;
-use crate::wire::request::{LocationRequest, RequestExt, RequestedHistory};
+use crate::protocol::http::wire::ConfigurationDocument;
+use crate::protocol::http::wire::location::UeLocation;
+use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
+use crate::support::exchange::{self, CallError, CallId, Outcome};
 
 /// Time for a first page to cross a link of 2 kbit/s.
 const CALLBACK_TIMEOUT: Duration = Duration::from_secs(30);

@@ -14,6 +14,7 @@ mod configuration;
 mod console;
 mod delivery;
 mod device;
+pub(crate) mod driver;
 mod enquiry;
 mod errand;
 mod need;
@@ -50,8 +51,8 @@ use table::Table;
 use tracing::error;
 
 use crate::model::Timestamp;
-use crate::wire::Problem;
-use crate::wire::exchange::{Call, CallId, GZIP, Outcome, Request, Response};
+use crate::support::exchange::{Call, CallId, GZIP, Outcome, Request, Response};
+use crate::support::problem::Problem;
 
 /// How long the server starts nothing after its store has failed.
 const STORE_PAUSE: Duration = Duration::from_secs(1);

@@ -9,7 +9,7 @@ use super::order::{Kind, Leg, Order, Progress};
 use super::selection::Span;
 use super::store::Place;
 use crate::model::Timestamp;
-use crate::wire::request::{LocationRequest, RequestExt, RequestedHistory};
+use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
 
 /// An order's id, and the place of a leg in it.
 pub(super) type LegId = (String, usize);

@@ -10,8 +10,8 @@ use super::selection::Selection;
 use super::store::Place;
 use super::{Server, Ticket};
 use crate::model::Timestamp;
-use crate::wire::exchange::Response;
-use crate::wire::information::{Enquiry, UserLocation};
+use crate::protocol::http::wire::information::{Enquiry, UserLocation};
+use crate::support::exchange::Response;
 
 /// How long after its expiry a request's answer is still offered, and a cancel still understood.
 const GRACE: Duration = Duration::from_secs(600);

@@ -12,10 +12,10 @@ use super::calls::{Purpose, describe};
 use super::order::{Kind, Order, Remote, Stage};
 use super::route::{RELAY_PATH, read_page};
 use super::{Server, Settings};
-use crate::wire::Problem;
-use crate::wire::exchange::{self, Call, CallError, Outcome, Request, Response};
-use crate::wire::information::{INFORMATION_API, Notification};
-use crate::wire::json::check_id;
+use crate::protocol::http::wire::information::{INFORMATION_API, Notification};
+use crate::support::exchange::{self, Call, CallError, Outcome, Request, Response};
+use crate::support::json::check_id;
+use crate::support::problem::Problem;
 
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(8);
 /// Past this, a partner must wait for the requester to catch up.

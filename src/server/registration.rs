@@ -10,9 +10,11 @@ use super::Server;
 use super::access::{forbidden, not_found};
 use super::device::{Device, DeviceKey, Registered};
 use super::route::{Visit, created};
-use crate::wire::exchange::{Response, empty_response, json_response};
-use crate::wire::json::check_id;
-use crate::wire::{Invalid, Problem, REPORTING_API, Registration};
+use crate::protocol::http::wire::{REPORTING_API, Registration};
+use crate::support::exchange::{Response, empty_response, json_response};
+use crate::support::json::Invalid;
+use crate::support::json::check_id;
+use crate::support::problem::Problem;
 
 const LONGEST_REGISTRATION: Duration = Duration::from_secs(3600);
 /// A registration must have URIs, so a device that takes no calls names this host (extension).

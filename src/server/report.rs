@@ -8,11 +8,14 @@ use super::device::DeviceKey;
 use super::route::{Visit, read_page};
 use super::{Server, User};
 use crate::model::TriggerKind;
-use crate::wire::exchange::{self, Response};
-use crate::wire::json::check_id;
-use crate::wire::limits::MAX_TRIGGERS;
-use crate::wire::location::{HistoryEvent, HistoryEventExt, ReportType, UeLocation};
-use crate::wire::{Invalid, Problem};
+use crate::protocol::http::wire::location::{
+    HistoryEvent, HistoryEventExt, ReportType, UeLocation,
+};
+use crate::support::exchange::{self, Response};
+use crate::support::json::Invalid;
+use crate::support::json::check_id;
+use crate::support::limits::MAX_TRIGGERS;
+use crate::support::problem::Problem;
 
 const MAX_NEIGHBOURS: usize = 256;
 

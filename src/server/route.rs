@@ -14,10 +14,11 @@ use tracing::debug;
 
 use super::access::not_found;
 use super::{Caller, Schemas, Secrets, Server, Settings, Ticket, console};
-use crate::wire::exchange::{self, Request, Response};
-use crate::wire::information::INFORMATION_API;
-use crate::wire::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_BYTES};
-use crate::wire::{Problem, REPORTING_API};
+use crate::protocol::http::wire::REPORTING_API;
+use crate::protocol::http::wire::information::INFORMATION_API;
+use crate::support::exchange::{self, Request, Response};
+use crate::support::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_BYTES};
+use crate::support::problem::Problem;
 
 /// Where partners send notifications, each order under a secret of its own.
 pub(super) const RELAY_PATH: &str = "/notifications";

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{HistoryFilter, Timestamp};
-use crate::wire::location::HistoryStatus;
+use crate::protocol::http::wire::location::HistoryStatus;
 
 /// A status that lists this many trigger ids may have left some out.
 const LONG_TRIGGER_LIST: usize = 32;

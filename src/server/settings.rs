@@ -8,7 +8,7 @@ use http::HeaderValue;
 use url::Url;
 
 use super::{CallbackHost, Caller, Secrets};
-use crate::wire::ConfigurationDocument;
+use crate::protocol::http::wire::ConfigurationDocument;
 
 #[derive(Clone)]
 pub(crate) struct Settings {

@@ -7,8 +7,8 @@ use super::access::{forbidden, not_found};
 use super::device::DeviceKey;
 use super::order::{Kind, Leg};
 use super::{Caller, Partner, Server, User};
-use crate::wire::Problem;
-use crate::wire::information::Enquiry;
+use crate::protocol::http::wire::information::Enquiry;
+use crate::support::problem::Problem;
 
 /// Whom an enquiry is about.
 #[derive(Default)]

@@ -15,8 +15,8 @@ use super::order::Progress;
 use super::report::Arrival;
 use super::selection::Span;
 use crate::model::Timestamp;
-use crate::wire::location::{HistoryStatus, UeLocation};
-use crate::wire::request::{LocationRequest, RequestedHistory};
+use crate::protocol::http::wire::location::{HistoryStatus, UeLocation};
+use crate::protocol::http::wire::request::{LocationRequest, RequestedHistory};
 
 /// The silence that ends a transfer whose last page will be marked, or of which nothing is known.
 const LONG_SILENCE: Duration = Duration::from_secs(45);

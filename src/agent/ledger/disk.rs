@@ -6,8 +6,10 @@ use std::time::Duration;
 use tracing::{error, info};
 
 use super::reading::Unreadable;
+use crate::agent::store::{
+    self, Changes, Durability, Kept, Lock, Owner, Salvaged, Store, StoreError,
+};
 use crate::model::ReportId;
-use crate::store::{self, Changes, Durability, Kept, Lock, Owner, Salvaged, Store, StoreError};
 
 /// Soon enough that one failed write still keeps the promised second.
 const FIRST_RETRY: Duration = Duration::from_millis(100);

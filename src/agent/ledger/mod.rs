@@ -12,8 +12,8 @@ pub(super) use reading::Unreadable;
 use tracing::warn;
 
 use super::Settings;
+use crate::agent::store::{Changes, Kept, Losses, Owner, Session};
 use crate::model::{Recorded, Report, ReportId};
-use crate::store::{Changes, Kept, Losses, Owner, Session};
 
 /// Leaves a quarter of the promised second for the write itself.
 const SAVE_AFTER: Duration = Duration::from_millis(750);
@@ -127,7 +127,7 @@ impl Ledger {
     }
 
     #[cfg(test)]
-    pub fn store(&self) -> &crate::store::Store {
+    pub fn store(&self) -> &crate::agent::store::Store {
         self.disk.store().unwrap()
     }
 

@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::{Ledger, Place};
+use crate::agent::store::{Mark, Selection, Store, Tally};
 use crate::model::{Backlog, HistoryFilter, Recorded};
-use crate::store::{Mark, Selection, Store, Tally};
 
 /// The store cannot be read just now.
 #[derive(Debug)]

@@ -7,10 +7,10 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::agent::store::Durability;
 use crate::agent::{Agent, Now, Settings, Status};
 use crate::model::{Event, Fix, Position, Timestamp};
-use crate::store::Durability;
-use crate::wire::exchange::{self, CallError, CallId, Outcome, Request, Response};
+use crate::support::exchange::{self, CallError, CallId, Outcome, Request, Response};
 
 pub const USER: &str = "sip:unit7@mcptt.example.org";
 pub const HOME: (f64, f64) = (47.0, 11.0);

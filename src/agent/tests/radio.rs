@@ -78,9 +78,11 @@ fn the_guide_has_a_sound_example_of_all_twelve_families() {
     let mut families = std::collections::BTreeSet::new();
     for criteria in examples() {
         families.extend(criteria.as_object().unwrap().keys().cloned());
-        crate::wire::ConfigurationDocument::from(json!({ "triggeringCriteria": criteria }))
-            .check_strictly()
-            .unwrap();
+        crate::protocol::http::wire::ConfigurationDocument::from(
+            json!({ "triggeringCriteria": criteria }),
+        )
+        .check_strictly()
+        .unwrap();
     }
     assert_eq!(families.len(), 12);
 }

@@ -17,7 +17,9 @@ fn grants_a_minute(sent: &Sent) -> Reply {
         "register" => {
             Reply::With(response(201, &headers, &json!({ "expTime": "2030-01-01T00:01:00Z" })))
         }
-        "renew" => Reply::With(crate::wire::exchange::empty_response(http::StatusCode::NO_CONTENT)),
+        "renew" => {
+            Reply::With(crate::support::exchange::empty_response(http::StatusCode::NO_CONTENT))
+        }
         _ => Reply::Usual,
     }
 }

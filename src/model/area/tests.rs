@@ -30,7 +30,7 @@ fn enclosed_m2(corners: &[Position]) -> f64 {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(512))]
+    #![proptest_config(crate::support::testing::seeded(512))]
 
     #[test]
     fn a_circle_ends_at_its_radius(centre in places(), radius_m in 1.0..5e5, deg in 0.0..360.0) {

@@ -4,7 +4,7 @@ use rusqlite::{OptionalExtension, params};
 use serde_json::value::RawValue;
 
 use super::Store;
-use crate::wire::information::Notification;
+use crate::protocol::http::wire::information::Notification;
 
 impl Store {
     pub fn add_notification(&mut self, order: &str, number: u64, body: &Notification) {

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Store, StoreError};
 use crate::model::Timestamp;
-use crate::wire::json::is_default;
-use crate::wire::location::HistoryEvent;
+use crate::protocol::http::wire::location::HistoryEvent;
+use crate::support::json::is_default;
 
 const DELETED_AT_ONCE: u32 = 5000;
 /// So that a search for a rare trigger holds up no device.

@@ -262,7 +262,7 @@ fn a_client_that_was_replaced_keeps_its_history_and_is_not_waited_for() {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(32))]
+    #![proptest_config(crate::support::testing::seeded(32))]
 
     #[test]
     fn each_report_comes_once_and_newest_first_across_outages_and_restarts(

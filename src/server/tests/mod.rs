@@ -22,7 +22,7 @@ use tempfile::TempDir;
 
 use super::{Caller, Now, Partner, Secrets, Server, Settings, Ticket, User, Users};
 use crate::model::Timestamp;
-use crate::wire::exchange::{self, Call, CallError, CallId, Outcome, Request, Response};
+use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Request, Response};
 
 /// The ports of the servers of the two systems, and of the requester.
 const HOME: u16 = 1;

@@ -1,0 +1,151 @@
+//! The `[gnss]` table.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de};
+use toml::Value;
+use url::Url;
+
+use crate::input::nmea::{self, Options};
+use crate::model::Timestamp;
+use crate::support::file::{FileError, TextFile};
+
+const GPSD_PORT: u16 = 2947;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) struct GnssConfig {
+    pub source: Source,
+    /// `None` searches.
+    #[serde(default, deserialize_with = "baud")]
+    pub(super) baud: Option<u32>,
+    #[serde(default = "real_time", deserialize_with = "speed")]
+    speed: f64,
+    #[serde(default, rename = "loop")]
+    pub(super) is_looped: bool,
+    #[serde(default, deserialize_with = "date")]
+    not_before: Option<Timestamp>,
+    #[serde(default, deserialize_with = "date")]
+    date: Option<Timestamp>,
+    #[serde(default)]
+    ignore_checksums: bool,
+    /// How long a fix counts as fresh.
+    #[serde(default = "default_max_age", with = "humantime_serde")]
+    pub max_age: Duration,
+}
+
+impl GnssConfig {
+    pub fn check(&mut self, file: &TextFile) -> Result<(), FileError> {
+        if self.max_age.is_zero() {
+            return Err(file.fault("gnss.max-age", "must be longer than zero"));
+        }
+        if let Source::Path(path) = &mut self.source {
+            *path = file.resolve(path);
+            if path.is_dir() {
+                return Err(file.fault("gnss.source", format!("{} is a directory", path.display())));
+            }
+        }
+        Ok(())
+    }
+
+    /// How many times faster than it was recorded a log plays; infinite for `max`.
+    pub fn speed(&self) -> f64 {
+        self.speed
+    }
+
+    pub(super) fn options(&self) -> Options {
+        let Self { date, not_before, ignore_checksums, .. } = *self;
+        Options { date, not_before, ignore_checksums }
+    }
+}
+
+/// Where a receiver's bytes come from.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) enum Source {
+    Stdin,
+    /// What a path is shows only when it is opened.
+    Path(PathBuf),
+    /// `host:port`.
+    Tcp(String),
+    /// `host:port`, and the one device to watch.
+    Gpsd(String, Option<String>),
+}
+
+impl TryFrom<String> for Source {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        const FORMS: &str = "give a path, \"-\", tcp://host:port or gpsd://host:port";
+        match text.trim() {
+            "" => return Err(format!("is empty; {FORMS}")),
+            "-" => return Ok(Self::Stdin),
+            path if !path.contains("://") => return Ok(Self::Path(path.into())),
+            _ => {}
+        }
+        let url = Url::parse(&text).map_err(|error| format!("{error}; {FORMS}"))?;
+        let host = url.host_str().ok_or(format!("has no host; {FORMS}"))?;
+        match (url.scheme(), url.port()) {
+            ("tcp", Some(port)) => Ok(Self::Tcp(format!("{host}:{port}"))),
+            ("tcp", None) => Err(format!("has no port; {FORMS}")),
+            ("gpsd", port) => {
+                let device = (url.path().len() > 1).then(|| url.path().to_owned());
+                Ok(Self::Gpsd(format!("{host}:{}", port.unwrap_or(GPSD_PORT)), device))
+            }
+            (scheme, _) => Err(format!("{scheme}:// is no source; {FORMS}")),
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stdin => f.write_str("standard input"),
+            Self::Path(path) => path.display().fmt(f),
+            Self::Tcp(address) => write!(f, "tcp://{address}"),
+            Self::Gpsd(address, device) => {
+                write!(f, "gpsd://{address}{}", device.as_deref().unwrap_or_default())
+            }
+        }
+    }
+}
+
+fn real_time() -> f64 {
+    1.0
+}
+
+fn default_max_age() -> Duration {
+    Duration::from_secs(5)
+}
+
+fn baud<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Error> {
+    let rate = match Value::deserialize(deserializer)? {
+        Value::String(text) if text == "auto" => return Ok(None),
+        Value::String(text) => text.parse().ok(),
+        value => value.as_integer().and_then(|rate| rate.try_into().ok()),
+    };
+    let rate = rate.filter(|&rate| rate > 0);
+    rate.map(Some).ok_or(de::Error::custom("must be a baud rate such as 9600, or \"auto\""))
+}
+
+fn speed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
+    let speed = match Value::deserialize(deserializer)? {
+        Value::String(text) if text == "max" => Some(f64::INFINITY),
+        Value::String(text) => text.parse().ok(),
+        Value::Integer(speed) => Some(speed as f64),
+        value => value.as_float(),
+    };
+    let speed = speed.filter(|&speed| speed > 0.0);
+    speed.ok_or(de::Error::custom("must be a number above 0, or \"max\""))
+}
+
+fn date<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
+    let text = match Value::deserialize(deserializer)? {
+        Value::String(text) => text,
+        Value::Datetime(date) => date.to_string(),
+        _ => return Err(de::Error::custom("must be a date such as 2026-03-01")),
+    };
+    nmea::parse_date(&text).map(Some).map_err(de::Error::custom)
+}

@@ -1,0 +1,135 @@
+//! Reads the receiver for a running agent, and keeps reading whatever happens to it.
+
+mod baud;
+mod config;
+mod live;
+mod playback;
+mod port;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::time::Duration;
+
+pub(crate) use config::GnssConfig;
+use config::Source;
+use port::Port;
+pub(crate) use port::open_serial;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use crate::input::nmea::{Epoch, Tally};
+use crate::model::Fix;
+
+/// A full queue holds the source back, so a fast one loses nothing.
+const QUEUE: usize = 256;
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Reading {
+    Live(Fix),
+    /// Unpaced: the receiver paces a log by its offsets.
+    Log(Epoch),
+    /// Nothing more will come.
+    LogEnded,
+    Health(Health),
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Health {
+    /// Why there are no fixes, in plain words. It has been logged.
+    pub problem: Option<String>,
+    pub tally: Tally,
+}
+
+/// Reads until the returned end is dropped. The channel never closes before that.
+pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
+    let (readings, receiver) = mpsc::channel(QUEUE);
+    tokio::spawn(async move {
+        let reading = read(&config, Outlet::new(readings.clone(), &config.source));
+        tokio::select! {
+            () = readings.closed() => {}
+            () = reading => readings.closed().await,
+        }
+    });
+    receiver
+}
+
+async fn read(config: &GnssConfig, mut outlet: Outlet) {
+    let mut live = live::Live::new(config);
+    let mut backoff = Backoff::default();
+    loop {
+        let problem = match &config.source {
+            Source::Path(path) if path.is_file() => {
+                match playback::play(path, config, &mut outlet).await {
+                    playback::End::Played => return outlet.send(Reading::LogEnded).await,
+                    playback::End::NotReady(problem) => problem,
+                }
+            }
+            source => match Port::open(source, live.baud()).await {
+                Ok(port) => {
+                    let sentences = live.tally().sentences;
+                    let problem = live.listen(port, &mut outlet).await;
+                    if live.tally().sentences > sentences {
+                        backoff = Backoff::default();
+                    }
+                    problem
+                }
+                Err(error) => format!("cannot open {source}: {}", port::explain(&error)),
+            },
+        };
+        outlet.report(Some(problem), live.tally()).await;
+        if config.source == Source::Stdin {
+            return;
+        }
+        backoff.wait().await;
+    }
+}
+
+/// The pause between tries to open a device: short for a loose plug, longer for an absent device.
+#[derive(Debug, Default)]
+pub(crate) struct Backoff(Duration);
+
+impl Backoff {
+    const SHORTEST: Duration = Duration::from_millis(100);
+    const LONGEST: Duration = Duration::from_secs(5);
+
+    pub async fn wait(&mut self) {
+        self.0 = self.0.mul_f32(1.5).clamp(Self::SHORTEST, Self::LONGEST);
+        tokio::time::sleep(self.0).await;
+    }
+}
+
+/// The way to the agent. It logs a problem when it begins and ends, and not at each try.
+#[derive(Clone)]
+struct Outlet {
+    readings: mpsc::Sender<Reading>,
+    name: String,
+    health: Health,
+}
+
+impl Outlet {
+    fn new(readings: mpsc::Sender<Reading>, source: &Source) -> Self {
+        Self { readings, name: source.to_string(), health: Health::default() }
+    }
+
+    async fn send(&self, reading: Reading) {
+        // With the agent gone, `spawn` is about to drop this task.
+        let _ = self.readings.send(reading).await;
+    }
+
+    async fn report(&mut self, problem: Option<String>, tally: &Tally) {
+        if let Some(reading) = self.change(problem, tally) {
+            self.send(reading).await;
+        }
+    }
+
+    fn change(&mut self, problem: Option<String>, tally: &Tally) -> Option<Reading> {
+        match &problem {
+            same if *same == self.health.problem && *tally == self.health.tally => return None,
+            same if *same == self.health.problem => {}
+            Some(problem) => warn!("{problem}"),
+            None => info!("{} gives fixes", self.name),
+        }
+        self.health = Health { problem, tally: tally.clone() };
+        Some(Reading::Health(self.health.clone()))
+    }
+}

@@ -1,0 +1,139 @@
+//! JSON decoding whose errors name the member at fault.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+use crate::support::file::{self, FileError, TextFile};
+use crate::support::limits::{MAX_DEPTH, MAX_ID_BYTES};
+
+/// Reasons quote the peer's values, which may be of any length.
+const MAX_REASON_CHARS: usize = 240;
+
+/// A message that cannot be used.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub(crate) struct Invalid {
+    /// The keys and indexes that lead to the member; empty for the whole message.
+    pub member: Vec<String>,
+    pub reason: String,
+    /// Where the parser stopped, if it did.
+    line: Option<usize>,
+}
+
+impl Invalid {
+    /// `member` is dotted, as in `ext.triggerIds`.
+    pub fn new(member: &str, reason: impl fmt::Display) -> Self {
+        let member = member.split('.').filter(|step| !step.is_empty()).map(str::to_owned).collect();
+        Self::at(member, reason)
+    }
+
+    pub fn at(member: Vec<String>, reason: impl fmt::Display) -> Self {
+        let printable = |c: char| if c.is_control() { ' ' } else { c };
+        let tidy = |text: &str| text.chars().take(MAX_REASON_CHARS).map(printable).collect();
+        let member = member.iter().map(|step| tidy(step)).collect();
+        Self { member, reason: tidy(&reason.to_string()), line: None }
+    }
+
+    /// The same fault, told of the JSON file that held the message.
+    pub fn in_file(self, file: &TextFile) -> FileError {
+        let line = self.line.or_else(|| self.line_in(&file.text));
+        FileError { path: file.path.clone(), line, key: self.member.join("."), reason: self.reason }
+    }
+
+    fn line_in(&self, text: &str) -> Option<usize> {
+        let steps = self.member.iter().scan(text, |value, step| {
+            let next: &RawValue = match serde_json::from_str::<Vec<&RawValue>>(value) {
+                Ok(items) => items.get(step.parse::<usize>().ok()?).copied()?,
+                Err(_) => {
+                    serde_json::from_str::<HashMap<String, &RawValue>>(value).ok()?.remove(step)?
+                }
+            };
+            *value = next.get();
+            Some(*value)
+        });
+        Some(file::line_at(text, steps.last()?.as_ptr().addr() - text.as_ptr().addr()))
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.member.is_empty() {
+            write!(f, "{}: ", self.member.join("."))?;
+        }
+        f.write_str(&self.reason)
+    }
+}
+
+impl From<serde_path_to_error::Error<serde_json::Error>> for Invalid {
+    fn from(error: serde_path_to_error::Error<serde_json::Error>) -> Self {
+        let mut member = file::segments(error.path());
+        let error = error.into_inner();
+        let text = error.to_string();
+        let reason = match text.rsplit_once(" at line ") {
+            Some((reason, _)) if error.is_data() && error.line() > 0 => reason,
+            _ => &text,
+        };
+        // Serde blames the object for a member that it lacks.
+        let missing =
+            reason.strip_prefix("missing field `").and_then(|name| name.strip_suffix('`'));
+        member.extend(missing.map(str::to_owned));
+        let reason = if missing.is_some() { "is missing" } else { reason };
+        Self { line: (error.line() > 0).then_some(error.line()), ..Self::at(member, reason) }
+    }
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
+    // Serde would fill a struct from an array too.
+    if !bytes.trim_ascii_start().starts_with(b"{") {
+        return Err(Invalid::new("", "not a JSON object, which starts with {"));
+    }
+    if is_too_deep(bytes) {
+        return Err(Invalid::new("", format!("nested deeper than {MAX_DEPTH} levels")));
+    }
+    // Tracking the path costs time, so only a message that has failed is read that way.
+    serde_json::from_slice(bytes).map_err(|error| {
+        let tracked =
+            serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(bytes));
+        tracked.map_or_else(Invalid::from, |_: T| Invalid::new("", error))
+    })
+}
+
+pub(crate) fn encode(message: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(message).expect("messages have only strings for keys")
+}
+
+fn is_too_deep(json: &[u8]) -> bool {
+    let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
+    json.iter().any(|byte| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_string = !in_string,
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > MAX_DEPTH
+    })
+}
+
+/// Refuses an id that is past the limit.
+pub(crate) fn check_id(member: &str, id: &str) -> Result<(), Invalid> {
+    if id.len() > MAX_ID_BYTES {
+        return Err(Invalid::new(member, format!("longer than {MAX_ID_BYTES} bytes")));
+    }
+    Ok(())
+}
+
+/// With `#[serde(default)]`, reads a member that counts by its presence, whatever its value.
+pub(crate) fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    serde::de::IgnoredAny::deserialize(deserializer).map(|_| true)
+}
+
+/// For `skip_serializing_if`.
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,14 @@
+//! What every layer may use: files, clocks, HTTP as plain values, sockets and TLS, export formats,
+//! and the drawing of the two web pages.
+
+pub(crate) mod exchange;
+pub(crate) mod export;
+pub(crate) mod file;
+pub(crate) mod json;
+pub(crate) mod limits;
+pub(crate) mod net;
+pub(crate) mod problem;
+pub(crate) mod system;
+#[cfg(test)]
+pub(crate) mod testing;
+pub(crate) mod web;

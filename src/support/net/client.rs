@@ -1,0 +1,133 @@
+//! Sends a core's calls.
+
+use std::error::Error;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use http::header::{AUTHORIZATION, LOCATION};
+use rustls::ClientConfig;
+use url::Url;
+
+use super::{is_loopback, peer_url, tls};
+use crate::support::exchange::{self, Call, CallError, Outcome, Response};
+use crate::support::limits::MAX_MESSAGE_BYTES;
+
+const MAX_REDIRECTS: usize = 5;
+/// Shorter than most servers and NATs keep an idle connection.
+const IDLE_CONNECTION_LIFE: Duration = Duration::from_secs(50);
+
+/// Where a 307 or a 308 may lead.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Redirects {
+    /// To any host, for calls to a configured server.
+    Anywhere,
+    /// To the same host, for calls to an address that a peer chose and that was checked.
+    SameHost,
+}
+
+/// Clones share their connections.
+#[derive(Clone)]
+pub(crate) struct Client {
+    http: reqwest::Client,
+    redirects: Redirects,
+}
+
+impl Client {
+    pub fn new(tls: ClientConfig, redirects: Redirects) -> Self {
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .redirect(reqwest::redirect::Policy::none())
+            // A proxy from the environment would see tokens and positions.
+            .no_proxy()
+            .pool_idle_timeout(IDLE_CONNECTION_LIFE)
+            .build()
+            .expect("a client with its TLS given has nothing to load");
+        Self { http, redirects }
+    }
+
+    /// No error quotes the URL, which may hold a secret.
+    pub async fn send(&self, call: Call) -> Outcome {
+        tokio::time::timeout(call.timeout, self.follow(call))
+            .await
+            .unwrap_or(Err(CallError::Timeout))
+    }
+
+    async fn follow(&self, call: Call) -> Outcome {
+        let Call { method, mut url, mut headers, body, follows_redirects, .. } = call;
+        let body = Bytes::from(body);
+        for _ in 0..=MAX_REDIRECTS {
+            let request = self.http.request(method.clone(), url.clone()).headers(headers.clone());
+            let response = read(request.body(body.clone()).send().await.map_err(describe)?).await?;
+            let Some(next) = self.redirect(&url, &response).filter(|_| follows_redirects) else {
+                return Ok(response);
+            };
+            if next.origin() != url.origin() {
+                headers.remove(AUTHORIZATION);
+            }
+            url = next;
+        }
+        Err(CallError::Failed(format!("more than {MAX_REDIRECTS} redirects")))
+    }
+
+    fn redirect(&self, from: &Url, response: &Response) -> Option<Url> {
+        let is_redirect = [StatusCode::TEMPORARY_REDIRECT, StatusCode::PERMANENT_REDIRECT]
+            .contains(&response.status());
+        let to = from.join(exchange::header(response.headers(), &LOCATION)?).ok()?;
+        let is_downgrade = from.scheme() == "https" && to.scheme() != "https";
+        let is_allowed = self.redirects == Redirects::Anywhere || to.host() == from.host();
+        // Plain HTTP off loopback was allowed if the call itself used it.
+        let to = peer_url(to.as_str(), !is_loopback(from)).ok()?;
+        (is_redirect && is_allowed && !is_downgrade).then_some(to)
+    }
+}
+
+/// A body past the limit is cut, so that its status still counts and its reader refuses it.
+async fn read(mut answer: reqwest::Response) -> Outcome {
+    let mut response = exchange::empty_response(answer.status());
+    *response.headers_mut() = std::mem::take(answer.headers_mut());
+    while response.body().len() <= MAX_MESSAGE_BYTES
+        && let Some(chunk) = answer.chunk().await.map_err(describe)?
+    {
+        response.body_mut().extend_from_slice(&chunk);
+    }
+    Ok(response)
+}
+
+/// The innermost cause is the one that an operator can act on.
+fn describe(error: reqwest::Error) -> CallError {
+    let error = error.without_url();
+    let causes =
+        std::iter::successors(Some(&error as &(dyn Error + 'static)), |&cause| cause.source());
+    let innermost = causes.last().expect("the chain begins with the error");
+    CallError::Failed(tls::explain(innermost).unwrap_or_else(|| innermost.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::file::TextFile;
+    use crate::support::net::ClientTls;
+
+    fn is_followed(redirects: Redirects, from: &str, status: u16, to: &str) -> bool {
+        let file = TextFile { path: "lmc.toml".into(), text: String::new() };
+        let client =
+            Client::new(ClientTls::default().load(&file, "tls", false).unwrap(), redirects);
+        let response = http::Response::builder().status(status).header(LOCATION, to);
+        client.redirect(&from.parse().unwrap(), &response.body(Vec::new()).unwrap()).is_some()
+    }
+
+    #[test]
+    fn a_redirect_never_leads_to_less_protection() {
+        use Redirects::{Anywhere, SameHost};
+        assert!(is_followed(Anywhere, "https://a.example", 307, "https://b.example"));
+        assert!(is_followed(Anywhere, "http://a.example", 308, "/moved"));
+        assert!(is_followed(SameHost, "https://a.example", 308, "https://a.example:8443"));
+        assert!(!is_followed(SameHost, "https://a.example", 308, "https://b.example"));
+        assert!(!is_followed(Anywhere, "https://a.example", 302, "/moved"));
+        assert!(!is_followed(Anywhere, "https://a.example", 307, "http://a.example"));
+        assert!(!is_followed(Anywhere, "http://localhost", 307, "http://a.example"));
+        assert!(!is_followed(Anywhere, "https://a.example", 307, "https://me:word@a.example"));
+        assert!(!is_followed(Anywhere, "http://localhost", 307, "file:///moved"));
+    }
+}

@@ -1,0 +1,220 @@
+//! `lmc ask`: a requester. It sends one request or subscription, and takes the notifications on a
+//! port of its own.
+
+mod inbox;
+mod output;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, LOCATION};
+use http::{HeaderValue, Method};
+use inbox::Inbox;
+pub(crate) use output::Output;
+use url::Url;
+
+use crate::protocol::http::wire::information::{Cancellation, Enquiry, INFORMATION_API, Receipt};
+use crate::support::exchange::{self, Call, CallId, Response};
+use crate::support::net::{Client, Listener, Redirects, source_address, stop_signal};
+use crate::support::problem::Problem;
+use crate::support::system::{self, Stopwatch};
+
+/// Longer than a server waits for a partner.
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+const SUBSCRIPTION_LIFE: Duration = Duration::from_secs(600);
+const SHORTEST_RENEWAL: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum AskError {
+    #[error(transparent)]
+    Output(#[from] io::Error),
+    #[error("{0}")]
+    Failed(String),
+}
+
+fn failed(reason: impl ToString) -> AskError {
+    AskError::Failed(reason.to_string())
+}
+
+/// How to reach a server, and be reached by it.
+pub(crate) struct Route {
+    pub api_root: Url,
+    pub bearer: HeaderValue,
+    pub tls: rustls::ClientConfig,
+    /// By default a free port on the address that faces the server.
+    pub listen: Option<SocketAddr>,
+    pub advertise: Option<Url>,
+    pub listen_tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+pub(crate) struct Requester {
+    api_root: Url,
+    bearer: HeaderValue,
+    client: Client,
+    inbox: Inbox,
+}
+
+impl Requester {
+    pub fn start(route: Route) -> Result<Self, AskError> {
+        let scheme = if route.listen_tls.is_some() { "https" } else { "http" };
+        let facing = || {
+            let no_route = |error| failed(format!("cannot reach {}: {error}", route.api_root));
+            address_facing(&route.api_root).map_err(no_route)
+        };
+        let listen = route.listen.map_or_else(|| facing().map(|ip| SocketAddr::new(ip, 0)), Ok)?;
+        let not_listening = |error| failed(format!("cannot listen on {listen}: {error}"));
+        let listener = Listener::bind(listen, route.listen_tls).map_err(not_listening)?;
+        let mut address = listener.address().map_err(not_listening)?;
+        if address.ip().is_unspecified() {
+            address.set_ip(facing()?);
+        }
+        let root = route.advertise.map_or_else(|| format!("{scheme}://{address}"), String::from);
+        Ok(Self {
+            api_root: route.api_root,
+            bearer: route.bearer,
+            client: Client::new(route.tls, Redirects::Anywhere),
+            inbox: Inbox::open(listener, &root),
+        })
+    }
+
+    /// Prints the answer as it comes. After `patience` with no news, it settles for what the
+    /// server holds.
+    pub async fn request(
+        mut self,
+        asked: Enquiry,
+        mut patience: Duration,
+        output: &mut Output,
+    ) -> Result<(), AskError> {
+        let mut stop = pin!(stop_signal()?);
+        let (resource, _) = self.create("requests", &asked).await?;
+        // From a server without extensions, a location or a status is known to come whole.
+        let comes_whole = asked.history.is_none();
+        let mut has_given_up = false;
+        loop {
+            let notification = tokio::select! {
+                notification = self.inbox.next() => notification,
+                () = &mut stop => {
+                    let confirmed = self.cancel(&resource, Cancellation::Both).await?;
+                    let news = "interrupted; the server confirms cancelling from";
+                    return Err(failed(format!("{news}: {confirmed}")));
+                }
+                () = tokio::time::sleep(patience) => {
+                    if std::mem::replace(&mut has_given_up, true) {
+                        return Err(failed("no notification came; can the server reach --listen?"));
+                    }
+                    self.cancel(&resource, Cancellation::Lmc).await?;
+                    patience = patience.max(CALL_TIMEOUT);
+                    continue;
+                }
+            };
+            if let Err(error) = output.show(&notification) {
+                // Only the reader has gone, which is no reason to stop the device.
+                let _ = self.cancel(&resource, Cancellation::Lms).await;
+                return Err(error.into());
+            }
+            if notification.ext.last.unwrap_or(comes_whole) {
+                self.inbox.close().await;
+                return match notification.ext.incomplete {
+                    Some(_) if has_given_up => Err(failed(
+                        "no answer from the device in time; this is what the server holds",
+                    )),
+                    Some(reason) => Err(failed(format!(
+                        "the answer may be incomplete: {}",
+                        output::printable(&reason)
+                    ))),
+                    None => Ok(()),
+                };
+            }
+        }
+    }
+
+    /// Prints each new report until it is interrupted, or for `duration`.
+    pub async fn watch(
+        mut self,
+        mut asked: Enquiry,
+        duration: Option<Duration>,
+        output: &mut Output,
+    ) -> Result<(), AskError> {
+        let (mut stop, clock) = (pin!(stop_signal()?), Stopwatch::start());
+        asked.expires = Some(system::time() + SUBSCRIPTION_LIFE);
+        let (resource, response) = self.create("subscriptions", &asked).await?;
+        let mut renew_at = clock.elapsed() + half_life(&response);
+        let ended = loop {
+            tokio::select! {
+                notification = self.inbox.next() => if let Err(error) = output.show(&notification) {
+                    break Err(error.into());
+                },
+                () = clock.sleep_until(Some(renew_at)) => {
+                    asked.expires = Some(system::time() + SUBSCRIPTION_LIFE);
+                    let response = self.call(Method::PUT, resource.clone(), Some(&asked)).await?;
+                    renew_at = clock.elapsed() + half_life(&response);
+                }
+                () = clock.sleep_until(duration) => break Ok(()),
+                () = &mut stop => break Ok(()),
+            }
+        };
+        ended.and(self.call(Method::DELETE, resource, None).await.map(drop))
+    }
+
+    /// Returns the URL of the new resource, and the server's answer.
+    async fn create(&self, collection: &str, asked: &Enquiry) -> Result<(Url, Response), AskError> {
+        let root = self.api_root.as_str().trim_end_matches('/');
+        let mut url =
+            Url::parse(&format!("{root}{INFORMATION_API}/{collection}")).map_err(failed)?;
+        let response = self.call(Method::POST, url.clone(), Some(asked)).await?;
+        let location =
+            exchange::header(response.headers(), &LOCATION).and_then(|l| url.join(l).ok());
+        // Only its path, so that the token goes to no other origin.
+        url.set_path(location.ok_or_else(|| failed("the server's answer has no Location"))?.path());
+        Ok((url, response))
+    }
+
+    async fn cancel(&self, resource: &Url, from: Cancellation) -> Result<Cancellation, AskError> {
+        let mut url = resource.clone();
+        url.set_query(Some(&format!("from={from}")));
+        let receipt =
+            exchange::read_answer::<Receipt>(&self.call(Method::DELETE, url, None).await?);
+        Ok(receipt.unwrap_or_default().ext.cancelled.unwrap_or(Cancellation::None))
+    }
+
+    async fn call(
+        &self,
+        method: Method,
+        url: Url,
+        body: Option<&Enquiry>,
+    ) -> Result<Response, AskError> {
+        let mut call = Call::new(CallId(0), method, url, CALL_TIMEOUT);
+        call.headers.insert(AUTHORIZATION, self.bearer.clone());
+        if let Some(asked) = body {
+            let (client_id, notification_uri) =
+                (self.inbox.client_id.clone(), self.inbox.uri.clone());
+            call = call.with_json(&Enquiry { client_id, notification_uri, ..asked.clone() });
+        }
+        match self.client.send(call).await {
+            Ok(response) if response.status().is_success() => Ok(response),
+            Ok(response) => {
+                Err(failed(format!("the server answered {}", Problem::describe(&response))))
+            }
+            Err(error) => Err(failed(format!("cannot reach {}: {error}", self.api_root))),
+        }
+    }
+}
+
+/// Half the time that the server has granted a subscription.
+fn half_life(response: &Response) -> Duration {
+    let expires =
+        exchange::read_answer::<Receipt>(response).ok().and_then(|receipt| receipt.expires);
+    let now = exchange::date(response.headers()).unwrap_or_else(system::time);
+    (expires.map_or(SUBSCRIPTION_LIFE, |expires| expires.since(now)) / 2).max(SHORTEST_RENEWAL)
+}
+
+/// This machine's address on the way to a server. No packet is sent to find it.
+fn address_facing(server: &Url) -> io::Result<IpAddr> {
+    let mut addresses = server.socket_addrs(|| None)?;
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    let server = addresses.first().ok_or_else(|| io::Error::other("the name has no address"))?;
+    source_address(server)
+}

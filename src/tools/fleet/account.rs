@@ -1,0 +1,95 @@
+//! Where one device's reports ended. The agent is asked only what it created and discarded; the
+//! rest comes from the wire and from the store itself.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::agent::Notice;
+use crate::model::ReportId;
+use crate::support::exchange::{self, Request};
+use crate::support::limits::MAX_PAGE_BYTES;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub(crate) struct Counts {
+    /// The sum of the others.
+    pub reports: u64,
+    pub live: u64,
+    pub history: u64,
+    pub stored: u64,
+    pub discarded: u64,
+    pub lost: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Account {
+    /// Created, and neither acknowledged nor discarded.
+    open: HashSet<String>,
+    /// One that was on its way may yet be acknowledged.
+    discarded: HashSet<String>,
+    counts: Counts,
+}
+
+/// The ids in a published MCUELocation. To read no more of it leaves the processor to the devices.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(super) struct Published {
+    ext: Ext,
+    location_history_data: Vec<Published>,
+}
+
+#[derive(Default, Deserialize)]
+struct Ext {
+    id: Option<String>,
+}
+
+impl Published {
+    pub fn of(request: &Request) -> Self {
+        let body = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES);
+        body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default()
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.ext.id.is_some()
+    }
+}
+
+impl Account {
+    pub fn noticed(&mut self, notice: &Notice) {
+        match notice {
+            Notice::Created(recorded) => {
+                self.counts.reports += 1;
+                self.open.insert(recorded.id.to_string());
+            }
+            Notice::Discarded(id) => self.discarded.extend(self.open.take(&id.to_string())),
+        }
+    }
+
+    /// Takes a message that got its 201, and gives how many of its reports were still owed. Copies,
+    /// and reports that an earlier run left in the store, are not.
+    pub fn acknowledged(&mut self, message: &Published) -> u64 {
+        let mut settle = |message: &Published| {
+            let id = message.ext.id.as_ref();
+            u64::from(id.is_some_and(|id| self.open.remove(id) || self.discarded.remove(id)))
+        };
+        let live = settle(message);
+        let history: u64 = message.location_history_data.iter().map(settle).sum();
+        self.counts.live += live;
+        self.counts.history += history;
+        live + history
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    pub fn found_in_store(&mut self, id: ReportId) {
+        self.counts.stored += u64::from(self.open.remove(&id.to_string()));
+    }
+
+    /// Whatever is still open counts as lost.
+    pub fn counts(&self) -> Counts {
+        let (discarded, lost) = (self.discarded.len() as u64, self.open.len() as u64);
+        Counts { discarded, lost, ..self.counts }
+    }
+}

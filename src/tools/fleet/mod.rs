@@ -1,0 +1,109 @@
+//! Many devices in one process. Each is the agent of `lmc run`, on real sockets and a real store;
+//! only its receiver and its outages are simulated.
+
+mod account;
+mod device;
+pub(crate) mod kit;
+mod meter;
+mod outages;
+mod roster;
+mod route;
+mod summary;
+
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use device::{Device, Orders};
+use meter::Meter;
+pub(crate) use meter::Progress;
+pub(crate) use roster::Roster;
+use route::Route;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+pub(crate) use summary::Summary;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::daemon::StartError;
+use crate::support::system;
+
+/// A store has four files and the callbacks a listener; the rest are both ends of its connections.
+const FILES_PER_DEVICE: u64 = 12;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
+
+/// What the fleet goes through. All times are real, whatever the log's speed.
+pub(crate) struct Plan {
+    pub duration: Duration,
+    /// When all devices are off network together.
+    pub drops: Vec<Range<Duration>>,
+    /// How many outages each device has on its own.
+    pub outages: u32,
+    /// How long to wait, after the drive, for the server to take another report.
+    pub patience: Duration,
+    pub seed: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FleetError {
+    #[error("{0}")]
+    Log(String),
+    #[error("device {0}: {1}")]
+    Start(u32, StartError),
+    #[error(
+        "{devices} devices need {needed} open files, and the hard limit (ulimit -Hn) is {most}"
+    )]
+    Files { devices: u64, needed: u64, most: u64 },
+}
+
+/// Runs to the end of the plan, or until `stop`.
+pub(crate) async fn run(
+    roster: Roster,
+    plan: &Plan,
+    stop: impl Future<Output = ()>,
+    mut show: impl FnMut(Progress),
+) -> Result<Summary, FleetError> {
+    allow_files(roster.members.len() as u64)?;
+    let speed = roster.gnss.speed();
+    let route = Arc::new(Route::read(roster.gnss).await.map_err(FleetError::Log)?);
+    let mut devices = Vec::new();
+    for (number, member) in (1..).zip(roster.members) {
+        devices.push(Device::start(member).await.map_err(|e| FleetError::Start(number, e))?);
+    }
+
+    let (meter, (recall, recalled)) = (Arc::new(Meter::start()), watch::channel(false));
+    let log_time = plan.duration.mul_f64(speed);
+    // A fast log starts in the past, so that no fix is from the future.
+    let departure = system::time() + plan.duration - log_time;
+    let mut random = fastrand::Rng::with_seed(plan.seed);
+    let mut running = JoinSet::new();
+    for device in devices {
+        let orders = Orders {
+            epochs: route.drive(&mut random, departure, log_time),
+            speed,
+            outages: outages::draw(plan, &mut random),
+            patience: plan.patience,
+        };
+        running.spawn(device.run(orders, meter.clone(), recalled.clone()));
+    }
+
+    let (mut stop, mut ends) = (pin!(stop), pin!(running.join_all()));
+    loop {
+        tokio::select! {
+            ends = &mut ends => return Ok(Summary::new(&ends, meter.pace())),
+            () = &mut stop, if !*recalled.borrow() => drop(recall.send(true)),
+            () = tokio::time::sleep(PROGRESS_INTERVAL) => show(meter.progress()),
+        }
+    }
+}
+
+fn allow_files(devices: u64) -> Result<(), FleetError> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // If it is refused, the limit that stays is judged below.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let needed = (devices + 4) * FILES_PER_DEVICE;
+    match getrlimit(Resource::Nofile).current {
+        Some(most) if most < needed => Err(FleetError::Files { devices, needed, most }),
+        _ => Ok(()),
+    }
+}

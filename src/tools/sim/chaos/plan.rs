@@ -1,0 +1,289 @@
+//! All that happens in one simulation, drawn from its seed.
+
+use std::num::NonZero;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::ms;
+use crate::input::nmea::NOT_BEFORE;
+use crate::model::{Emergency, Event, Fix, Position, Timestamp};
+use crate::tools::sim::network::Quality;
+use crate::tools::sim::scenario::{Action, AgentTable, Setup};
+
+const HOME: (f64, f64) = (47.0, 11.0);
+
+pub(super) enum Step {
+    Fix(Fix),
+    Act(Action),
+    Link(Quality),
+}
+
+pub(super) struct Plan {
+    pub setup: Setup,
+    pub start: Timestamp,
+    pub steps: Vec<(Duration, Step)>,
+    /// Whether the server will leave reports on the device unless it is made to ask for them.
+    pub needs_asking: bool,
+    /// Whether the store is small, or a configuration forbids storing.
+    pub may_discard: bool,
+}
+
+struct Dice {
+    rng: Rng,
+    length_ms: u64,
+    steps: Vec<(Duration, Step)>,
+    may_discard: bool,
+    /// Whether anything was asked or cancelled that may leave reports on the device.
+    has_meddled: bool,
+}
+
+impl Plan {
+    pub fn draw(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut dice = Dice {
+            length_ms: rng.u64(60_000..300_000),
+            rng,
+            steps: Vec::new(),
+            may_discard: false,
+            has_meddled: false,
+        };
+        let setup = dice.setup(seed);
+        dice.journey();
+        for _ in 0..dice.rng.u8(1..6) {
+            dice.fault();
+        }
+        for _ in 0..dice.rng.u8(0..8) {
+            dice.event();
+        }
+        // Some of the links that a backlog must drain over go on crawling.
+        let calm = Quality { kbit_per_s: dice.one_of([2.0, 64.0, 1000.0]), ..Quality::default() };
+        let end = ms(dice.length_ms);
+        dice.steps.retain(|(at, _)| *at < end);
+        dice.steps.sort_by_key(|(at, _)| *at);
+        dice.steps.push((end, Step::Link(calm)));
+        let needs_asking = dice.has_meddled || !setup.fetch_history;
+        Self {
+            setup,
+            start: NOT_BEFORE,
+            steps: dice.steps,
+            needs_asking,
+            may_discard: dice.may_discard,
+        }
+    }
+}
+
+pub(super) fn ask(request: Value) -> Action {
+    Action::Ask(serde_json::from_value(request).unwrap())
+}
+
+impl Dice {
+    fn one_in(&mut self, sides: u32) -> bool {
+        self.rng.u32(..sides) == 0
+    }
+
+    fn one_of<T: Copy, const N: usize>(&mut self, choices: [T; N]) -> T {
+        choices[self.rng.usize(..N)]
+    }
+
+    /// Often a whole second, so that fixes, events and timers fall together.
+    fn moment(&mut self) -> Duration {
+        let at = self.rng.u64(..self.length_ms);
+        ms(if self.rng.bool() { at / 1000 * 1000 } else { at })
+    }
+
+    fn at(&mut self, at: Duration, action: Action) {
+        self.steps.push((at, Step::Act(action)));
+    }
+
+    fn setup(&mut self, seed: u64) -> Setup {
+        let max_reports = self.one_in(6).then(|| self.rng.u64(1..40)).and_then(NonZero::new);
+        self.may_discard |= max_reports.is_some();
+        Setup {
+            reporting: self.configuration().into(),
+            fetch_history: !self.one_in(3),
+            seed,
+            quality: Quality {
+                round_trip: ms(self.rng.u64(10..900)),
+                kbit_per_s: self.one_of([16.0, 64.0, 1000.0]),
+                ..Quality::default()
+            },
+            agent: AgentTable {
+                max_reports,
+                max_page_reports: NonZero::new(self.one_of([1, 3, 8, 25, 2000])),
+                ..AgentTable::default()
+            },
+        }
+    }
+
+    fn criteria(&mut self, name: &str) -> Value {
+        let circle = json!({ "geoAreas": [{
+            "shape": "POINT_UNCERTAINTY_CIRCLE", "point": { "lat": HOME.0, "lon": HOME.1 }, "uncertainty": self.rng.u32(50..400),
+        }]});
+        let id = |kind| format!("{name}-{kind}");
+        let families = [
+            (
+                "periodicReport",
+                json!({ "triggerId": id("period"), "periodicReport": self.one_of([1, 2, 5, 20]) }),
+            ),
+            (
+                "travelledDistance",
+                json!({ "triggerId": id("distance"), "travelledDistance": self.rng.u32(10..300) }),
+            ),
+            (
+                "adaptiveTrigger",
+                json!({ "triggerId": id("adaptive"), "minPeriod": 2, "minDistance": 60, "persistencePeriod": 2, "additionalTime": 9 }),
+            ),
+            (
+                "geographicalAreaChange",
+                json!({ "enterSpecifcArea": circle, "exitSpecifcArea": circle }),
+            ),
+            ("cellChange", json!({ "anyCellChange": { "triggerId": id("cell") } })),
+            (
+                "signallingEvent",
+                json!({ "groupCallNonEmergency": { "triggerId": id("call") }, "initialLogOn": {} }),
+            ),
+        ];
+        families.into_iter().filter(|_| self.rng.bool()).collect()
+    }
+
+    fn configuration(&mut self) -> Value {
+        let mut configuration = json!({ "ext": {} });
+        if !self.one_in(12) {
+            configuration["triggeringCriteria"] = self.criteria("normal");
+        }
+        if self.one_in(3) {
+            configuration["emergencyTriggeringCriteria"] = self.criteria("emergency");
+        }
+        if self.one_in(3) {
+            configuration["nonEmergencyLocationInformation"] =
+                json!({ "coordinate": true, "minimumIntervalLength": self.rng.u32(0..12) });
+        }
+        if self.rng.bool() {
+            configuration["ext"]["offNetworkTriggeringCriteria"] = self.criteria("off");
+        }
+        if self.one_in(4) {
+            configuration["ext"]["historyUpload"] = json!("AUTOMATIC");
+        }
+        if self.one_in(15) {
+            configuration["historyReporting"] = json!(false);
+            self.may_discard = true;
+        }
+        configuration
+    }
+
+    /// A drunkard's drive, with tunnels, and a receiver whose clock sometimes jumps back.
+    fn journey(&mut self) {
+        let ((mut lat, mut lon), mut heading, mut clock_error) = (HOME, 0.0_f64, Duration::ZERO);
+        let mut at = ms(self.one_of([0, 0, 30_000]));
+        while at < ms(self.length_ms) {
+            heading += self.rng.f64() - 0.45;
+            (lat, lon) = (lat + 1.5e-4 * heading.cos(), lon + 2e-4 * heading.sin());
+            if self.one_in(400) {
+                clock_error += ms(20_000);
+            }
+            let mut fix = Fix::new(NOT_BEFORE + at - clock_error, Position::new(lat, lon).unwrap());
+            (fix.speed_mps, fix.bearing_deg, fix.alt_hae_m) =
+                (Some(16.0), Some(heading.to_degrees()), Some(600.0 + self.rng.f64()));
+            self.steps.push((at, Step::Fix(fix)));
+            at += ms(if self.one_in(60) { 25_000 } else { 1000 });
+        }
+    }
+
+    fn fault(&mut self) {
+        let (from, healthy) = (self.moment(), Quality::default());
+        let to = from + ms(self.rng.u64(1..120_000));
+        let quality = match self.rng.u8(..10) {
+            0..=2 => return self.outage(from, to, false),
+            3 => return self.outage(from, to, true),
+            4 => {
+                let beat = ms(self.rng.u64(100..3000));
+                let is_silent = self.rng.bool();
+                return (0..8).for_each(|n| {
+                    self.outage(from + beat * 2 * n, from + beat * (2 * n + 1), is_silent)
+                });
+            }
+            5 => Quality { request_loss: 0.3, answer_loss: 0.3, ..healthy },
+            6 => Quality { answer_loss: 1.0, ..healthy },
+            7 => Quality { jitter: ms(self.one_of([2000, 12_000])), ..healthy },
+            8 => Quality { duplication: 0.5, jitter: ms(3000), ..healthy },
+            _ => Quality { kbit_per_s: 2.0, ..healthy },
+        };
+        self.steps.extend([(from, Step::Link(quality)), (to, Step::Link(healthy))]);
+    }
+
+    fn outage(&mut self, from: Duration, to: Duration, is_silent: bool) {
+        self.at(from, if is_silent { Action::Blackhole } else { Action::Tell(Event::LinkDown) });
+        self.at(to, if is_silent { Action::Restore } else { Action::Tell(Event::LinkUp) });
+        // Requests and cancels matter most while there is a backlog to hand over.
+        if self.one_in(3) {
+            let at = to + ms(self.rng.u64(..4000));
+            self.request(at);
+        }
+        if self.one_in(3) {
+            let at = to + ms(self.rng.u64(500..6000));
+            self.cancel(at);
+        }
+    }
+
+    fn event(&mut self) {
+        let at = self.moment();
+        let action = match self.rng.u8(..14) {
+            0 | 1 => Action::Tell(Event::Emergency(self.one_of(Emergency::ALL))),
+            2 => Action::Tell(Event::EmergencyEnd),
+            3 => Action::Tell(Event::GroupCall),
+            4 | 5 => {
+                let cell = [
+                    ("mcc", "001"),
+                    ("mnc", "01"),
+                    ("eci", self.one_of(["a", "b", "c"])),
+                    ("neighbour-nci", "d,e"),
+                ];
+                Action::Tell(Event::parse("radio", cell).unwrap())
+            }
+            6 => Action::Restart,
+            7 => Action::PowerCut,
+            8 => Action::RestartServer,
+            9 => ask(json!({ "requestId": format!("where-{}", self.steps.len()) })),
+            10 => ask(json!({ "requestHistoryStatus": true })),
+            11 => return self.request(at),
+            12 => return self.cancel(at),
+            _ => {
+                let mut configuration = self.configuration();
+                configuration["configScope"] = json!(self.one_of(["FULL", "UPDATE"]));
+                Action::Configure(configuration.into())
+            }
+        };
+        self.at(at, action);
+    }
+
+    fn request(&mut self, at: Duration) {
+        let mut times = [NOT_BEFORE + self.moment(), NOT_BEFORE + self.moment()];
+        times.sort();
+        let filters = [
+            ("numberOfReports", json!(self.rng.u32(1..30))),
+            ("startTime", json!(times[0])),
+            ("endTime", json!(times[1])),
+            ("minimumIntervalLength", json!(self.rng.u32(1..3))),
+            (
+                "triggerCriteria",
+                json!({ "periodicReport": { "triggerId": self.one_of(["off-period", "normal-period"]) } }),
+            ),
+        ];
+        let filter: Value = filters.into_iter().filter(|_| self.one_in(4)).collect();
+        let trigger_ids =
+            if self.one_in(6) { vec!["off-distance", "emergency-alert"] } else { vec![] };
+        let id = format!("history-{}", self.steps.len());
+        self.has_meddled = true;
+        self.at(at, ask(json!({ "requestId": id, "requestLocationHistory": filter, "ext": { "triggerIds": trigger_ids } })));
+    }
+
+    fn cancel(&mut self, at: Duration) {
+        let plain = json!({ "requestLocationHistory": { "numberOfReports": 0 } });
+        let request =
+            if self.one_in(3) { plain } else { json!({ "ext": { "cancelHistory": true } }) };
+        self.has_meddled = true;
+        self.at(at, ask(request));
+    }
+}

@@ -1,0 +1,116 @@
+//! One HTTP message on the simulated link.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode};
+
+use crate::protocol::http::wire::location::UeLocation;
+use crate::protocol::http::wire::request::LocationRequest;
+use crate::support::exchange::{self, Request, Response};
+use crate::support::json;
+use crate::support::limits::MAX_PAGE_BYTES;
+
+/// The start line, and the headers that a transport adds.
+const OVERHEAD_BYTES: usize = 120;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Side {
+    Agent,
+    Server,
+}
+
+impl Side {
+    pub fn other(self) -> Self {
+        if self == Self::Agent { Self::Server } else { Self::Agent }
+    }
+}
+
+/// The resource that an exchange is about.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Topic {
+    Registration,
+    Configuration,
+    Report,
+    Request,
+}
+
+impl Topic {
+    pub fn of(request: &Request) -> Self {
+        match request.uri().path().rsplit('/').next() {
+            Some("locationreports") => Self::Report,
+            Some("configurations" | "configuration") => Self::Configuration,
+            Some("request") => Self::Request,
+            _ => Self::Registration,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Content {
+    Request(Request),
+    Response(Response),
+}
+
+#[derive(Clone)]
+pub(super) struct Message {
+    /// Counts all messages in the order of sending.
+    pub number: u64,
+    /// The number of the request that began the exchange.
+    pub exchange: u64,
+    pub sent_at: Duration,
+    pub from: Side,
+    pub topic: Topic,
+    pub content: Content,
+}
+
+impl Message {
+    pub fn method(&self) -> Option<&Method> {
+        if let Content::Request(request) = &self.content { Some(request.method()) } else { None }
+    }
+
+    pub fn status(&self) -> Option<StatusCode> {
+        if let Content::Response(response) = &self.content { Some(response.status()) } else { None }
+    }
+
+    pub fn bytes_on_wire(&self) -> usize {
+        let (headers, body) = self.parts();
+        let header_bytes: usize =
+            headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+        OVERHEAD_BYTES + header_bytes + body.len()
+    }
+
+    /// With gzip undone.
+    pub fn body(&self) -> Cow<'_, [u8]> {
+        let (headers, body) = self.parts();
+        exchange::plain_body(headers, body, MAX_PAGE_BYTES).expect("both cores write sound bodies")
+    }
+
+    /// The name of the body's schema in the OpenAPI, if there is a body.
+    pub fn schema(&self) -> Option<&'static str> {
+        (!self.parts().1.is_empty()).then_some(match (self.topic, self.status()) {
+            (_, Some(status)) if !status.is_success() => "ProblemDetails",
+            (Topic::Registration, _) => "LMCRegistration",
+            (Topic::Configuration, _) => "LocationConfiguration",
+            (Topic::Request, None) => "LocationRequest",
+            (Topic::Request | Topic::Report, _) => "MCUELocation",
+        })
+    }
+
+    /// What the agent says in it, published or as an answer.
+    pub fn location(&self) -> Option<UeLocation> {
+        let is_location = self.from == Side::Agent && self.schema() == Some("MCUELocation");
+        is_location.then(|| json::decode(&self.body()).expect("the agent writes what it can read"))
+    }
+
+    pub fn location_request(&self) -> Option<LocationRequest> {
+        (self.schema() == Some("LocationRequest")).then(|| json::decode(&self.body()).ok())?
+    }
+
+    fn parts(&self) -> (&HeaderMap, &[u8]) {
+        match &self.content {
+            Content::Request(request) => (request.headers(), request.body()),
+            Content::Response(response) => (response.headers(), response.body()),
+        }
+    }
+}

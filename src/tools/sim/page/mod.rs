@@ -1,0 +1,45 @@
+//! `report.html`: one page that needs no network.
+
+use serde_json::json;
+
+use super::Replay;
+use crate::model::Position;
+use crate::support::web::{STYLE_CSS, TRACK_JS};
+
+const TEMPLATE: &str = include_str!("page.html");
+const PAGE_JS: &str = include_str!("page.js");
+/// A screen shows no more of a line than this.
+const MAX_PATH_POINTS: usize = 20_000;
+
+pub(super) fn render(replay: &Replay, title: &str) -> String {
+    let degrees = |position: Position| {
+        [position.lon(), position.lat()].map(|value| (value * 1e6).round() / 1e6)
+    };
+    let path = replay.path.iter().step_by(replay.path.len().div_ceil(MAX_PATH_POINTS).max(1));
+    let points = replay.reports.iter().filter_map(|(recorded, fate)| {
+        let report = &recorded.report;
+        Some((
+            degrees(report.location.position?),
+            fate.name(),
+            report.is_emergency,
+            report.time,
+            report.trigger_ids(),
+        ))
+    });
+    let verdicts = replay.verdicts.iter().map(|verdict| (verdict.is_met(), verdict.to_string()));
+    let data = json!({
+        "title": title,
+        "start": replay.start,
+        "summary": replay.summary.rows(),
+        "verdicts": Vec::from_iter(verdicts),
+        "path": Vec::from_iter(path.copied().map(degrees)),
+        "points": Vec::from_iter(points),
+        "chronicle": replay.chronicle,
+    });
+    // With no `<` in it, nobody's text can end the script element. It goes in last, so it is never searched.
+    let data = data.to_string().replace('<', "\\u003c");
+    TEMPLATE
+        .replace("/*STYLE*/", STYLE_CSS)
+        .replace("/*SCRIPT*/", &[TRACK_JS, PAGE_JS].concat())
+        .replace("/*DATA*/", &data)
+}

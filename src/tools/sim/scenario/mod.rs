@@ -1,0 +1,202 @@
+//! A scenario: how the two sides are set up, what happens to them, and what is expected.
+
+mod action;
+
+use std::collections::BTreeMap;
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) use action::Action;
+use serde::Deserialize;
+
+use super::network::Quality;
+use super::summary::Expectation;
+use crate::agent::Settings;
+use crate::protocol::http::wire::{ConfigurationDocument, Target};
+use crate::support::file::{FileError, TextFile};
+use crate::support::json;
+
+const DEFAULT_REPORTING: &str = include_str!("../../../../config/reporting.json");
+const DEFAULT_USER: &str = "sip:unit7@mcptt.example.org";
+/// Timers run on between the log's end and a later event, so a typo must not cost hours.
+const LATEST_EVENT: Duration = Duration::from_secs(31 * 86_400);
+
+pub(crate) struct Scenario {
+    pub setup: Setup,
+    /// In any order; those of one instant happen in this order.
+    pub events: Vec<(Duration, Action)>,
+    pub(super) expectations: Vec<Expectation>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Setup {
+    pub reporting: ConfigurationDocument,
+    pub fetch_history: bool,
+    pub seed: u64,
+    pub quality: Quality,
+    pub(super) agent: AgentTable,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct Tables {
+    reporting: Option<PathBuf>,
+    fetch_history: Option<bool>,
+    seed: Option<u64>,
+    #[serde(default)]
+    link: LinkTable,
+    #[serde(default)]
+    agent: AgentTable,
+    #[serde(default)]
+    event: Vec<toml::Table>,
+    #[serde(default)]
+    expect: BTreeMap<String, toml::Value>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct LinkTable {
+    #[serde(default, with = "humantime_serde")]
+    rtt: Option<Duration>,
+    kbit_per_s: Option<f64>,
+}
+
+/// The keys of the agent's own configuration that matter in a replay.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(super) struct AgentTable {
+    pub mc_service_id: Option<String>,
+    #[serde(default)]
+    pub groups: Vec<String>,
+    pub ue_label: Option<String>,
+    pub max_reports: Option<NonZero<u64>>,
+    pub max_page_reports: Option<NonZero<u16>>,
+    #[serde(default, with = "humantime_serde")]
+    pub max_age: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    pub timeout: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    pub retry_max: Option<Duration>,
+}
+
+impl AgentTable {
+    pub fn user(&self) -> &str {
+        self.mc_service_id.as_deref().unwrap_or(DEFAULT_USER)
+    }
+
+    pub fn is_target_of(&self, document: &ConfigurationDocument) -> bool {
+        document.targets().unwrap_or_default().iter().all(|target| match target {
+            Target::User(id) => id == self.user(),
+            Target::Group(id) => self.groups.contains(id),
+        })
+    }
+
+    pub fn settings(&self, store: PathBuf) -> Settings {
+        let url = |port| format!("http://127.0.0.1:{port}").parse().expect("a plain URL");
+        let defaults = Settings::new(self.user(), url(8480), url(8481), store);
+        Settings {
+            groups: self.groups.clone(),
+            ue_label: self.ue_label.clone(),
+            max_reports: self.max_reports.map_or(defaults.max_reports, NonZero::get),
+            max_page_reports: self
+                .max_page_reports
+                .map_or(defaults.max_page_reports, |most| most.get().into()),
+            max_fix_age: self.max_age.unwrap_or(defaults.max_fix_age),
+            timeout: self.timeout.unwrap_or(defaults.timeout),
+            retry_max: self.retry_max.unwrap_or(defaults.retry_max),
+            ..defaults
+        }
+    }
+}
+
+impl Default for Scenario {
+    fn default() -> Self {
+        let reporting =
+            json::decode(DEFAULT_REPORTING.as_bytes()).expect("the bundled configuration is JSON");
+        let setup = Setup {
+            reporting,
+            fetch_history: true,
+            seed: 1,
+            quality: Quality::default(),
+            agent: AgentTable::default(),
+        };
+        Self { setup, events: Vec::new(), expectations: Vec::new() }
+    }
+}
+
+impl Scenario {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let file = &TextFile::read(path)?;
+        let tables: Tables = file.toml()?;
+        let mut scenario = Self::default();
+        let setup = &mut scenario.setup;
+        if let Some(path) = &tables.reporting {
+            setup.reporting = load_named(file, "reporting", path, ConfigurationDocument::load)?;
+        }
+        setup.fetch_history = tables.fetch_history.unwrap_or(setup.fetch_history);
+        setup.seed = tables.seed.unwrap_or(setup.seed);
+        setup
+            .set_link(tables.link.rtt, tables.link.kbit_per_s)
+            .map_err(|(key, why)| file.fault(&format!("link.{key}"), why))?;
+        for (key, wait) in
+            [("agent.timeout", tables.agent.timeout), ("agent.retry-max", tables.agent.retry_max)]
+        {
+            wait.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))?;
+        }
+        setup.agent = tables.agent;
+        for (index, table) in tables.event.into_iter().enumerate() {
+            scenario.events.push(action::read(file, index, table)?);
+        }
+        for (key, value) in &tables.expect {
+            let expectation = Expectation::parse(key, value)
+                .map_err(|why| file.fault(&format!("expect.{key}"), why))?;
+            scenario.expectations.push(expectation);
+        }
+        Ok(scenario)
+    }
+
+    /// A test report with no test in it would pass whatever happened.
+    pub fn expect_no_loss_by_default(&mut self) {
+        if self.expectations.is_empty() {
+            self.expectations.extend(Expectation::parse("lost", &0.into()));
+        }
+    }
+
+    /// Reads a time into the journey, such as `90s` or `1h 5m`.
+    pub fn parse_time(text: &str) -> Result<Duration, String> {
+        match humantime::parse_duration(text.trim()) {
+            Ok(time) if time <= LATEST_EVENT => Ok(time),
+            Ok(_) => Err(format!("{text:?} is more than 31 days; minutes are written m")),
+            Err(error) => Err(format!("{text:?} is not a time such as \"90s\" or \"5m\": {error}")),
+        }
+    }
+}
+
+impl Setup {
+    /// An error names the key at fault.
+    pub fn set_link(
+        &mut self,
+        rtt: Option<Duration>,
+        kbit_per_s: Option<f64>,
+    ) -> Result<(), (&'static str, &'static str)> {
+        let quality = &mut self.quality;
+        quality.round_trip = rtt.unwrap_or(quality.round_trip);
+        quality.kbit_per_s = kbit_per_s.unwrap_or(quality.kbit_per_s);
+        if quality.round_trip > Duration::from_secs(600) {
+            return Err(("rtt", "must be at most 10m"));
+        }
+        if quality.kbit_per_s >= 0.1 { Ok(()) } else { Err(("kbit-per-s", "must be at least 0.1")) }
+    }
+}
+
+/// Loads a file that a scenario names. If it is not there, the scenario is at fault.
+fn load_named<T>(
+    file: &TextFile,
+    key: &str,
+    path: &Path,
+    load: impl FnOnce(&Path) -> Result<T, FileError>,
+) -> Result<T, FileError> {
+    let path = file.resolve(path);
+    load(&path).map_err(|error| if path.is_file() { error } else { file.fault(key, error) })
+}

@@ -1,0 +1,290 @@
+//! The driver that runs both cores on a virtual clock.
+
+mod exchanges;
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use exchanges::Pending;
+use tempfile::TempDir;
+
+use super::message::{Message, Side};
+use super::network::{Condition, Landing, Network};
+use super::scenario::{Action, Setup};
+use crate::agent::store::{Durability, Store};
+use crate::agent::{Agent, Notice, Now, Settings};
+use crate::model::{Event, Fix, ReportId, Timestamp};
+use crate::server::{self, Server};
+use crate::support::exchange::CallError;
+
+const TOKEN: &str = "simulated";
+/// With nothing due for this long, both sides have nothing more to say.
+const QUIET: Duration = Duration::from_secs(90);
+/// A link that takes no stored report in this many messages is too poor to wait for.
+const PATIENCE_MESSAGES: u64 = 500;
+
+/// Sees all that happens, and changes nothing.
+pub(super) trait Witness {
+    fn acted(&mut self, _now: Duration, _action: &Action) {}
+    fn noticed(&mut self, _now: Duration, _notice: &Notice) {}
+    fn sent(&mut self, _message: &Message) {}
+    /// Called before the receiver acts on the message.
+    fn landed(&mut self, _now: Duration, _landing: &Landing) {}
+    /// A call has its answer, or has been given up.
+    fn ended(&mut self, _now: Duration, _exchange: u64) {}
+    /// Called once the agent has sent all that it wants to.
+    fn rested(&mut self, _now: Duration, _agent: &Agent) {}
+}
+
+/// The simulation's own files failed, or an action made no sense.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct WorldError(String);
+
+fn fault(error: impl std::fmt::Display) -> WorldError {
+    WorldError(error.to_string())
+}
+
+/// What the two stores hold at the end.
+pub(super) struct Holdings {
+    pub at_server: Vec<String>,
+    pub in_store: Vec<ReportId>,
+}
+
+pub(super) struct World<W> {
+    pub witness: W,
+    pub network: Network,
+    setup: Setup,
+    /// Absent only in the instant of a restart, as each holds a lock on its store.
+    agent: Option<Agent>,
+    server: Option<Server>,
+    start: Timestamp,
+    now: Duration,
+    /// Where the triggers' clock stopped, once the journey is over.
+    journey_end: Option<Duration>,
+    exchanges: BTreeMap<u64, Pending>,
+    messages: u64,
+    rng: fastrand::Rng,
+    folder: TempDir,
+}
+
+impl<W: Witness> World<W> {
+    /// Starts registered and configured. `first_fix` is there before that, so that the log-on has a position.
+    pub fn start(
+        setup: Setup,
+        start: Timestamp,
+        first_fix: Option<Fix>,
+        witness: W,
+    ) -> Result<Self, WorldError> {
+        let mut rng = fastrand::Rng::with_seed(setup.seed);
+        let mut world = Self {
+            witness,
+            network: Network::new(setup.quality, rng.u64(..)),
+            setup,
+            agent: None,
+            server: None,
+            start,
+            now: Duration::ZERO,
+            journey_end: None,
+            exchanges: BTreeMap::new(),
+            messages: 0,
+            rng,
+            folder: tempfile::tempdir()
+                .map_err(|error| fault(format!("no temporary folder: {error}")))?,
+        };
+        world.start_server()?;
+        world.start_agent()?;
+        first_fix.into_iter().for_each(|fix| world.fix(fix));
+        world.shake_hands();
+        Ok(world)
+    }
+
+    pub fn agent(&mut self) -> &mut Agent {
+        self.agent.as_mut().expect("the agent is running")
+    }
+
+    fn server(&mut self) -> &mut Server {
+        self.server.as_mut().expect("the server is running")
+    }
+
+    fn agent_now(&self) -> Now {
+        Now {
+            journey: self.journey_end.unwrap_or(self.now),
+            ..Now::new(self.now, self.start + self.now)
+        }
+    }
+
+    fn server_now(&self) -> server::Now {
+        server::Now { uptime: self.now, time: self.start + self.now }
+    }
+
+    pub fn fix(&mut self, fix: Fix) {
+        let now = self.agent_now();
+        self.agent().handle_fix(now, fix);
+    }
+
+    pub fn act(&mut self, action: &Action) -> Result<(), WorldError> {
+        self.pass_on_notices();
+        self.witness.acted(self.now, action);
+        let (now, server_now) = (self.agent_now(), self.server_now());
+        match action {
+            Action::Tell(event) => {
+                match event {
+                    Event::LinkDown => self.network.set_condition(self.now, Condition::Down),
+                    Event::LinkUp => self.network.set_condition(self.now, Condition::Up),
+                    _ => {}
+                }
+                self.agent().handle_event(now, event.clone());
+            }
+            Action::Blackhole => self.network.set_condition(self.now, Condition::Silent),
+            Action::Restore => self.network.set_condition(self.now, Condition::Up),
+            Action::Restart => {
+                self.agent().stop(now);
+                self.start_agent()?;
+            }
+            Action::PowerCut => self.start_agent()?,
+            Action::RestartServer => self.start_server()?,
+            Action::Ask(request) => self.server().ask_device(server_now, (**request).clone()),
+            Action::Configure(document) if !self.setup.agent.is_target_of(document) => {
+                self.server().push_to_device(server_now, document);
+            }
+            Action::Configure(document) => {
+                self.server().configure_device(server_now, document.clone()).map_err(fault)?
+            }
+        }
+        Ok(())
+    }
+
+    /// Does all that is due before `time`. What is due at it waits, so that a fix and then events come first.
+    pub fn run_until(&mut self, time: Duration) {
+        while self.now < time {
+            self.step();
+            self.now = self.deadline().map_or(time, |deadline| deadline.clamp(self.now, time));
+        }
+    }
+
+    /// Stops the triggers' clock, and runs until there is nothing more to hand over. Says whether
+    /// it got there, and did not give up.
+    pub fn settle(&mut self) -> bool {
+        self.step();
+        self.journey_end.get_or_insert(self.now);
+        let (mut least_left, mut patience_ends) = (u64::MAX, 0);
+        while self.network.condition() == Condition::Up {
+            let left = self.agent().undelivered();
+            if left < least_left {
+                (least_left, patience_ends) = (left, self.messages + PATIENCE_MESSAGES);
+            } else if self.messages > patience_ends {
+                return false;
+            }
+            let is_busy = !self.agent().is_idle()
+                || !self.agent().is_on_network()
+                || !self.exchanges.is_empty()
+                || !self.network.is_empty();
+            let Some(next) = self.deadline().filter(|next| is_busy || *next < self.now + QUIET)
+            else {
+                break;
+            };
+            self.now = next.max(self.now);
+            self.step();
+        }
+        true
+    }
+
+    /// Stops the agent, and looks into both stores.
+    pub fn finish(mut self) -> Result<(W, Holdings), WorldError> {
+        let now = self.agent_now();
+        self.agent().stop(now);
+        self.pass_on_notices();
+        self.network.set_condition(self.now, Condition::Silent);
+        while let Some(landing) = self.network.poll(Duration::MAX) {
+            self.witness.landed(self.now, &landing);
+        }
+        let mut in_store = Vec::new();
+        let mut store = Store::open_read_only(&self.store_path()).map_err(fault)?;
+        let keep = |stored: crate::agent::store::Exported| {
+            in_store.push(stored.recorded.id);
+            ControlFlow::Continue(())
+        };
+        store.export(keep).map_err(fault)?;
+        let at_server = self.server().held_report_ids().map_err(fault)?;
+        Ok((self.witness, Holdings { at_server, in_store }))
+    }
+
+    fn store_path(&self) -> PathBuf {
+        self.folder.path().join("lmc.db")
+    }
+
+    fn deadline(&mut self) -> Option<Duration> {
+        let triggers = self.agent().journey_deadline().filter(|_| self.journey_end.is_none());
+        let timeouts = self.exchanges.values().map(|pending| pending.deadline).min();
+        [
+            triggers,
+            timeouts,
+            self.agent().uptime_deadline(),
+            self.server().deadline(),
+            self.network.deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    /// Does what is due at this instant.
+    fn step(&mut self) {
+        let (now, server_now) = (self.agent_now(), self.server_now());
+        self.agent().handle_timeout(now);
+        if self.server().deadline().is_some_and(|deadline| deadline <= now.uptime) {
+            self.server().handle_timeout(server_now);
+        }
+        while let Some((&exchange, _)) =
+            self.exchanges.iter().find(|(_, pending)| pending.deadline <= self.now)
+        {
+            self.network.cut(self.now, |message| message.exchange == exchange);
+            self.end(exchange, Err(CallError::Timeout));
+        }
+        self.send_calls();
+        while let Some(landing) = self.network.poll(self.now) {
+            if let Some(answer) = self.receive(landing) {
+                self.network.send(self.now, answer);
+            }
+            self.send_calls();
+        }
+    }
+
+    fn pass_on_notices(&mut self) {
+        for notice in self.agent.as_mut().map(Agent::take_notices).unwrap_or_default() {
+            self.witness.noticed(self.now, &notice);
+        }
+    }
+
+    fn start_agent(&mut self) -> Result<(), WorldError> {
+        self.forget_calls_of(Side::Agent);
+        self.agent = None;
+        let mut settings = Settings {
+            durability: Durability::Unsynced,
+            keeps_notices: true,
+            ..self.setup.agent.settings(self.store_path())
+        };
+        self.rng.fill(&mut settings.entropy);
+        self.agent = Some(Agent::open(settings, self.agent_now()).map_err(fault)?);
+        Ok(())
+    }
+
+    fn start_server(&mut self) -> Result<(), WorldError> {
+        self.forget_calls_of(Side::Server);
+        self.server = None;
+        let Setup { agent, reporting, fetch_history, .. } = &self.setup;
+        let settings = server::Settings::for_one_device(
+            agent.user(),
+            TOKEN,
+            Some(reporting.clone()),
+            *fetch_history,
+        );
+        let server =
+            Server::open(settings, &self.folder.path().join("lms.db"), false, self.rng.u64(..));
+        self.server = Some(server.map_err(fault)?);
+        Ok(())
+    }
+}
