@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tracing::{debug, info, warn};
 
-use super::backoff::Backoff;
+use crate::support::backoff::Backoff;
 
 #[derive(Debug, Clone, PartialEq)]
 enum State {
@@ -40,7 +40,7 @@ impl Link {
         Self {
             state: State::Starting,
             era: 0,
-            backoff: Backoff::new(retry_max),
+            backoff: Backoff::new(std::time::Duration::from_secs(1), retry_max),
             jitter: fastrand::Rng::with_seed(seed),
             retry_at: Duration::ZERO,
             not_before: Duration::ZERO,

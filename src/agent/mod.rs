@@ -1,7 +1,6 @@
 //! The agent's core. It has no socket, clock or thread: it is told what happened (`handle_*`), and
 //! asked what to send (`poll_call`) and when to wake it (`deadline`).
 
-mod backoff;
 mod callbacks;
 mod calls;
 mod history;

@@ -7,7 +7,6 @@ use http::{Method, StatusCode};
 use tracing::{info, warn};
 use url::Url;
 
-use super::backoff::Backoff;
 use super::calls::{Job, Purpose};
 use super::reporting::Delivery;
 use super::settings::below;
@@ -15,6 +14,7 @@ use super::{Agent, Now};
 use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Signal, Timestamp};
 use crate::protocol::http::wire::{Granted, Registration};
+use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Call, Outcome, Response};
 use crate::support::problem::Problem;
 
@@ -72,7 +72,10 @@ impl Chore {
 
 impl Registrar {
     pub fn new(retry_max: Duration, is_restart: bool) -> Self {
-        let chore = || Chore { due_at: None, backoff: Backoff::new(retry_max) };
+        let chore = || Chore {
+            due_at: None,
+            backoff: Backoff::new(std::time::Duration::from_secs(1), retry_max),
+        };
         Self {
             registered: None,
             server_clock: None,

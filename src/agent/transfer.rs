@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::backoff::Backoff;
 use super::ledger::{Ledger, Unreadable};
 use super::outbox::Answering;
 use super::page_size::FIRST_PAGE_REPORTS;
 use crate::agent::store::{Mark, Selection};
 use crate::model::Recorded;
+use crate::support::backoff::Backoff;
 
 /// How far ahead to look for a report that the server takes.
 const MAX_SUSPECTS: usize = 4096;
@@ -72,7 +72,7 @@ impl Transfer {
             pages: 0,
             ceiling: usize::MAX,
             doubt: None,
-            backoff: Backoff::new(retry_max),
+            backoff: Backoff::new(std::time::Duration::from_secs(1), retry_max),
         }
     }
 

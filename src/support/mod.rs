@@ -1,6 +1,7 @@
 //! What every layer may use: files, clocks, HTTP as plain values, sockets and TLS, export formats,
 //! and the drawing of the two web pages.
 
+pub(crate) mod backoff;
 pub(crate) mod exchange;
 pub(crate) mod export;
 pub(crate) mod file;
