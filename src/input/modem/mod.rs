@@ -15,7 +15,7 @@ use serial2_tokio::SerialPort;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use crate::input::source::{Backoff, open_serial};
+use crate::input::source::{open_serial, reopen_backoff};
 use crate::model::Event;
 use crate::support::file::{FileError, TextFile};
 use crate::support::system::Stopwatch;
@@ -64,7 +64,7 @@ impl ModemConfig {
 /// Never ends. A lost port says nothing of the network, so it sends no event.
 pub(crate) async fn run(config: ModemConfig, events: mpsc::Sender<Event>) {
     let mut modem = Modem { config, events, clock: Stopwatch::start(), problem: None };
-    let mut backoff = Backoff::default();
+    let mut backoff = reopen_backoff();
     let mut dialogue = Dialogue::default();
     loop {
         dialogue = Dialogue::new(modem.clock.elapsed(), modem.config.poll, dialogue.told);
@@ -75,9 +75,9 @@ pub(crate) async fn run(config: ModemConfig, events: mpsc::Sender<Event>) {
             modem.problem = Some(problem);
         }
         if dialogue.has_spoken() {
-            backoff = Backoff::default();
+            backoff.reset();
         }
-        backoff.wait().await;
+        tokio::time::sleep(backoff.next_wait()).await;
     }
 }
 

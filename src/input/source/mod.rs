@@ -19,6 +19,7 @@ use tracing::{info, warn};
 
 use crate::input::nmea::{Epoch, Tally};
 use crate::model::Fix;
+use crate::support::backoff::Backoff;
 
 /// A full queue holds the source back, so a fast one loses nothing.
 const QUEUE: usize = 256;
@@ -55,7 +56,7 @@ pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
 
 async fn read(config: &GnssConfig, mut outlet: Outlet) {
     let mut live = live::Live::new(config);
-    let mut backoff = Backoff::default();
+    let mut backoff = reopen_backoff();
     loop {
         let problem = match &config.source {
             Source::Path(path) if path.is_file() => {
@@ -69,7 +70,7 @@ async fn read(config: &GnssConfig, mut outlet: Outlet) {
                     let sentences = live.tally().sentences;
                     let problem = live.listen(port, &mut outlet).await;
                     if live.tally().sentences > sentences {
-                        backoff = Backoff::default();
+                        backoff.reset();
                     }
                     problem
                 }
@@ -80,22 +81,13 @@ async fn read(config: &GnssConfig, mut outlet: Outlet) {
         if config.source == Source::Stdin {
             return;
         }
-        backoff.wait().await;
+        tokio::time::sleep(backoff.next_wait()).await;
     }
 }
 
 /// The pause between tries to open a device: short for a loose plug, longer for an absent device.
-#[derive(Debug, Default)]
-pub(crate) struct Backoff(Duration);
-
-impl Backoff {
-    const SHORTEST: Duration = Duration::from_millis(100);
-    const LONGEST: Duration = Duration::from_secs(5);
-
-    pub async fn wait(&mut self) {
-        self.0 = self.0.mul_f32(1.5).clamp(Self::SHORTEST, Self::LONGEST);
-        tokio::time::sleep(self.0).await;
-    }
+pub(super) fn reopen_backoff() -> Backoff {
+    Backoff::new(Duration::from_millis(100), Duration::from_secs(5)).growing_by(50)
 }
 
 /// The way to the agent. It logs a problem when it begins and ends, and not at each try.
