@@ -20,7 +20,7 @@ plant() {
     grep -m1 -E "^seed [0-9]+: $checker:" <<<"$output" || { tail -30 <<<"$output"; echo "$checker missed it" >&2; exit 1; }
 }
 
-plant accounted "A live report that fails is forgotten" src/agent/ledger/mod.rs \
+plant accounted "A live report that fails is forgotten" src/agent/spool/mod.rs \
     'Place::Memory => return,' 'Place::Memory => drop(self.unsaved.remove(&id.counter)),'
 plant truthful "The store rounds positions" src/agent/store/row.rs \
     '(degrees * 1e7).round() as i64' '(degrees * 1e6).round() as i64 * 10'
@@ -28,9 +28,9 @@ plant newest-first "Streams are merged the wrong way round" src/agent/store/sele
     'if is_newest_first { key }' 'if !is_newest_first { key }'
 plant filter "endTime is ignored" src/agent/store/select.rs \
     'self.filter.end.unwrap_or(Timestamp::MAX)' 'Timestamp::MAX'
-plant cancel "A cancel is confirmed, and not carried out" src/agent/history.rs \
-    'history.ordinary.take().or(urgent)' 'urgent'
-plant live-first "Live reports wait for a transfer" src/agent/calls.rs \
-    'self.outbox.has(lane)' '(self.outbox.has(lane) && !self.history.is_running())'
-plant drains "A transfer ends after its first page" src/agent/transfer.rs \
+plant cancel "A cancel is confirmed, and not carried out" src/agent/history/mod.rs \
+    'self.ordinary.take().or(self.alerts.take())' 'self.alerts.take()'
+plant live-first "Live reports wait for a transfer" src/agent/delivery/mod.rs \
+    'at_once(&self.live)' 'at_once(&self.live).filter(|_| !self.history.is_running())'
+plant drains "A transfer ends after its first page" src/agent/history/transfer.rs \
     'let is_last = reports.len() <= size;' 'let is_last = true;'

@@ -61,9 +61,10 @@ mod support;
 mod tools;
 
 pub use agent::store::Losses;
-pub use agent::{Agent, LinkState, Now, OpenError, Settings, Status};
+pub use agent::{LinkState, Now, OpenError, Status};
 pub use http;
 pub use input::nmea::Decoder;
 pub use model::{Emergency, Event, EventError, Fix, Position, RadioUpdate, Timestamp};
+pub use protocol::http::{Agent, Settings};
 pub use support::exchange::{Call, CallError, CallId};
 pub use url;

@@ -1,62 +1,38 @@
-//! The agent's core. It has no socket, clock or thread: it is told what happened (`handle_*`), and
-//! asked what to send (`poll_call`) and when to wake it (`deadline`).
+//! The agent's core: when to report, what to store, and what to send next.
+//!
+//! It has no socket, clock, thread or protocol. An adapter in [`crate::protocol`] turns what
+//! [`Core::poll_outgoing`] gives into its protocol's messages, and gives back a [`Verdict`] on each.
 
-mod callbacks;
-mod calls;
+mod delivery;
 mod history;
-mod ledger;
-mod link;
-mod messages;
-mod outbox;
-mod page_size;
-mod registration;
+mod now;
 mod reporting;
 mod settings;
-mod situation;
+mod spool;
 mod status;
 pub(crate) mod store;
-mod transfer;
+#[cfg(test)]
+mod tests;
 mod trigger;
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use callbacks::Secret;
-use calls::InFlight;
-use history::History;
-use ledger::Ledger;
-pub(crate) use ledger::Notice;
-use link::Link;
-use outbox::Outbox;
-use registration::Registrar;
-pub use settings::Settings;
-use situation::Situation;
+use delivery::{Content, Delivery};
+pub(crate) use delivery::{Lane, Link, MessageId, Registration};
+pub use now::Now;
+use reporting::{Mode, Reporting};
+use serde_json::Value;
+pub(crate) use settings::{Capabilities, Seeds, Settings};
+pub(crate) use spool::Notice;
+use spool::{Spool, Unreadable};
 pub use status::{LinkState, Status};
-use tracing::warn;
-use url::Url;
+use tracing::{debug, info, warn};
 
-use crate::agent::trigger::Triggers;
-use crate::model::{Configuration, Timestamp};
-use crate::protocol::http::wire::ConfigurationDocument;
-use crate::support::exchange::{Call, CallId};
-
-/// The present moment.
-#[derive(Debug, Clone, Copy)]
-pub struct Now {
-    pub(crate) uptime: Duration,
-    /// The clock of the triggers. It is the uptime, unless a log is played faster or slower.
-    pub(crate) journey: Duration,
-    pub(crate) system_time: Timestamp,
-}
-
-impl Now {
-    /// `uptime` is any monotonic clock, and drives every timer. `system_time` may be wrong: it is
-    /// used only until a receiver or the server has told the time.
-    pub fn new(uptime: Duration, system_time: Timestamp) -> Self {
-        Self { uptime, journey: uptime, system_time }
-    }
-}
+use crate::model::{
+    Cancelled, Configuration, Emergency, Event, Fired, Fix, Items, Message, Page, Recorded,
+    ReplyTo, Report, Request, RequestKind, Signal, Timestamp, TriggerKind, Verdict,
+};
 
 /// Why an agent cannot start. A store that is damaged or cannot be written is no such reason.
 #[derive(Debug, thiserror::Error)]
@@ -66,157 +42,406 @@ pub struct OpenError {
     reason: String,
 }
 
-/// A location management client.
-///
-/// After any `handle_*`, send what [`poll_call`](Self::poll_call) gives until it gives `None`, and
-/// then wait for more input or for [`deadline`](Self::deadline).
-pub struct Agent {
-    settings: Settings,
-    client_id: String,
-    secret: Secret,
-    configuration: Configuration,
-    situation: Situation,
-    triggers: Triggers,
-    ledger: Ledger,
-    outbox: Outbox,
-    history: History,
-    link: Link,
-    registrar: Registrar,
-    in_flight: BTreeMap<CallId, InFlight>,
-    opened_at: Duration,
-    calls_made: u64,
-    delivered_live: u64,
+/// Why a request is not carried out.
+#[derive(Debug, PartialEq)]
+pub(crate) enum RequestError {
+    /// It is about this user, who is not ours.
+    OtherUser(String),
+    StoreUnreadable,
 }
 
-impl Agent {
-    /// Opens the store, and takes up the configuration and the emergency state kept in it.
-    pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
-        let seeds = settings.seeds();
-        let mut ledger = Ledger::open(&settings, seeds.id_prefix, now.uptime)
+/// A message to send. It must get exactly one verdict.
+pub(crate) struct Outgoing {
+    pub id: MessageId,
+    pub lane: Lane,
+    pub message: Message,
+}
+
+/// Passes input to the parts, and what one part makes to the next.
+pub(crate) struct Core {
+    mc_service_ids: Vec<String>,
+    client_id: String,
+    capabilities: Capabilities,
+    reporting: Reporting,
+    spool: Spool,
+    delivery: Delivery,
+    has_logged_on: bool,
+}
+
+impl Core {
+    /// `read_configuration` decodes the document that the adapter gave to
+    /// [`handle_configuration`](Self::handle_configuration) in an earlier run.
+    pub fn open(
+        settings: Settings,
+        now: Now,
+        read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
+    ) -> Result<Self, OpenError> {
+        let mut spool = Spool::open(&settings, now.uptime)
             .map_err(|reason| OpenError { path: settings.store.clone(), reason })?;
-        let is_restart = ledger.has_client_id();
-        let client_id = ledger.client_id(now.uptime, seeds.client_id);
-        let document = ledger.session().configuration.clone().map(ConfigurationDocument::from);
-        let configuration =
-            document.map_or(Ok(Configuration::default()), |document| document.read());
-        let configuration = configuration.unwrap_or_else(|invalid| {
+        let client_id = spool.client_id(now.uptime, settings.seeds.client_id);
+        let saved = spool.session().configuration.as_ref().map(read_configuration).transpose();
+        let configuration = saved.unwrap_or_else(|invalid| {
             warn!("the stored configuration is unusable, so there are no triggers until the server sends one: {invalid}");
-            Configuration::default()
+            None
         });
-        let mut triggers = Triggers::new(now.journey);
-        triggers.reconfigure(&configuration, None);
         Ok(Self {
             client_id,
-            secret: Secret::new(seeds.secret),
-            configuration,
-            situation: Situation::new(settings.max_fix_age),
-            triggers,
-            ledger,
-            outbox: Outbox::default(),
-            history: History::new(&settings),
-            link: Link::new(settings.retry_max, seeds.jitter),
-            registrar: Registrar::new(settings.retry_max, is_restart),
-            in_flight: BTreeMap::new(),
-            opened_at: now.uptime,
-            calls_made: 0,
-            delivered_live: 0,
-            settings,
+            capabilities: settings.capabilities,
+            reporting: Reporting::new(now, configuration.unwrap_or_default(), settings.max_fix_age),
+            spool,
+            delivery: Delivery::new(&settings, now.uptime),
+            has_logged_on: false,
+            mc_service_ids: settings.mc_service_ids,
         })
     }
 
-    /// The uptime at which to call [`handle_timeout`](Self::handle_timeout), if nothing happens before.
-    pub fn deadline(&self) -> Option<Duration> {
-        self.uptime_deadline().into_iter().chain(self.journey_deadline()).min()
+    pub fn handle_fix(&mut self, now: Now, fix: Fix) {
+        self.run_overdue_triggers(now);
+        self.delivery.note_fix();
+        self.evaluate(now, |reporting, mode| reporting.handle_fix(now, mode, fix));
     }
 
-    /// Does whatever is due.
-    pub fn handle_timeout(&mut self, now: Now) {
-        self.run_triggers(now);
-        self.ledger.handle_timeout(now.uptime);
-    }
-
-    /// Tells the agent where its callbacks can now be reached, so that it updates its registration.
-    pub fn handle_new_address(&mut self, callback_root: Url) {
-        if self.settings.callback_root != callback_root {
-            self.settings.callback_root = callback_root;
-            self.registrar.mark_stale();
+    pub fn handle_event(&mut self, now: Now, event: Event) {
+        self.run_overdue_triggers(now);
+        let Self { delivery, spool, .. } = self;
+        match event {
+            Event::Emergency(emergency) => self.begin_emergency(now, emergency),
+            Event::EmergencyEnd => {
+                info!("the emergency is over");
+                spool.change_session(now.uptime, |session| session.is_emergency = false);
+            }
+            Event::GroupCall => self.signal(now, Signal::GroupCall),
+            Event::PrivateCall => self.signal(now, Signal::PrivateCall),
+            Event::AliasOn(alias) => {
+                spool.change_session(now.uptime, |session| session.activate_alias(alias));
+                self.signal(now, Signal::AliasOn);
+            }
+            Event::AliasOff(alias) => {
+                spool.change_session(now.uptime, |session| session.deactivate_alias(&alias));
+                self.signal(now, Signal::AliasOff);
+            }
+            Event::Radio(update) => {
+                self.evaluate(now, |reporting, mode| reporting.handle_radio(now, mode, &update));
+            }
+            Event::LinkDown => delivery.go_down(now.uptime, spool),
+            Event::LinkUp => delivery.link.go_up(now.uptime),
+            // The MC client's word overrules the modem's.
+            Event::ModemUnregistered | Event::ModemRegistered if delivery.link.is_down() => {}
+            Event::ModemUnregistered => {
+                let reason = "the modem is not registered in a network".into();
+                delivery.lose_link(now.uptime, spool, reason, None);
+            }
+            Event::ModemRegistered => delivery.link.go_up(now.uptime),
         }
     }
 
-    /// Puts every unacknowledged report on disk, and gives the call that deregisters. Outcomes
-    /// of calls still in flight may be handled afterwards, which saves sending those reports again.
-    pub fn stop(&mut self, now: Now) -> Option<Call> {
-        let farewell = self.deregistration();
-        self.link.close(now.uptime);
-        self.stop_sending(now);
-        self.ledger.save_everything(now.uptime);
-        farewell
+    pub fn handle_timeout(&mut self, now: Now) {
+        self.evaluate(now, |reporting, mode| reporting.handle_timeout(now, mode));
+        self.spool.handle_timeout(now.uptime);
     }
 
-    pub(crate) fn uptime_deadline(&self) -> Option<Duration> {
-        self.next_call_at().into_iter().chain(self.ledger.deadline()).min()
+    /// Puts a whole configuration in force. `document` is kept for the next start.
+    pub fn handle_configuration(
+        &mut self,
+        now: Now,
+        configuration: Configuration,
+        document: Value,
+    ) {
+        self.spool.change_session(now.uptime, |session| {
+            (session.configuration, session.is_upload_suspended) = (Some(document), false);
+        });
+        let is_cancelled = configuration.is_cancelled;
+        self.reporting.configure(configuration);
+        self.delivery.history.consider_upload();
+        match is_cancelled {
+            true => info!("new configuration: on-network reporting is cancelled"),
+            false => {
+                info!(triggers = ?self.reporting.trigger_ids(self.mode()), "new configuration")
+            }
+        }
+        self.signal(now, Signal::Configured);
     }
 
-    pub(crate) fn journey_deadline(&self) -> Option<Duration> {
-        self.triggers.deadline(&in_force!(self))
+    /// Ends a return to the network: the server has had its chance to give a configuration.
+    pub fn handle_configuration_settled(&mut self, now: Now) {
+        self.delivery.link.configuration_settled();
+        // Only now are the criteria known that the log-on may trigger.
+        if !std::mem::replace(&mut self.has_logged_on, true) {
+            self.signal(now, Signal::LogOn);
+        }
+    }
+
+    /// Gives the answer. A location is also sent as a report, and history as pages.
+    pub fn handle_request(&mut self, now: Now, request: Request) -> Result<Message, RequestError> {
+        let reply_to = ReplyTo::from(&request);
+        if let Some(user) = request.requested_user.filter(|id| !self.mc_service_ids.contains(id)) {
+            return Err(RequestError::OtherUser(user));
+        }
+        let (page, cancelled) = match request.kind {
+            RequestKind::Location => {
+                info!(requester = ?request.requesting_user, "location requested");
+                let recorded =
+                    self.report_at_once(now, TriggerKind::OnDemand, Some(reply_to.clone()));
+                return Ok(Message::report(recorded, Some(reply_to)));
+            }
+            RequestKind::Status => (None, None),
+            RequestKind::Cancel => (None, Some(self.cancel_history(now, request.id.as_deref()))),
+            // A request for nothing is the plain standard's only way to cancel.
+            RequestKind::History { filter, .. } if filter.newest == Some(0) => {
+                (Some(Page::only(Vec::new())), Some(self.cancel_history(now, None)))
+            }
+            RequestKind::History { filter, pace } => {
+                let Self { delivery, spool, .. } = self;
+                let page = delivery
+                    .start_requested_transfer(now.uptime, spool, filter, pace, reply_to.clone())
+                    .map_err(|Unreadable| RequestError::StoreUnreadable)?;
+                (Some(page.narrowed(reply_to.items)), None)
+            }
+        };
+        let is_position_asked = page.is_some() && cancelled.is_none();
+        let message = self.current_location(
+            now,
+            Some(TriggerKind::OnDemand),
+            Some(reply_to),
+            is_position_asked,
+        );
+        Ok(Message { page, cancelled, ..self.with_status(now, message) })
+    }
+
+    /// The next message to send. Off network that is only the status, which is the try to return.
+    pub fn poll_outgoing(&mut self, now: Now) -> Option<Outgoing> {
+        let Self { delivery, spool, reporting, .. } = self;
+        let (id, lane, content) = delivery.poll(now.uptime, spool, reporting.configuration())?;
+        let message = match content {
+            Content::Report(recorded, reply_to) => Message::report(recorded, reply_to),
+            Content::Status => {
+                let message =
+                    self.current_location(now, Some(TriggerKind::Reconnected), None, false);
+                self.with_status(now, message)
+            }
+            Content::Page(page, reply_to) => {
+                let page = page.narrowed(reply_to.as_ref().and_then(|reply_to| reply_to.items));
+                let is_position_asked = reply_to.is_some();
+                let message = self.current_location(now, None, reply_to, is_position_asked);
+                Message { page: Some(page), ..message }
+            }
+        };
+        Some(Outgoing { id, lane, message })
+    }
+
+    pub fn handle_verdict(&mut self, now: Now, id: MessageId, verdict: &Verdict) {
+        let Self { delivery, spool, reporting, .. } = self;
+        delivery.handle_verdict(now.uptime, spool, reporting.configuration(), id, verdict);
+    }
+
+    /// Off network, an adapter that is not registered does that first, when [`Link::retry_at`] comes.
+    pub fn handle_registering(&mut self, now: Now) {
+        self.delivery.link.begin_registering(now.uptime);
+    }
+
+    /// Takes the server's answer to a registration, or to its renewal.
+    pub fn handle_registration(&mut self, now: Now, registration: Registration) {
+        self.delivery.handle_registration(now.uptime, &self.spool, registration);
+    }
+
+    /// Takes the agent off network, because one of the adapter's own messages has failed.
+    pub fn handle_link_lost(&mut self, now: Now, reason: String, retry_after: Option<Duration>) {
+        self.delivery.lose_link(now.uptime, &mut self.spool, reason, retry_after);
+    }
+
+    /// Anything that the server sends unasked shows that the network is back.
+    pub fn handle_server_contact(&mut self, now: Now) {
+        self.delivery.link.server_contact(now.uptime);
+    }
+
+    /// Puts every unacknowledged report on disk. Verdicts may still be handled afterwards.
+    pub fn stop(&mut self, now: Now) {
+        self.delivery.stop(now.uptime, &mut self.spool);
+        self.spool.save_everything(now.uptime);
     }
 
     /// Writes what is waiting for its turn, for the sake of another reader of the store.
-    pub(crate) fn flush(&mut self, now: Now) {
-        self.ledger.save(now.uptime);
+    pub fn flush(&mut self, now: Now) {
+        self.spool.save(now.uptime);
     }
 
-    pub(crate) fn secret(&self) -> &Secret {
-        &self.secret
+    /// The uptime at which [`poll_outgoing`](Self::poll_outgoing) next has something.
+    pub fn outgoing_deadline(&self) -> Option<Duration> {
+        self.delivery.deadline()
+    }
+
+    /// The uptime at which [`handle_timeout`](Self::handle_timeout) next has something to write.
+    pub fn store_deadline(&self) -> Option<Duration> {
+        self.spool.deadline()
+    }
+
+    /// When a trigger is next due, on the triggers' clock.
+    pub fn trigger_deadline(&self) -> Option<Duration> {
+        self.reporting.deadline(self.mode())
+    }
+
+    pub fn status(&self, now: Now) -> Status {
+        let parts = (&self.reporting, &self.spool, &self.delivery);
+        Status::of(now, &self.client_id, self.mode(), parts)
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.delivery.link
+    }
+
+    pub fn client_id(&self) -> &str {
+        &self.client_id
+    }
+
+    /// Whether an earlier run has used this store.
+    pub fn is_restart(&self) -> bool {
+        self.spool.is_reopened()
+    }
+
+    /// The active functional aliases, the latest last.
+    pub fn aliases(&self) -> &[String] {
+        &self.spool.session().aliases
+    }
+
+    /// The document of the configuration in force, if a server has given one.
+    pub fn configuration_document(&self) -> Option<&Value> {
+        self.spool.session().configuration.as_ref()
+    }
+
+    /// The receiver's time, carried forward; the system's only before the first fix.
+    pub fn time(&self, now: Now) -> Timestamp {
+        self.reporting.situation().time(now)
+    }
+
+    /// Whether stored alerts are going out, which nothing of the adapter's should compete with.
+    pub fn is_sending_alerts(&self) -> bool {
+        self.delivery.history.is_sending_alerts()
     }
 
     /// Whether the first contact with the server has yet to end, one way or the other.
-    pub(crate) fn is_starting(&self) -> bool {
-        self.link.is_starting() || (self.link.is_on() && !self.registrar.has_logged_on)
+    pub fn is_starting(&self) -> bool {
+        self.link().is_starting() || (self.link().is_on() && !self.has_logged_on)
     }
 
     /// Whether it has a fix to report, but has never had a configuration and is about to get one.
-    pub(crate) fn awaits_first_criteria(&self) -> bool {
+    pub fn awaits_first_criteria(&self) -> bool {
         self.is_starting()
-            && self.situation.fix().is_some()
-            && self.ledger.session().configuration.is_none()
-    }
-
-    pub(crate) fn is_on_network(&self) -> bool {
-        self.link.is_on()
-    }
-
-    pub(crate) fn undelivered(&self) -> u64 {
-        self.stored() + self.ledger.live_count()
-    }
-
-    pub(crate) fn stored(&self) -> u64 {
-        self.ledger.tally().offered
+            && self.reporting.situation().fix().is_some()
+            && self.configuration_document().is_none()
     }
 
     /// Whether there is nothing to hand over just now.
-    pub(crate) fn is_idle(&self) -> bool {
-        self.in_flight.is_empty() && self.outbox.is_empty() && !self.history.is_running()
+    pub fn is_idle(&self) -> bool {
+        self.delivery.is_idle()
+    }
+
+    pub fn stored(&self) -> u64 {
+        self.spool.counts().offered
+    }
+
+    pub fn undelivered(&self) -> u64 {
+        self.stored() + self.spool.live_count()
     }
 
     /// What became of reports since the last call, if [`Settings::keeps_notices`].
-    pub(crate) fn take_notices(&mut self) -> Vec<Notice> {
-        self.ledger.take_notices()
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        self.spool.take_notices()
+    }
+
+    #[cfg(test)]
+    pub fn store(&self) -> &store::Store {
+        self.spool.store()
+    }
+
+    fn mode(&self) -> Mode {
+        Mode {
+            is_off_network: self.link().is_off(),
+            is_emergency: self.spool.session().is_emergency,
+        }
+    }
+
+    /// Gives input to the triggers, and records the report if one fires.
+    fn evaluate(&mut self, now: Now, input: impl FnOnce(&mut Reporting, Mode) -> Option<Report>) {
+        let mode = self.mode();
+        if let Some(report) = input(&mut self.reporting, mode) {
+            self.record(now, report, None);
+        }
+    }
+
+    /// A timer that ended before this instant must not see what happens at it.
+    fn run_overdue_triggers(&mut self, now: Now) {
+        if self.trigger_deadline().is_some_and(|deadline| deadline < now.trigger_time) {
+            self.evaluate(now, |reporting, mode| reporting.handle_timeout(now, mode));
+        }
+    }
+
+    fn signal(&mut self, now: Now, signal: Signal) {
+        self.evaluate(now, |reporting, mode| reporting.handle_signal(now, mode, signal));
+    }
+
+    fn begin_emergency(&mut self, now: Now, emergency: Emergency) {
+        warn!("emergency: {}", emergency.name());
+        self.spool.session_mut().is_emergency = true;
+        let configuration = self.reporting.configuration();
+        // Cancelling on-network reporting leaves the off-network criteria, and this belongs with them.
+        let records_off_network = self.link().is_off() && configuration.off_network.is_some();
+        if !configuration.is_cancelled || records_off_network {
+            self.report_at_once(now, TriggerKind::Emergency(emergency), None);
+            self.delivery.link.retry_now(now.uptime);
+        }
+        self.spool.save(now.uptime);
+    }
+
+    fn report_at_once(
+        &mut self,
+        now: Now,
+        kind: TriggerKind,
+        reply_to: Option<ReplyTo>,
+    ) -> Recorded {
+        let items = reply_to.as_ref().and_then(|reply_to| reply_to.items);
+        let report = self.reporting.report_at_once(now, self.mode(), kind, items);
+        self.record(now, report, reply_to)
+    }
+
+    fn record(&mut self, now: Now, report: Report, reply_to: Option<ReplyTo>) -> Recorded {
+        let configuration = self.reporting.configuration();
+        // A request shows that the network is back, so its report waits for the link and is not stored.
+        let is_live = match reply_to {
+            Some(_) => !self.link().is_down(),
+            None => !self.link().is_off() && !configuration.is_cancelled,
+        };
+        let recorded =
+            self.spool.record(now.uptime, report, is_live, !configuration.stores_nothing);
+        debug!(id = %recorded.id, is_live, report = ?recorded.report, "triggered");
+        if is_live {
+            self.delivery.send_live(now.uptime, &mut self.spool, &recorded, reply_to);
+        }
+        recorded
+    }
+
+    fn cancel_history(&mut self, now: Now, request_id: Option<&str>) -> Cancelled {
+        let Self { delivery, spool, reporting, .. } = self;
+        delivery.cancel_history(now.uptime, spool, reporting.configuration(), request_id)
+    }
+
+    /// With reporting cancelled it has no position, unless `is_position_asked`.
+    fn current_location(
+        &self,
+        now: Now,
+        trigger: Option<TriggerKind>,
+        reply_to: Option<ReplyTo>,
+        is_position_asked: bool,
+    ) -> Message {
+        let items = match self.reporting.configuration().is_cancelled && !is_position_asked {
+            true => Some(Items::default()),
+            false => reply_to.as_ref().and_then(|reply_to| reply_to.items),
+        };
+        let triggers = Vec::from_iter(trigger.map(Fired::built_in));
+        Message::location(self.reporting.location(now, self.mode(), triggers, items), reply_to)
+    }
+
+    fn with_status(&mut self, now: Now, message: Message) -> Message {
+        let backlog = self.capabilities.status.then(|| self.spool.backlog(now.uptime));
+        Message { backlog, ..message }
     }
 }
-
-/// The criteria in force. A macro, because a method would borrow the triggers as well.
-macro_rules! in_force {
-    ($agent:expr) => {
-        $crate::agent::trigger::InForce::new(
-            &$agent.configuration,
-            $agent.link.is_off(),
-            $agent.ledger.session().is_emergency,
-            $agent.situation.radio.is_rrc_inactive(),
-        )
-    };
-}
-use in_force;
-
-#[cfg(test)]
-mod tests;

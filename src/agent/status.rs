@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Now};
+use super::delivery::Delivery;
+use super::now::Now;
+use super::reporting::{Mode, Reporting, Situation};
+use super::spool::Spool;
 use crate::agent::store::Losses;
 use crate::model::{Measurement, Timestamp};
 
@@ -70,74 +73,62 @@ pub(crate) struct TransferStatus {
     pub page_reports: usize,
 }
 
-impl Agent {
-    /// Reads no disk, so it may be called as often as wanted.
-    pub fn status(&self, now: Now) -> Status {
-        let (tally, session, outage) =
-            (self.ledger.tally(), self.ledger.session(), self.link.outage());
+impl Status {
+    /// Reads no disk. The adapter adds `registered`, and its own problems.
+    pub(super) fn of(
+        now: Now,
+        client_id: &str,
+        mode: Mode,
+        (reporting, spool, delivery): (&Reporting, &Spool, &Delivery),
+    ) -> Self {
+        let Delivery { link, history, .. } = delivery;
+        let (counts, situation, outage) = (spool.counts(), reporting.situation(), link.outage());
         let first_contact =
-            self.link.is_starting().then_some("the server has yet to answer the first call");
-        Status {
-            link: if self.link.is_on() { LinkState::OnNetwork } else { LinkState::OffNetwork },
-            reason: outage.map(|(_, reason)| reason).or(first_contact).map(str::to_owned),
-            stored: tally.offered,
-            losses: self.ledger.losses(),
-            emergency: session.is_emergency,
-            problems: self.problems(),
-            off_network_s: outage.map(|(since, _)| now.uptime.saturating_sub(since).as_secs()),
-            registered: self.registrar.is_registered(now.uptime),
-            client_id: self.client_id.clone(),
-            fix: self.fix_status(now),
-            criteria: self.trigger_ids_in_force(),
-            reporting_cancelled: self.configuration.is_cancelled,
-            aliases: session.aliases.clone(),
-            serving_cells: self
-                .situation
-                .radio
-                .coverage()
-                .serving
-                .iter()
-                .map(ToString::to_string)
-                .collect(),
-            transfer: self.history.current().map(|transfer| TransferStatus {
-                requested: transfer.answering.is_some(),
-                request_id: transfer
-                    .answering
-                    .as_ref()
-                    .and_then(|answering| answering.request_id.clone()),
-                sent: transfer.sent,
-                page_reports: self.history.page_size.reports(),
+            link.is_starting().then(|| "the server has yet to answer the first call".into());
+        let disk = spool.problem().map(|problem| format!("the store cannot be written: {problem}"));
+        let cells = situation.radio.coverage().serving;
+        Self {
+            link: if link.is_on() { LinkState::OnNetwork } else { LinkState::OffNetwork },
+            reason: outage.map(|outage| outage.reason.clone()).or(first_contact),
+            stored: counts.offered,
+            losses: spool.losses(),
+            emergency: mode.is_emergency,
+            problems: disk.into_iter().chain(history.problem()).collect(),
+            off_network_s: outage.map(|outage| now.uptime.saturating_sub(outage.since).as_secs()),
+            registered: false,
+            client_id: client_id.to_owned(),
+            fix: FixStatus::of(now, situation),
+            criteria: reporting.trigger_ids(mode),
+            reporting_cancelled: reporting.configuration().is_cancelled,
+            aliases: spool.session().aliases.clone(),
+            serving_cells: cells.iter().map(ToString::to_string).collect(),
+            transfer: history.progress().map(|progress| TransferStatus {
+                requested: progress.reply_to.is_some(),
+                request_id: progress.reply_to.and_then(|reply_to| reply_to.request_id.clone()),
+                sent: progress.sent,
+                page_reports: progress.page_reports,
             }),
-            unacknowledged: self.ledger.live_count(),
-            set_aside: tally.set_aside,
-            of_other_identities: tally.of_others,
-            discarded: self.ledger.losses().total(),
-            fixes: self.situation.fixes,
-            reports: self.ledger.created(),
-            delivered_live: self.delivered_live,
-            delivered_history: self.history.delivered,
+            unacknowledged: spool.live_count(),
+            set_aside: counts.set_aside,
+            of_other_identities: counts.of_others,
+            discarded: spool.losses().total(),
+            fixes: situation.fixes,
+            reports: spool.created(),
+            delivered_live: delivery.delivered_live,
+            delivered_history: history.delivered(),
         }
     }
+}
 
-    fn fix_status(&self, now: Now) -> Option<FixStatus> {
-        let fix = self.situation.fix()?;
-        Some(FixStatus {
+impl FixStatus {
+    fn of(now: Now, situation: &Situation) -> Option<Self> {
+        let fix = situation.fix()?;
+        Some(Self {
             time: fix.time,
             lat: fix.position.lat(),
             lon: fix.position.lon(),
-            age_s: self.situation.fix_age(now)?.as_millis() as f64 / 1000.0,
-            fresh: self.situation.measurement(now) != Some(Measurement::LastKnown),
+            age_s: situation.fix_age(now)?.as_millis() as f64 / 1000.0,
+            fresh: situation.measurement(now) != Some(Measurement::LastKnown),
         })
-    }
-
-    fn problems(&self) -> Vec<String> {
-        let disk =
-            self.ledger.problem().map(|problem| format!("the store cannot be written: {problem}"));
-        let pages = self
-            .history
-            .refusal
-            .as_ref()
-            .map(|refusal| format!("the server refuses history: {refusal}"));
-        [disk, pages, self.registrar.configuration_problem.clone()].into_iter().flatten().collect()
     }
 }

@@ -7,7 +7,7 @@ use http::StatusCode;
 use http::request::Parts;
 
 use super::Handle;
-use crate::agent::Secret;
+use crate::protocol::http::Secret;
 use crate::support::exchange::{Request, Response};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::net::{Handler, Limits, Listener};
@@ -32,7 +32,7 @@ struct Gate {
 
 impl Handler for Gate {
     fn admit(&self, head: &Parts) -> Result<(), Problem> {
-        self.secret.unlock(head.uri.path()).map(drop)
+        self.secret.callback_in(head.uri.path()).map(drop)
     }
 
     async fn respond(&self, _: IpAddr, request: Request) -> Response {

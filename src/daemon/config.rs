@@ -9,9 +9,9 @@ use url::{Host, Url};
 
 use super::Uplink;
 use super::address::Callbacks;
-use crate::agent::Settings;
 use crate::input::modem::ModemConfig;
 use crate::input::source::GnssConfig;
+use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
 use crate::support::net::{self, ClientTls, ServerTls, TokenFile};

@@ -5,7 +5,7 @@ use rustls::ClientConfig;
 use serde_json::{Value, json};
 use tracing::warn;
 
-use crate::agent::Secret;
+use crate::protocol::http::Secret;
 use crate::support::exchange::{self, Call, CallError, Outcome, Response};
 use crate::support::net::{self, Client, Redirects, TokenFile};
 

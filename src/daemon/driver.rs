@@ -19,9 +19,10 @@ use super::handle::{Command, Handle};
 use super::journey::{Journey, Step};
 use super::routes::Routes;
 use super::{Snapshot, StartError, callbacks, listen};
-use crate::agent::{Agent, Notice, Now, Settings};
+use crate::agent::{Notice, Now};
 use crate::input::source::{Health, Reading};
 use crate::model::Event;
+use crate::protocol::http::{Agent, Settings};
 use crate::support::exchange::{Call, CallId, Outcome, Request};
 use crate::support::net::TokenFile;
 use crate::support::system::{self, Stopwatch};
@@ -154,9 +155,9 @@ impl Driver {
             let step = if is_waiting {
                 Step::Present
             } else {
-                self.journey.advance(uptime, self.agent.journey_deadline())
+                self.journey.advance(uptime, self.agent.core().trigger_deadline())
             };
-            let now = Now { uptime, journey: self.journey.time(), system_time };
+            let now = Now { uptime, trigger_time: self.journey.time(), system_time };
             match step {
                 Step::Epoch(epoch) => {
                     epoch.fix.into_iter().for_each(|fix| self.agent.handle_fix(now, fix))
@@ -174,18 +175,20 @@ impl Driver {
 
     /// A fast log could be over before the first configuration has come.
     fn log_waits(&self, uptime: Duration) -> bool {
-        self.journey.is_between_epochs() && self.agent.is_starting() && uptime < START_PATIENCE
+        self.journey.is_between_epochs()
+            && self.agent.core().is_starting()
+            && uptime < START_PATIENCE
     }
 
     /// Without any configuration, the fixes that a receiver has buffered would trigger nothing.
     fn source_waits(&self, uptime: Duration) -> bool {
-        self.agent.awaits_first_criteria() && uptime < START_PATIENCE
+        self.agent.core().awaits_first_criteria() && uptime < START_PATIENCE
     }
 
     fn wake_at(&self, now: Now) -> Option<Duration> {
         let journey = match self.log_waits(now.uptime) {
             true => Some(START_PATIENCE),
-            false => self.journey.wake_at(self.agent.journey_deadline()),
+            false => self.journey.wake_at(self.agent.core().trigger_deadline()),
         };
         let source = self.source_waits(now.uptime).then_some(START_PATIENCE);
         [journey, source, self.agent.uptime_deadline()].into_iter().flatten().min()
@@ -220,7 +223,7 @@ impl Driver {
             }
             Command::Snapshot(answer) => drop(answer.send(self.snapshot(now))),
             Command::Flush(done) => {
-                self.agent.flush(now);
+                self.agent.core_mut().flush(now);
                 let _ = done.send(());
             }
         }
@@ -250,7 +253,11 @@ impl Driver {
 
     fn tell_witness(&mut self) {
         if let Some(witness) = &self.witness {
-            self.agent.take_notices().into_iter().for_each(|notice| witness.noticed(notice));
+            self.agent
+                .core_mut()
+                .take_notices()
+                .into_iter()
+                .for_each(|notice| witness.noticed(notice));
         }
     }
 

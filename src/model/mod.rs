@@ -4,6 +4,7 @@ mod area;
 mod criteria;
 mod event;
 mod fix;
+mod message;
 mod radio;
 mod report;
 mod request;
@@ -15,6 +16,7 @@ pub(crate) use criteria::{
 };
 pub use event::{Emergency, Event, EventError};
 pub use fix::{Fix, Position};
+pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};
 pub(crate) use report::{

@@ -64,9 +64,10 @@ impl Report {
         ids
     }
 
-    /// Whether one of the four emergency events caused it, as opposed to a trigger in an emergency.
-    pub fn is_emergency_event(&self) -> bool {
-        self.triggers.iter().any(Fired::is_emergency_event)
+    /// Whether it is an alert: the report of one of the four emergency events, as opposed to one
+    /// that a trigger made during an emergency.
+    pub fn is_alert(&self) -> bool {
+        self.triggers.iter().any(Fired::is_alert)
     }
 }
 
@@ -82,7 +83,7 @@ impl Fired {
         Self { kind, id: kind.to_string().into() }
     }
 
-    pub fn is_emergency_event(&self) -> bool {
+    pub fn is_alert(&self) -> bool {
         matches!(self.kind, TriggerKind::Emergency(_))
     }
 }

@@ -26,7 +26,7 @@ impl Owner {
 
 /// What the reports of one stream have in common.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Traits {
+pub(super) struct StreamKey {
     pub owner: Owner,
     pub triggers: Vec<Fired>,
     pub is_emergency: bool,
@@ -35,7 +35,7 @@ pub(super) struct Traits {
     pub is_set_aside: bool,
 }
 
-impl Traits {
+impl StreamKey {
     pub fn of(report: &Report, owner: &Owner) -> Self {
         Self {
             owner: owner.clone(),
@@ -58,7 +58,7 @@ impl Traits {
 
     /// A full store drops the lowest first.
     pub fn worth(&self) -> u8 {
-        u8::from(self.is_emergency) + u8::from(self.triggers.iter().any(Fired::is_emergency_event))
+        u8::from(self.is_emergency) + u8::from(self.triggers.iter().any(Fired::is_alert))
     }
 }
 
@@ -66,7 +66,7 @@ impl Traits {
 pub(super) struct Stream {
     pub id: i64,
     pub reports: u64,
-    pub traits: Arc<Traits>,
+    pub traits: Arc<StreamKey>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -78,7 +78,7 @@ pub(super) struct Catalog {
 
 /// All the reports in a store, as one user sees them.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Tally {
+pub(crate) struct Counts {
     pub offered: u64,
     pub set_aside: u64,
     pub of_others: u64,
@@ -122,16 +122,16 @@ impl Catalog {
         self.streams.iter().map(|stream| stream.reports).sum()
     }
 
-    pub fn tally(&self, owner: &Owner) -> Tally {
-        let mut tally = Tally::default();
+    pub fn counts(&self, owner: &Owner) -> Counts {
+        let mut counts = Counts::default();
         for Stream { reports, traits, .. } in &self.streams {
             *match (owner.includes(&traits.owner), traits.is_set_aside) {
-                (false, _) => &mut tally.of_others,
-                (true, true) => &mut tally.set_aside,
-                (true, false) => &mut tally.offered,
+                (false, _) => &mut counts.of_others,
+                (true, true) => &mut counts.set_aside,
+                (true, false) => &mut counts.offered,
             } += reports;
         }
-        tally
+        counts
     }
 
     pub fn run_of(&self, prefix: u64) -> Option<i64> {

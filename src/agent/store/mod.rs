@@ -5,8 +5,8 @@
 //! the oldest report to drop each cost a seek per stream, and no second index is needed.
 
 mod catalog;
-mod kept;
 mod open;
+mod persisted;
 mod row;
 mod salvage;
 mod select;
@@ -15,10 +15,10 @@ mod write;
 use std::io;
 
 use catalog::Catalog;
-pub(crate) use catalog::{Owner, Tally};
-pub use kept::Losses;
-pub(crate) use kept::{Kept, Session};
+pub(crate) use catalog::{Counts, Owner};
 pub(crate) use open::{Durability, Lock};
+pub use persisted::Losses;
+pub(crate) use persisted::{Persisted, Session};
 use rusqlite::{Connection, ErrorCode};
 pub(crate) use salvage::{Salvaged, salvage};
 pub(crate) use select::{Exported, Mark, Selection};
@@ -28,7 +28,7 @@ pub(crate) struct Store {
     connection: Connection,
     catalog: Catalog,
     /// As it is on disk.
-    kept: Kept,
+    persisted: Persisted,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,16 +74,16 @@ impl From<serde_json::Error> for StoreError {
 }
 
 impl Store {
-    pub fn kept(&self) -> &Kept {
-        &self.kept
+    pub fn persisted(&self) -> &Persisted {
+        &self.persisted
     }
 
     pub fn total(&self) -> u64 {
         self.catalog.total()
     }
 
-    pub fn tally(&self, owner: &Owner) -> Tally {
-        self.catalog.tally(owner)
+    pub fn counts(&self, owner: &Owner) -> Counts {
+        self.catalog.counts(owner)
     }
 
     /// Lets a test make the real SQLite fail, as with `query_only` or `max_page_count`.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
-use super::{Catalog, Kept, Result, Store, StoreError};
+use super::{Catalog, Persisted, Result, Store, StoreError};
 
 /// "mcLC", so that another program's database is not mistaken for a damaged one of ours.
 const APPLICATION_ID: i32 = 0x6d63_4c43;
@@ -97,7 +97,7 @@ impl Store {
     fn load(connection: Connection) -> Result<Self> {
         Ok(Self {
             catalog: Catalog::read(&connection)?,
-            kept: Kept::read(&connection)?,
+            persisted: Persisted::read(&connection)?,
             connection,
         })
     }

@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use rusqlite::types::ToSql;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Traits;
+use super::catalog::StreamKey;
 use super::{Result, StoreError};
 use crate::model::{
     Cell, Coverage, Location, Measurement, Plmn, Position, RatChange, Report, Technology,
@@ -63,7 +63,7 @@ impl Row {
         Self { stream, rank, values, radio }
     }
 
-    pub fn report(&self, traits: &Traits) -> Result<Report> {
+    pub fn report(&self, traits: &StreamKey) -> Result<Report> {
         let [
             measurement,
             triggered_after_ms,

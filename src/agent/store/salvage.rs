@@ -10,7 +10,7 @@ use super::catalog::{Catalog, Stream};
 use super::open::{beside, connect};
 use super::row::Row;
 use super::write::Writer;
-use super::{Durability, Kept, Result, Store};
+use super::{Durability, Persisted, Result, Store};
 use crate::model::Timestamp;
 
 /// In one sweep of a stream. Each damaged page takes a few dozen to get around.
@@ -90,9 +90,9 @@ fn copy(damaged: &Connection, store: &mut Store) -> Result<(u64, u64)> {
     }
     let rescued = writer.finish()?.total();
     let lost = old.total().saturating_sub(rescued);
-    let mut kept = Kept::rescue(damaged);
-    kept.losses.store_damaged += lost;
-    kept.write(&transaction, &Kept::default())?;
+    let mut persisted = Persisted::rescue(damaged);
+    persisted.losses.store_damaged += lost;
+    persisted.write(&transaction, &Persisted::default())?;
     transaction.commit()?;
     Ok((rescued, lost))
 }

@@ -145,7 +145,7 @@ impl Store {
         })
     }
 
-    /// The selection's span and trigger ids. Its count is left at zero: see [`Store::tally`].
+    /// The selection's span and trigger ids. Its count is left at zero: see [`Store::counts`].
     pub fn outline(&self, selection: &Selection) -> Result<Backlog> {
         let (query, bounds) = (self.query(selection), selection.bounds(Some(self)));
         let mut backlog = Backlog::default();

@@ -52,9 +52,11 @@ fn filled(path: &Path, reports: &[Recorded]) -> Store {
 }
 
 fn insert(store: &mut Store, reports: &[Recorded]) -> Result<Vec<ReportId>> {
-    let (changes, kept) =
-        (Changes { insert: reports.iter().collect(), ..Changes::default() }, store.kept().clone());
-    store.commit(&owner(), &changes, &kept, u64::MAX)
+    let (changes, persisted) = (
+        Changes { insert: reports.iter().collect(), ..Changes::default() },
+        store.persisted().clone(),
+    );
+    store.commit(&owner(), &changes, &persisted, u64::MAX)
 }
 
 fn selection(filter: HistoryFilter) -> Selection {
@@ -158,7 +160,7 @@ fn a_commit_that_meets_a_full_disk_changes_nothing_and_can_be_made_again() {
             Err(error) => assert!(matches!(error, StoreError::Disk(_)), "{error}"),
         }
         assert_eq!(
-            (store.tally(&owner()).offered, oldest_first(&mut store)),
+            (store.counts(&owner()).offered, oldest_first(&mut store)),
             (50, reports[..50].to_vec())
         );
         failures += 1;
@@ -201,7 +203,7 @@ fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
         );
         let mut store = Store::open(&path, Durability::Unsynced).unwrap();
         let found = oldest_first(&mut store);
-        assert_eq!((found.len() as u64, store.kept().losses.store_damaged), (rescued, lost));
+        assert_eq!((found.len() as u64, store.persisted().losses.store_damaged), (rescued, lost));
         assert!(
             found.iter().all(|recorded| reports[recorded.id.counter as usize - 1] == *recorded)
         );
@@ -209,7 +211,7 @@ fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
 }
 
 /// What `tests/fixtures/format-1.db` holds: every column, kind of stream and key of the state.
-fn contents_of_format_1() -> (Vec<Recorded>, Kept) {
+fn contents_of_format_1() -> (Vec<Recorded>, Persisted) {
     let mut reports = drive(30);
     for (n, measurement) in
         [Measurement::DeadReckoning, Measurement::LastKnown, Measurement::NoPosition]
@@ -254,7 +256,11 @@ fn contents_of_format_1() -> (Vec<Recorded>, Kept) {
     let losses = Losses { store_full: 1, history_off: 2, disk_failed: 3, store_damaged: 4 };
     (
         reports,
-        Kept { client_id: Some("86461af3-03bb-483d-b0e1-6f4d76de63c7".into()), session, losses },
+        Persisted {
+            client_id: Some("86461af3-03bb-483d-b0e1-6f4d76de63c7".into()),
+            session,
+            losses,
+        },
     )
 }
 
@@ -265,6 +271,6 @@ fn a_store_of_format_1_opens_whole() {
     let path = folder.path().join("lmc.db");
     fs::copy(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.db"), &path).unwrap();
     let mut store = Store::open(&path, Durability::Unsynced).unwrap();
-    assert_eq!((oldest_first(&mut store), store.kept().clone()), contents_of_format_1());
-    assert_eq!(store.tally(&owner()), Tally { offered: 32, set_aside: 1, of_others: 0 });
+    assert_eq!((oldest_first(&mut store), store.persisted().clone()), contents_of_format_1());
+    assert_eq!(store.counts(&owner()), Counts { offered: 32, set_aside: 1, of_others: 0 });
 }

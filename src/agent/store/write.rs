@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 
-use super::catalog::{Catalog, Stream, Traits};
+use super::catalog::{Catalog, Stream, StreamKey};
 use super::row::{Rank, Row};
-use super::{Kept, Owner, Result, Store, StoreError};
+use super::{Owner, Persisted, Result, Store, StoreError};
 use crate::model::{Recorded, ReportId};
 
 /// A limit that was lowered is reached over several commits, so that none takes long.
@@ -27,10 +27,10 @@ impl Store {
         &mut self,
         owner: &Owner,
         changes: &Changes,
-        kept: &Kept,
+        persisted: &Persisted,
         max_reports: u64,
     ) -> Result<Vec<ReportId>> {
-        let result = self.try_commit(owner, changes, kept.clone(), max_reports);
+        let result = self.try_commit(owner, changes, persisted.clone(), max_reports);
         if let Err(StoreError::Disk(_)) = result {
             // On a full disk, starting the log anew is the only room there is.
             let _ = self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)");
@@ -42,14 +42,14 @@ impl Store {
         &mut self,
         owner: &Owner,
         changes: &Changes,
-        mut kept: Kept,
+        mut persisted: Persisted,
         max_reports: u64,
     ) -> Result<Vec<ReportId>> {
         let transaction =
             self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut writer = Writer::new(&transaction, self.catalog.clone());
         for recorded in &changes.insert {
-            writer.insert(recorded, Traits::of(&recorded.report, owner))?;
+            writer.insert(recorded, StreamKey::of(&recorded.report, owner))?;
         }
         for recorded in changes.remove {
             writer.remove(recorded, owner)?;
@@ -58,7 +58,7 @@ impl Store {
             writer.remove(recorded, owner)?;
             writer.insert(
                 recorded,
-                Traits { is_set_aside: true, ..Traits::of(&recorded.report, owner) },
+                StreamKey { is_set_aside: true, ..StreamKey::of(&recorded.report, owner) },
             )?;
         }
         let mut dropped = Vec::new();
@@ -67,11 +67,11 @@ impl Store {
         {
             dropped.push(writer.drop_least_valuable()?);
         }
-        kept.losses.store_full += dropped.len() as u64;
-        kept.write(&transaction, &self.kept)?;
+        persisted.losses.store_full += dropped.len() as u64;
+        persisted.write(&transaction, &self.persisted)?;
         let catalog = writer.finish()?;
         transaction.commit()?;
-        (self.catalog, self.kept) = (catalog, kept);
+        (self.catalog, self.persisted) = (catalog, persisted);
         Ok(dropped)
     }
 }
@@ -89,7 +89,7 @@ impl<'a> Writer<'a> {
         Self { connection, catalog, touched: BTreeSet::new() }
     }
 
-    fn insert(&mut self, Recorded { id, report }: &Recorded, traits: Traits) -> Result<()> {
+    fn insert(&mut self, Recorded { id, report }: &Recorded, traits: StreamKey) -> Result<()> {
         let run = match self.catalog.run_of(id.prefix) {
             Some(run) => run,
             None => self.add_run(
@@ -114,7 +114,7 @@ impl<'a> Writer<'a> {
         Ok(run)
     }
 
-    pub fn stream_with(&mut self, traits: &Traits) -> usize {
+    pub fn stream_with(&mut self, traits: &StreamKey) -> usize {
         let streams = &mut self.catalog.streams;
         streams.iter().position(|stream| *stream.traits == *traits).unwrap_or_else(|| {
             let id = streams.last().map_or(1, |last| last.id + 1);

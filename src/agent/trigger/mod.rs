@@ -1,4 +1,4 @@
-//! Decides when a report is due, and which triggers it lists. All times are the journey's.
+//! Decides when a report is due, and which triggers it lists. All times are on the triggers' clock.
 
 mod adaptive;
 mod areas;

@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use crate::agent::Settings;
 use crate::agent::store::Durability;
 use crate::daemon::{Config, Uplink};
 use crate::input::source::GnssConfig;
+use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 
 /// Stands for the device's number, from 1.

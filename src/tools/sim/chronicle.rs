@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::message::Message;
 use super::scenario::Action;
-use crate::agent::Agent;
 use crate::model::{Event, TriggerKind};
+use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::{HistoryCancelled, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
 
@@ -77,7 +77,8 @@ impl Chronicle {
     }
 
     pub(super) fn rested(&mut self, now: Duration, agent: &Agent) {
-        let (at, is_on, stored) = (seconds(now), agent.is_on_network(), agent.stored());
+        let (at, is_on, stored) =
+            (seconds(now), agent.core().link().is_on(), agent.core().stored());
         if self.on_network.last().is_none_or(|(_, was_on)| *was_on != is_on) {
             self.on_network.push((at, is_on));
             if !is_on {

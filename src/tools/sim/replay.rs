@@ -14,9 +14,10 @@ use super::scenario::{Action, Scenario};
 use super::summary::{Summary, Verdict};
 use super::trace::Trace;
 use super::world::{Witness, World, WorldError};
-use crate::agent::{Agent, Notice};
+use crate::agent::Notice;
 use crate::input::nmea::{Epoch, LogError, NOT_BEFORE};
 use crate::model::{Position, Recorded, Timestamp};
+use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::support::export::{Format, Point, TrackWriter};
 

@@ -5,8 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::Totals;
-use crate::agent::{Agent, Notice};
+use crate::agent::Notice;
 use crate::model::{Recorded, Timestamp};
+use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::{HistoryEvent, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
 use crate::tools::sim::account::{Account, Fate};
@@ -236,7 +237,7 @@ impl Witness for Checkers {
 
     fn rested(&mut self, now: Duration, agent: &Agent) {
         let live = &mut self.live;
-        live.is_on_network = agent.is_on_network();
+        live.is_on_network = agent.core().link().is_on();
         // Only another live report is a reason to wait.
         if let Some(id) = live.unsent.take_if(|_| !live.is_on_network || live.in_flight.is_empty())
             && live.is_on_network

@@ -44,7 +44,7 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     world.settle();
     // A link that has just begun to crawl can end a transfer or two, while the pages shrink.
     for _ in 0..if needs_asking { 4 } else { 0 } {
-        if world.agent().stored() == 0 {
+        if world.agent().core().stored() == 0 {
             break;
         }
         world
@@ -52,7 +52,7 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
             .unwrap();
         world.settle();
     }
-    let is_on_network = world.agent().is_on_network();
+    let is_on_network = world.agent().core().link().is_on();
     let (checkers, holdings) = world.finish().unwrap();
     checkers.close(holdings, is_on_network, totals)
 }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::network::Quality;
 use super::summary::Expectation;
-use crate::agent::Settings;
+use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::file::{FileError, TextFile};
 use crate::support::json;

@@ -119,7 +119,7 @@ impl<W: Witness> World<W> {
     /// Registers and fetches the configuration in no time at all.
     pub(super) fn shake_hands(&mut self) {
         let now = self.agent_now();
-        while self.agent().is_starting()
+        while self.agent().core().is_starting()
             && let Some(call) = self.agent().poll_call(now)
         {
             let mut next = Some(self.begin(Side::Agent, &call));

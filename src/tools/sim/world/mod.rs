@@ -14,8 +14,9 @@ use super::message::{Message, Side};
 use super::network::{Condition, Landing, Network};
 use super::scenario::{Action, Setup};
 use crate::agent::store::{Durability, Store};
-use crate::agent::{Agent, Notice, Now, Settings};
+use crate::agent::{Notice, Now};
 use crate::model::{Event, Fix, ReportId, Timestamp};
+use crate::protocol::http::{Agent, Settings};
 use crate::server::{self, Server};
 use crate::support::exchange::CallError;
 
@@ -111,7 +112,7 @@ impl<W: Witness> World<W> {
 
     fn agent_now(&self) -> Now {
         Now {
-            journey: self.journey_end.unwrap_or(self.now),
+            trigger_time: self.journey_end.unwrap_or(self.now),
             ..Now::new(self.now, self.start + self.now)
         }
     }
@@ -172,14 +173,14 @@ impl<W: Witness> World<W> {
         self.journey_end.get_or_insert(self.now);
         let (mut least_left, mut patience_ends) = (u64::MAX, 0);
         while self.network.condition() == Condition::Up {
-            let left = self.agent().undelivered();
+            let left = self.agent().core().undelivered();
             if left < least_left {
                 (least_left, patience_ends) = (left, self.messages + PATIENCE_MESSAGES);
             } else if self.messages > patience_ends {
                 return false;
             }
             let is_busy = !self.agent().is_idle()
-                || !self.agent().is_on_network()
+                || !self.agent().core().link().is_on()
                 || !self.exchanges.is_empty()
                 || !self.network.is_empty();
             let Some(next) = self.deadline().filter(|next| is_busy || *next < self.now + QUIET)
@@ -217,7 +218,8 @@ impl<W: Witness> World<W> {
     }
 
     fn deadline(&mut self) -> Option<Duration> {
-        let triggers = self.agent().journey_deadline().filter(|_| self.journey_end.is_none());
+        let triggers =
+            self.agent().core().trigger_deadline().filter(|_| self.journey_end.is_none());
         let timeouts = self.exchanges.values().map(|pending| pending.deadline).min();
         [
             triggers,
@@ -254,7 +256,9 @@ impl<W: Witness> World<W> {
     }
 
     fn pass_on_notices(&mut self) {
-        for notice in self.agent.as_mut().map(Agent::take_notices).unwrap_or_default() {
+        for notice in
+            self.agent.as_mut().map(|agent| agent.core_mut().take_notices()).unwrap_or_default()
+        {
             self.witness.noticed(self.now, &notice);
         }
     }

@@ -1,0 +1,226 @@
+//! Whether the server is in reach, and the steps of a return to the network.
+//! `docs/architecture.md` has the diagram.
+
+use std::time::Duration;
+
+use tracing::{debug, info, warn};
+
+use crate::support::backoff::Backoff;
+
+pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// A step that has hung this long is given up for a new try when the server makes contact.
+const HUNG_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, PartialEq)]
+enum State {
+    /// The server has yet to answer or fail. The on-network criteria hold, and reports wait.
+    Starting(Step),
+    /// Live reports flow, but the configuration may have changed and has yet to be confirmed.
+    Configuring,
+    OnNetwork,
+    OffNetwork(Outage, Step),
+    /// Told that there is no network, or stopped: nothing is sent.
+    Down(Outage),
+}
+
+/// How far a try to get on network has come.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Step {
+    Waiting {
+        until: Duration,
+    },
+    /// The adapter is registering.
+    Registering {
+        since: Duration,
+    },
+    /// The status is on its way. Its acknowledgement is the return.
+    Announcing {
+        since: Duration,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(in crate::agent) struct Outage {
+    pub since: Duration,
+    pub reason: String,
+}
+
+pub(crate) struct Link {
+    state: State,
+    generation: u64,
+    backoff: Backoff,
+    jitter: fastrand::Rng,
+    /// The end of a pause that the server asked for, which no good news shortens.
+    not_before: Duration,
+    round_trip: Option<Duration>,
+}
+
+impl Link {
+    pub(super) fn new(retry_max: Duration, seed: u64) -> Self {
+        Self {
+            state: State::Starting(Step::Waiting { until: Duration::ZERO }),
+            generation: 0,
+            backoff: Backoff::new(FIRST_RETRY, retry_max),
+            jitter: fastrand::Rng::with_seed(seed),
+            not_before: Duration::ZERO,
+            round_trip: None,
+        }
+    }
+
+    pub fn is_starting(&self) -> bool {
+        matches!(self.state, State::Starting(_))
+    }
+
+    pub fn is_configuring(&self) -> bool {
+        self.state == State::Configuring
+    }
+
+    pub fn is_on(&self) -> bool {
+        matches!(self.state, State::Configuring | State::OnNetwork)
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.outage().is_some()
+    }
+
+    pub fn is_down(&self) -> bool {
+        matches!(self.state, State::Down(_))
+    }
+
+    /// Grows whenever the link is lost or a try is given up. A message of an earlier generation can
+    /// still be acknowledged, but its failure says nothing about the link as it is now.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// The quickest small exchange since the link came back.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip
+    }
+
+    /// When the next step of a try to get on network is due.
+    pub fn retry_at(&self) -> Option<Duration> {
+        match self.step()? {
+            Step::Waiting { until } => Some(until.max(self.not_before)),
+            Step::Registering { .. } | Step::Announcing { .. } => None,
+        }
+    }
+
+    pub(in crate::agent) fn outage(&self) -> Option<&Outage> {
+        match &self.state {
+            State::OffNetwork(outage, _) | State::Down(outage) => Some(outage),
+            State::Starting(_) | State::Configuring | State::OnNetwork => None,
+        }
+    }
+
+    pub(in crate::agent) fn begin_registering(&mut self, now: Duration) {
+        self.set_step(Step::Registering { since: now });
+    }
+
+    pub(super) fn end_registering(&mut self, now: Duration) {
+        if let Some(Step::Registering { .. }) = self.step() {
+            self.set_step(Step::Waiting { until: now });
+        }
+    }
+
+    pub(super) fn begin_announcing(&mut self, now: Duration) {
+        self.set_step(Step::Announcing { since: now });
+    }
+
+    pub(super) fn come_on(&mut self, now: Duration) {
+        match self.outage() {
+            Some(outage) => {
+                info!("on network after {} s", now.saturating_sub(outage.since).as_secs());
+            }
+            None => info!("on network"),
+        }
+        self.state = State::Configuring;
+    }
+
+    pub(in crate::agent) fn configuration_settled(&mut self) {
+        if self.is_configuring() {
+            self.state = State::OnNetwork;
+        }
+    }
+
+    pub(super) fn fail(&mut self, now: Duration, reason: String, retry_after: Option<Duration>) {
+        // A fleet that lost the network together must not return in step.
+        let wait = self.backoff.next_wait().mul_f64(0.5 + self.jitter.f64() / 2.0);
+        self.not_before = self.not_before.max(now + retry_after.unwrap_or_default());
+        self.state =
+            State::OffNetwork(self.leave(now, reason), Step::Waiting { until: now + wait });
+    }
+
+    pub(super) fn go_down(&mut self, now: Duration) {
+        let reason = "a link-down event says that there is no network";
+        self.state = State::Down(self.leave(now, reason.into()));
+    }
+
+    /// Stops all messages at shutdown, without logging a lost link.
+    pub(super) fn close(&mut self, now: Duration) {
+        self.generation += 1;
+        self.state = State::Down(Outage { since: now, reason: "the agent has stopped".into() });
+    }
+
+    /// Something says that the network is back: ends `go_down`, and tries at once.
+    pub(in crate::agent) fn go_up(&mut self, now: Duration) {
+        if let Some(&Outage { since, .. }) = self.outage() {
+            let reason = "the network is back, and the server has yet to answer".into();
+            self.generation += 1;
+            self.state = State::OffNetwork(Outage { since, reason }, Step::Waiting { until: now });
+        }
+    }
+
+    /// Cuts the backoff short.
+    pub(in crate::agent) fn retry_now(&mut self, now: Duration) {
+        if let Some(Step::Waiting { .. }) = self.step() {
+            self.set_step(Step::Waiting { until: now });
+        }
+    }
+
+    /// The step in flight may be what the server is reacting to, so it is given up only if it has
+    /// hung for longer than this link needs.
+    pub(in crate::agent) fn server_contact(&mut self, now: Duration) {
+        let hung_after = HUNG_AFTER.max(self.round_trip.unwrap_or_default() * 3);
+        if let State::OffNetwork(_, Step::Registering { since } | Step::Announcing { since }) =
+            self.state
+            && now > since + hung_after
+        {
+            self.generation += 1;
+            self.set_step(Step::Waiting { until: now });
+        }
+        self.retry_now(now);
+    }
+
+    /// Only this resets the backoff: a server may take a status and still fail every report.
+    pub(super) fn report_acknowledged(&mut self) {
+        self.backoff.reset();
+    }
+
+    pub(super) fn note_round_trip(&mut self, took: Duration) {
+        let known = self.round_trip.filter(|_| self.is_on());
+        self.round_trip = Some(known.map_or(took, |known| known.min(took)));
+    }
+
+    fn step(&self) -> Option<Step> {
+        match self.state {
+            State::Starting(step) | State::OffNetwork(_, step) => Some(step),
+            State::Configuring | State::OnNetwork | State::Down(_) => None,
+        }
+    }
+
+    fn set_step(&mut self, next: Step) {
+        if let State::Starting(step) | State::OffNetwork(_, step) = &mut self.state {
+            *step = next;
+        }
+    }
+
+    fn leave(&mut self, now: Duration, reason: String) -> Outage {
+        match self.outage() {
+            Some(outage) if outage.reason == reason => debug!("still off network: {reason}"),
+            _ => warn!("off network: {reason}"),
+        }
+        self.generation += 1;
+        Outage { since: self.outage().map_or(now, |outage| outage.since), reason }
+    }
+}

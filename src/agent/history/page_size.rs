@@ -1,0 +1,49 @@
+//! How many reports make a page of about a second on this link.
+
+use std::time::Duration;
+
+/// A little under a second, which a live report may have to share the link with.
+const TARGET: Duration = Duration::from_millis(800);
+pub(super) const FIRST_PAGE_REPORTS: usize = 100;
+/// Below this a page is mostly headers, so only a timeout shrinks it further.
+const SMALL_PAGE_REPORTS: usize = 10;
+/// A link on which a small message takes this long gets small pages, without a timeout to teach that.
+const SLOW_ROUND_TRIP: Duration = Duration::from_secs(3);
+/// The most by which one page changes the size, either way.
+const STEP: usize = 4;
+
+pub(super) struct PageSize {
+    reports: usize,
+    most: usize,
+}
+
+impl PageSize {
+    pub fn new(most: usize) -> Self {
+        let most = most.max(1);
+        Self { reports: FIRST_PAGE_REPORTS.min(most), most }
+    }
+
+    pub fn reports(&self) -> usize {
+        self.reports
+    }
+
+    pub fn note_new_link(&mut self, round_trip: Duration) {
+        if round_trip >= SLOW_ROUND_TRIP {
+            self.reports = self.reports.min(SMALL_PAGE_REPORTS);
+        }
+    }
+
+    /// `on_wire` leaves out the round trip, which no size changes.
+    pub fn page_took(&mut self, reports: usize, on_wire: Duration) {
+        let fitting = (reports as f64 * TARGET.div_duration_f64(on_wire)) as usize;
+        self.reports = if on_wire <= TARGET {
+            fitting.min(reports * STEP).clamp(self.reports, self.most)
+        } else {
+            fitting.max(reports / STEP).max(SMALL_PAGE_REPORTS).min(self.reports)
+        };
+    }
+
+    pub fn page_failed(&mut self, reports: usize) {
+        self.reports = (reports / STEP).clamp(1, self.reports);
+    }
+}

@@ -1,0 +1,22 @@
+//! The time, which the core is told and never reads.
+
+use std::time::Duration;
+
+use crate::model::Timestamp;
+
+/// The present moment.
+#[derive(Debug, Clone, Copy)]
+pub struct Now {
+    pub(crate) uptime: Duration,
+    /// The clock of the triggers. It is the uptime, unless a log is played faster or slower.
+    pub(crate) trigger_time: Duration,
+    pub(crate) system_time: Timestamp,
+}
+
+impl Now {
+    /// `uptime` is any monotonic clock, and drives every timer. `system_time` may be wrong: it is
+    /// used only until a receiver or the server has told the time.
+    pub fn new(uptime: Duration, system_time: Timestamp) -> Self {
+        Self { uptime, trigger_time: uptime, system_time }
+    }
+}

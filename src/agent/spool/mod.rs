@@ -1,0 +1,343 @@
+//! Holds every report from its trigger to its acknowledgement: it is live, or history, or counted
+//! as lost. Reports wait in memory for a moment, so that a healthy link costs no disk writes.
+
+mod disk;
+mod reading;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use disk::Disk;
+pub(super) use reading::Unreadable;
+use tracing::warn;
+
+use super::settings::Settings;
+use crate::agent::store::{Changes, Losses, Owner, Persisted, Session};
+use crate::model::{Recorded, Report, ReportId};
+
+/// Leaves a quarter of the promised second for the write itself.
+const SAVE_AFTER: Duration = Duration::from_millis(750);
+/// History is written sooner than that once this much of it has gathered.
+const BATCH_REPORTS: usize = 500;
+/// What memory holds while the disk fails.
+const MAX_PENDING: usize = 10_000;
+/// Acknowledged reports past this stay in a store that cannot be written, and are sent again.
+const MAX_UNREMOVED: usize = 4000;
+/// At a stop. Once one has worked, the others have nothing to write.
+const LAST_TRIES: usize = 3;
+const LOSS_WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What became of a report, for a caller that checks the counts.
+#[derive(Debug, Clone)]
+pub(crate) enum Notice {
+    Created(Box<Recorded>),
+    Discarded(ReportId),
+}
+
+/// A report that is live, or not yet on disk, or both.
+struct Pending {
+    recorded: Recorded,
+    is_live: bool,
+    place: Place,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Place {
+    Memory,
+    Disk,
+    /// The configuration forbids storing it.
+    Nowhere,
+    /// A full store has dropped it, and has counted that.
+    Dropped,
+}
+
+pub(super) struct Spool {
+    disk: Disk,
+    owner: Owner,
+    max_reports: u64,
+    is_reopened: bool,
+    persisted: Persisted,
+    next_id: ReportId,
+    /// By counter.
+    pending: BTreeMap<u64, Pending>,
+    /// The counters of those in `Place::Memory`, each with the time by which to write it.
+    unsaved: BTreeMap<u64, Duration>,
+    to_remove: Vec<Recorded>,
+    to_set_aside: Vec<Recorded>,
+    notices: Option<Vec<Notice>>,
+    /// When losses were last logged, and how many there were.
+    warned: Option<(Duration, u64)>,
+}
+
+impl Spool {
+    pub fn open(settings: &Settings, now: Duration) -> Result<Self, String> {
+        let disk = Disk::open(&settings.store, settings.durability, now)?;
+        let owner = Owner::of(&settings.mc_service_ids);
+        let mut persisted = disk.store().map(|store| store.persisted().clone()).unwrap_or_default();
+        if !owner.includes(&persisted.session.owner) {
+            persisted.session = Session::default();
+        }
+        persisted.session.owner = owner.clone();
+        Ok(Self {
+            disk,
+            owner,
+            max_reports: settings.max_reports,
+            is_reopened: persisted.client_id.is_some(),
+            persisted,
+            next_id: ReportId { prefix: settings.seeds.id_prefix, counter: 1 },
+            pending: BTreeMap::new(),
+            unsaved: BTreeMap::new(),
+            to_remove: Vec::new(),
+            to_set_aside: Vec::new(),
+            notices: settings.keeps_notices.then(Vec::new),
+            warned: None,
+        })
+    }
+
+    /// Whether an earlier run has used the store.
+    pub fn is_reopened(&self) -> bool {
+        self.is_reopened
+    }
+
+    /// The id that the store has, or else a new one made of `random`, which it then keeps.
+    pub fn client_id(&mut self, now: Duration, random: [u8; 16]) -> String {
+        let new = || uuid::Builder::from_random_bytes(random).into_uuid().to_string();
+        let id = self.persisted.client_id.get_or_insert_with(new).clone();
+        self.save(now);
+        id
+    }
+
+    pub fn session(&self) -> &Session {
+        &self.persisted.session
+    }
+
+    /// The change is written with the next `save`.
+    pub fn session_mut(&mut self) -> &mut Session {
+        &mut self.persisted.session
+    }
+
+    /// Writes the change at once.
+    pub fn change_session(&mut self, now: Duration, change: impl FnOnce(&mut Session)) {
+        change(self.session_mut());
+        self.save(now);
+    }
+
+    pub fn losses(&self) -> Losses {
+        self.persisted.losses
+    }
+
+    pub fn created(&self) -> u64 {
+        self.next_id.counter - 1
+    }
+
+    /// Why the disk cannot be written, if it cannot.
+    pub fn problem(&self) -> Option<&str> {
+        self.disk.problem()
+    }
+
+    #[cfg(test)]
+    pub fn store(&self) -> &crate::agent::store::Store {
+        self.disk.store().unwrap()
+    }
+
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        self.notices.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// Gives a report its id. An emergency report is on disk when this returns, if the disk works.
+    pub fn record(
+        &mut self,
+        now: Duration,
+        report: Report,
+        is_live: bool,
+        may_store: bool,
+    ) -> Recorded {
+        let recorded = Recorded { id: self.next_id, report };
+        self.next_id.counter += 1;
+        self.notify(|| Notice::Created(Box::new(recorded.clone())));
+        let place = if may_store { Place::Memory } else { Place::Nowhere };
+        self.pending.insert(
+            recorded.id.counter,
+            Pending { recorded: recorded.clone(), is_live: true, place },
+        );
+        if may_store {
+            self.unsaved.insert(recorded.id.counter, now + SAVE_AFTER);
+        }
+        if !is_live {
+            self.make_history(now, recorded.id);
+        }
+        let is_urgent = recorded.report.is_emergency || self.unsaved.len() >= BATCH_REPORTS;
+        if may_store && (is_urgent || (!is_live && self.is_over_bound())) {
+            self.save(now);
+        }
+        self.bound_memory(now);
+        recorded
+    }
+
+    pub fn live(&self, id: ReportId) -> Option<&Recorded> {
+        self.pending
+            .get(&id.counter)
+            .filter(|pending| pending.is_live)
+            .map(|pending| &pending.recorded)
+    }
+
+    /// A live report that was not acknowledged becomes history.
+    pub fn make_history(&mut self, now: Duration, id: ReportId) {
+        let Some(pending) = self.pending.get_mut(&id.counter) else { return };
+        pending.is_live = false;
+        match pending.place {
+            Place::Memory => return,
+            Place::Nowhere => self.lose(now, id, |losses| &mut losses.history_off),
+            Place::Disk | Place::Dropped => {}
+        }
+        self.pending.remove(&id.counter);
+    }
+
+    pub fn make_all_history(&mut self, now: Duration) {
+        let live = self.pending.values().filter(|pending| pending.is_live);
+        for id in live.map(|pending| pending.recorded.id).collect::<Vec<_>>() {
+            self.make_history(now, id);
+        }
+        if self.is_over_bound() {
+            self.save(now);
+        }
+    }
+
+    pub fn acknowledge(&mut self, now: Duration, mut reports: Vec<Recorded>) {
+        reports
+            .retain(|recorded| self.forget(recorded.id).is_none_or(|place| place == Place::Disk));
+        if self.to_remove.is_empty() {
+            self.to_remove = reports;
+        } else if self.to_remove.len() < MAX_UNREMOVED {
+            self.to_remove.append(&mut reports);
+        }
+        if !self.to_remove.is_empty() {
+            self.save(now);
+        }
+    }
+
+    /// Keeps a report that the server refuses, and offers it no more.
+    pub fn set_aside(&mut self, now: Duration, recorded: Recorded) {
+        if self.to_set_aside.len() < MAX_UNREMOVED {
+            self.forget(recorded.id);
+            self.to_set_aside.push(recorded);
+            self.save(now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        self.disk.retry_at().or_else(|| self.unsaved.values().next().copied())
+    }
+
+    pub fn handle_timeout(&mut self, now: Duration) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.save(now);
+        }
+    }
+
+    /// The last chance: tries a failing disk without waiting for its turn.
+    pub fn save_everything(&mut self, now: Duration) {
+        for _ in 0..LAST_TRIES {
+            self.disk.retry_now();
+            self.save(now);
+        }
+        if !self.unsaved.is_empty() {
+            warn!(
+                "{} reports could not be written, and are lost if the agent stops now",
+                self.unsaved.len()
+            );
+        }
+    }
+
+    /// Writes all that is not on disk. After a failure it waits its turn, so a bad disk costs little time.
+    pub fn save(&mut self, now: Duration) {
+        if self.disk.retry_at().is_some_and(|at| now < at) {
+            return;
+        }
+        let changes = Changes {
+            insert: self.unsaved.keys().map(|counter| &self.pending[counter].recorded).collect(),
+            remove: &self.to_remove,
+            set_aside: &self.to_set_aside,
+        };
+        let Some(dropped) =
+            self.disk.commit(now, &self.owner, &changes, &mut self.persisted, self.max_reports)
+        else {
+            return;
+        };
+        (self.to_remove, self.to_set_aside) = (Vec::new(), Vec::new());
+        for counter in std::mem::take(&mut self.unsaved).into_keys() {
+            match self.pending.get_mut(&counter) {
+                Some(pending) if pending.is_live => pending.place = Place::Disk,
+                _ => drop(self.pending.remove(&counter)),
+            }
+        }
+        for id in dropped {
+            self.notify(|| Notice::Discarded(id));
+            if let Some(pending) =
+                self.pending.get_mut(&id.counter).filter(|pending| pending.recorded.id == id)
+            {
+                pending.place = Place::Dropped;
+            }
+            self.warn_of_losses(now);
+        }
+    }
+
+    /// Only a write drops reports, and history must never be seen to pass its bound.
+    fn is_over_bound(&self) -> bool {
+        self.disk
+            .store()
+            .is_some_and(|store| store.total() + self.unsaved.len() as u64 > self.max_reports)
+    }
+
+    /// Drops what is least worth keeping, by the same rule as a full store.
+    fn bound_memory(&mut self, now: Duration) {
+        if self.pending.len() <= MAX_PENDING {
+            return;
+        }
+        let history = || {
+            self.pending
+                .values()
+                .filter(|pending| !pending.is_live)
+                .map(|pending| &pending.recorded)
+        };
+        let least = history()
+            .find(|recorded| !recorded.report.is_emergency)
+            .or_else(|| history().min_by_key(|recorded| recorded.report.is_alert()));
+        if let Some(id) = least.map(|recorded| recorded.id) {
+            self.forget(id);
+            self.lose(now, id, |losses| &mut losses.disk_failed);
+        }
+    }
+
+    /// Returns where the report was, if it was pending.
+    fn forget(&mut self, id: ReportId) -> Option<Place> {
+        if id.prefix != self.next_id.prefix {
+            return None;
+        }
+        self.unsaved.remove(&id.counter);
+        self.pending.remove(&id.counter).map(|pending| pending.place)
+    }
+
+    fn lose(&mut self, now: Duration, id: ReportId, cause: impl FnOnce(&mut Losses) -> &mut u64) {
+        *cause(&mut self.persisted.losses) += 1;
+        self.notify(|| Notice::Discarded(id));
+        self.warn_of_losses(now);
+    }
+
+    fn warn_of_losses(&mut self, now: Duration) {
+        let losses = self.persisted.losses;
+        if self
+            .warned
+            .is_none_or(|(at, total)| now >= at + LOSS_WARNING_INTERVAL && total != losses.total())
+        {
+            warn!("reports dropped so far: {losses}");
+            self.warned = Some((now, losses.total()));
+        }
+    }
+
+    fn notify(&mut self, notice: impl FnOnce() -> Notice) {
+        if let Some(notices) = &mut self.notices {
+            notices.push(notice());
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! History as the server sees it: what is on disk together with what is on its way there.
+
+use std::cmp::Ordering;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use super::{Place, Spool};
+use crate::agent::store::{Counts, Mark, Selection, Store};
+use crate::model::{Backlog, HistoryFilter, Recorded};
+
+/// The store cannot be read just now.
+#[derive(Debug)]
+pub(in crate::agent) struct Unreadable;
+
+impl Spool {
+    /// Live reports are not among those offered, even if they are on disk.
+    pub fn counts(&self) -> Counts {
+        let mut counts =
+            self.disk.store().map(|store| store.counts(&self.owner)).unwrap_or_default();
+        let live_on_disk =
+            self.pending.values().filter(|pending| pending.place == Place::Disk).count();
+        counts.offered = counts.offered.saturating_sub(live_on_disk as u64)
+            + self.history_in_memory().count() as u64;
+        counts
+    }
+
+    pub fn live_count(&self) -> u64 {
+        self.pending.values().filter(|pending| pending.is_live).count() as u64
+    }
+
+    pub fn backlog(&mut self, now: Duration) -> Backlog {
+        let everything = self.unlimited(HistoryFilter::default());
+        let outline = self.disk.read(now, &mut self.persisted, |store| store.outline(&everything));
+        let mut backlog = outline.ok().flatten().unwrap_or_default();
+        for Recorded { report, .. } in self.history_in_memory() {
+            backlog.cover(report.time, &report.triggers);
+        }
+        Backlog { reports: self.counts().offered, ..backlog }
+    }
+
+    /// Fixes what a filter selects at this moment. Its count must not be zero.
+    pub fn select(
+        &mut self,
+        now: Duration,
+        filter: HistoryFilter,
+    ) -> Result<Selection, Unreadable> {
+        let newest = filter.newest.filter(|newest| *newest < self.counts().offered);
+        let mut selection = self.unlimited(filter);
+        if let Some(newest) = newest {
+            // As a place in time and not a count, the limit holds whatever leaves the store meanwhile.
+            let last = self.page(now, &selection, newest as usize - 1, 1)?;
+            selection.oldest = last.first().map(Mark::from);
+        }
+        Ok(selection)
+    }
+
+    /// Up to `take` of the selected reports, newest first, after the first `skip`.
+    pub fn page(
+        &mut self,
+        now: Duration,
+        selection: &Selection,
+        skip: usize,
+        take: usize,
+    ) -> Result<Vec<Recorded>, Unreadable> {
+        let mut in_memory: Vec<_> = self.selected_in_memory(selection).cloned().collect();
+        in_memory.sort_by(|a, b| Store::order(self.disk.store(), b, a));
+        let merged = self.disk.read(now, &mut self.persisted, |store| {
+            let mut window = Window { skip, take, reports: Vec::new() };
+            let mut in_memory = in_memory.iter().peekable();
+            store.scan(selection, |stored| {
+                let is_newer = |unsaved: &&Recorded| {
+                    Store::order(Some(store), unsaved, &stored) == Ordering::Greater
+                };
+                while let Some(unsaved) = in_memory.next_if(is_newer) {
+                    window.offer(unsaved.clone())?;
+                }
+                window.offer(stored)
+            })?;
+            let _ = in_memory.try_for_each(|unsaved| window.offer(unsaved.clone()));
+            Ok(window.reports)
+        })?;
+        Ok(merged.unwrap_or_else(|| in_memory.into_iter().skip(skip).take(take).collect()))
+    }
+
+    pub fn count(&mut self, now: Duration, selection: &Selection) -> u64 {
+        let on_disk = self.disk.read(now, &mut self.persisted, |store| store.count(selection));
+        on_disk.ok().flatten().unwrap_or(0) + self.selected_in_memory(selection).count() as u64
+    }
+
+    fn unlimited(&self, filter: HistoryFilter) -> Selection {
+        let live =
+            self.pending.iter().filter(|(_, pending)| pending.is_live).map(|(counter, _)| *counter);
+        Selection {
+            owner: self.owner.clone(),
+            filter,
+            next: self.next_id,
+            live: live.collect(),
+            oldest: None,
+            done: None,
+        }
+    }
+
+    fn history_in_memory(&self) -> impl Iterator<Item = &Recorded> {
+        self.pending.values().filter(|pending| !pending.is_live).map(|pending| &pending.recorded)
+    }
+
+    fn selected_in_memory(&self, selection: &Selection) -> impl Iterator<Item = &Recorded> {
+        self.history_in_memory().filter(|recorded| selection.contains(recorded, self.disk.store()))
+    }
+}
+
+struct Window {
+    skip: usize,
+    take: usize,
+    reports: Vec<Recorded>,
+}
+
+impl Window {
+    fn offer(&mut self, recorded: Recorded) -> ControlFlow<()> {
+        if self.skip > 0 {
+            self.skip -= 1;
+        } else if self.reports.len() < self.take {
+            self.reports.push(recorded);
+        }
+        if self.reports.len() < self.take {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    }
+}

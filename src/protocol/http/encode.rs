@@ -1,0 +1,35 @@
+//! The core's messages as MCUELocation.
+
+use super::settings::Settings;
+use super::wire::location::{HistoryCancelled, HistoryEvent, HistoryPage, UeLocation};
+use crate::agent::Core;
+use crate::model::{Cancelled, Message, ReplyTo};
+
+pub(super) fn ue_location(message: Message, core: &Core, settings: &Settings) -> UeLocation {
+    let Message { report, id, reply_to, backlog, page, cancelled } = message;
+    let ReplyTo { request_id, requesting_user, alias, .. } = reply_to.unwrap_or_default();
+    let aliases = core.aliases();
+    let mut location = UeLocation {
+        client_id: Some(core.client_id().to_owned()),
+        ue_label: settings.ue_label.clone(),
+        functional_alias: alias.filter(|asked| aliases.contains(asked)).or(aliases.last().cloned()),
+        report_id: request_id,
+        location_history_status: backlog.map(Into::into),
+        location_history_data: page
+            .as_ref()
+            .map(|page| page.reports.iter().map(HistoryEvent::from).collect()),
+        ..UeLocation::from(&report)
+    };
+    let ext = &mut location.ext;
+    ext.id = id.map(|id| id.to_string());
+    ext.mc_service_ids.clone_from(&settings.mc_service_ids);
+    ext.functional_aliases = aliases.to_vec();
+    ext.requesting_mc_service_id = requesting_user;
+    ext.history_page = page.map(|page| HistoryPage { number: page.number, last: page.is_last });
+    ext.history_cancelled =
+        cancelled.map(|Cancelled { sent, remaining }| HistoryCancelled { sent, remaining });
+    if !settings.extensions {
+        location.strip_extensions();
+    }
+    location
+}

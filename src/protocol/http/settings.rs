@@ -1,0 +1,117 @@
+//! What an agent is given at its start.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use url::Url;
+
+use super::secret::Secret;
+use crate::agent::store::Durability;
+use crate::agent::{self, Capabilities, Seeds};
+use crate::protocol::http::wire::REPORTING_API;
+
+/// How an [`Agent`](super::Agent) is set up. The fields mirror the keys of `lmc`'s configuration file.
+///
+/// It is not `Clone`: two starts with the same entropy would give two reports the same id.
+pub struct Settings {
+    /// The user's identities, one for each MC service.
+    pub mc_service_ids: Vec<String>,
+    /// The groups whose configurations apply to this user.
+    pub groups: Vec<String>,
+    /// A name for the device that people can read.
+    pub ue_label: Option<String>,
+    /// The server, without `/lms-reporting/v1`.
+    pub api_root: Url,
+    /// Where the server can reach [`Agent::handle_callback`](super::Agent::handle_callback).
+    pub callback_root: Url,
+    /// The SQLite file.
+    pub store: PathBuf,
+    /// The most reports that the store holds.
+    pub max_reports: u64,
+    /// The most reports in a page of history.
+    pub max_page_reports: usize,
+    /// How long a fix counts as fresh.
+    pub max_fix_age: Duration,
+    /// How long a call may take.
+    pub timeout: Duration,
+    /// The longest wait between tries to reach the server.
+    pub retry_max: Duration,
+    /// Whether messages carry the member `ext`.
+    pub extensions: bool,
+    pub(crate) durability: Durability,
+    pub(crate) keeps_notices: bool,
+    /// All the randomness that the agent will ever use.
+    pub(crate) entropy: [u8; 48],
+}
+
+impl Settings {
+    /// The defaults, with fresh entropy for ids and the callback secret.
+    pub fn new(mc_service_id: &str, api_root: Url, callback_root: Url, store: PathBuf) -> Self {
+        Self {
+            mc_service_ids: vec![mc_service_id.to_owned()],
+            groups: Vec::new(),
+            ue_label: None,
+            api_root,
+            callback_root,
+            store,
+            max_reports: 1_000_000,
+            max_page_reports: 2000,
+            max_fix_age: Duration::from_secs(5),
+            timeout: Duration::from_secs(10),
+            retry_max: Duration::from_secs(30),
+            extensions: true,
+            durability: Durability::Synced,
+            keeps_notices: false,
+            entropy: crate::support::system::entropy(),
+        }
+    }
+
+    /// The range of `timeout` and `retry_max` in a file.
+    pub(crate) fn check_wait(wait: Duration) -> Result<Duration, &'static str> {
+        let is_sane = (Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&wait);
+        if is_sane { Ok(wait) } else { Err("must be from 10ms to 24h") }
+    }
+
+    pub(super) fn secret(&self) -> Secret {
+        Secret::new(u128::from_le_bytes(self.entropy_part(1)))
+    }
+
+    pub(super) fn for_core(&self) -> agent::Settings {
+        let rest = u128::from_le_bytes(self.entropy_part(2));
+        agent::Settings {
+            mc_service_ids: self.mc_service_ids.clone(),
+            store: self.store.clone(),
+            durability: self.durability,
+            max_reports: self.max_reports,
+            max_fix_age: self.max_fix_age,
+            retry_max: self.retry_max,
+            keeps_notices: self.keeps_notices,
+            capabilities: Capabilities {
+                status: true,
+                history: true,
+                reports_per_message: self.max_page_reports,
+            },
+            seeds: Seeds {
+                client_id: self.entropy_part(0),
+                id_prefix: rest as u64,
+                jitter: (rest >> 64) as u64,
+            },
+        }
+    }
+
+    fn entropy_part(&self, index: usize) -> [u8; 16] {
+        self.entropy.as_chunks().0[index]
+    }
+
+    /// A resource of the reporting API, such as `/registrations`.
+    pub(super) fn resource(&self, path: &str) -> Url {
+        below(&self.api_root, &format!("{REPORTING_API}{path}"))
+    }
+}
+
+/// Unlike `Url::join`, keeps the root's own path.
+pub(super) fn below(root: &Url, path: &str) -> Url {
+    let mut url = root.clone();
+    url.set_path(&format!("{}{path}", root.path().trim_end_matches('/')));
+    url
+}

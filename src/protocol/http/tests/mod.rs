@@ -1,0 +1,18 @@
+//! The agent on a virtual clock, with its real store, against a scripted server that reads plain JSON.
+
+mod configuration;
+mod harness;
+mod history;
+mod links;
+mod radio;
+mod registration;
+mod reports;
+mod storage;
+mod triggers;
+
+use harness::*;
+use serde_json::{Value, json};
+
+use super::Settings;
+use crate::agent::LinkState;
+use crate::model::Fix;

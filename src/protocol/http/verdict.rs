@@ -1,0 +1,51 @@
+//! What an HTTP status code means.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use crate::model::{Refusal, RefusalKind, Timestamp, Verdict};
+use crate::support::exchange::{self, Outcome, Response};
+use crate::support::problem::Problem;
+
+/// One wrong header must not silence a device for days.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+/// The verdict on a call that only a 201 acknowledges.
+pub(super) fn verdict(outcome: &Outcome, server_time: Timestamp) -> Verdict {
+    match outcome {
+        Ok(response) if response.status() == StatusCode::CREATED => Verdict::Accepted,
+        _ => failure(outcome, server_time),
+    }
+}
+
+/// The verdict on a call that did not get the answer that it needs.
+pub(super) fn failure(outcome: &Outcome, server_time: Timestamp) -> Verdict {
+    match outcome {
+        Ok(response) => Verdict::Refused(refusal(response, server_time)),
+        Err(error) => Verdict::Unreachable(error.to_string()),
+    }
+}
+
+fn refusal(response: &Response, server_time: Timestamp) -> Refusal {
+    let kind = match response.status().as_u16() {
+        400 => RefusalKind::Rejected,
+        403 | 404 | 410 => RefusalKind::NotRegistered,
+        413 => RefusalKind::TooLarge,
+        415 | 429 => RefusalKind::Busy,
+        _ => RefusalKind::Unavailable,
+    };
+    let hint = match response.status() {
+        StatusCode::UNAUTHORIZED => "; it does not accept the token",
+        status if status.is_success() || status.is_redirection() => {
+            ", which is no acknowledgement; is there a captive portal?"
+        }
+        _ => "",
+    };
+    let retry_after = exchange::retry_after(response.headers(), server_time);
+    Refusal {
+        kind,
+        answer: format!("{}{hint}", Problem::describe(response)),
+        retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
+    }
+}
