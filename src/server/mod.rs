@@ -4,115 +4,59 @@
 //! Input only changes state. [`Server::commit`] then starts whatever that state calls for and
 //! writes it down, and nothing leaves before that. So a restart needs no code of its own.
 //!
-//! A caller's request or subscription is an *order*. A request has a *leg* for each device that it
-//! is about, and an order has a *remote* for each partner. A call to a device is an *errand*.
+//! `docs/architecture.md` shows the parts, and which may import which.
 
-mod access;
-mod calls;
-mod cancel;
-mod configuration;
+mod common;
 mod console;
-mod delivery;
-mod device;
+mod device_calls;
+mod devices;
 pub(crate) mod driver;
-mod enquiry;
-mod errand;
-mod need;
-mod order;
-mod partner;
-mod registration;
-mod report;
+mod history;
+mod parts;
+mod requesters;
 mod route;
-mod selection;
-mod settings;
 mod store;
-mod table;
-mod target;
-mod transfer;
 
-use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-pub(crate) use access::{CallbackHost, Caller, Secrets};
-use calls::{Calls, Purpose};
-use cancel::Cancelling;
-use configuration::UserConfiguration;
-use device::{Device, DeviceKey};
+use common::Context;
+pub(crate) use common::Now;
+use common::access::{Caller, Partner, Secrets, User, Users};
+use common::incoming::Ticket;
+use common::outgoing::Schemas;
+use common::settings::CallbackHost;
+pub(crate) use common::settings::Settings;
+use device_calls::DeviceCalls;
 use http::StatusCode;
 use http::header::{ACCEPT_ENCODING, DATE};
-use order::Order;
-pub(crate) use route::{Gate, schemas_of};
-pub(crate) use settings::{Partner, Settings, User, Users};
+use parts::Parts;
+use route::{Gate, schemas_of};
 use store::Store;
 pub(crate) use store::StoreError;
-use table::Table;
 use tracing::error;
 
-use crate::model::Timestamp;
+use crate::protocol::http::wire::ConfigurationDocument;
+use crate::protocol::http::wire::request::LocationRequest;
 use crate::support::exchange::{Call, CallId, GZIP, Outcome, Request, Response};
+use crate::support::json::Invalid;
 use crate::support::problem::Problem;
 
 /// How long the server starts nothing after its store has failed.
 const STORE_PAUSE: Duration = Duration::from_secs(1);
 const SWEEP_PERIOD: Duration = Duration::from_secs(600);
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Now {
-    /// Monotonic: for retries and silences.
-    pub uptime: Duration,
-    /// For expiry, which outlives a restart.
-    pub time: Timestamp,
-}
-
-/// Pairs a request with its answer, which may wait for a partner or a device.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticket(u64);
-
-/// The names in the OpenAPI of a request's body and of its answer's.
-pub(crate) type Schemas = [&'static str; 2];
+/// The end of the year 9999, in seconds since 1970.
+const LAST_HTTP_DATE_S: i64 = 253_402_300_799;
 
 pub(crate) struct Server {
-    gate: Gate,
-    settings: Settings,
-    store: Store,
-    state: State,
-    now: Now,
-    rng: fastrand::Rng,
-    calls: Calls,
-    tickets: u64,
-    answers: VecDeque<(Ticket, Response)>,
-    cancellings: BTreeMap<Ticket, Cancelling>,
-    wake: Option<Duration>,
+    cx: Context,
+    parts: Parts,
+    device_calls: DeviceCalls,
+    last_ticket: Ticket,
     paused_until: Duration,
     next_sweep: Duration,
-}
-
-/// What is kept in memory, and written through to the store.
-#[derive(Default)]
-struct State {
-    devices: Table<DeviceKey, Device>,
-    /// By user.
-    configurations: Table<String, UserConfiguration>,
-    /// By id.
-    orders: Table<String, Order>,
-}
-
-impl State {
-    fn load(store: &Store) -> Result<Self, StoreError> {
-        Ok(Self {
-            devices: Table::load(store, "device")?,
-            configurations: Table::load(store, "configuration")?,
-            orders: Table::load(store, "order")?,
-        })
-    }
-
-    fn save(&mut self, store: &mut Store) {
-        self.devices.save(store, "device");
-        self.configurations.save(store, "configuration");
-        self.orders.save(store, "order");
-    }
 }
 
 impl Server {
@@ -124,39 +68,35 @@ impl Server {
         seed: u64,
     ) -> Result<Self, StoreError> {
         let store = Store::open(path, durable)?;
-        let state = State::load(&store)?;
-        let has_past =
-            state.devices.iter().next().is_some() || state.orders.iter().next().is_some();
-        let mut server = Self {
-            gate: Gate::new(&settings),
-            cancellings: BTreeMap::new(),
-            wake: has_past.then_some(Duration::ZERO),
-            settings,
-            store,
-            state,
-            now: Now { uptime: Duration::ZERO, time: Timestamp::MIN },
-            rng: fastrand::Rng::with_seed(seed),
-            calls: Calls::default(),
-            tickets: 0,
-            answers: VecDeque::new(),
+        let mut parts = Parts::load(&store)?;
+        let mut cx = Context::new(settings, store, seed);
+        if parts.devices.iter().next().is_some()
+            || parts.requesters.requests.iter().next().is_some()
+        {
+            cx.wake_at(Duration::ZERO);
+        }
+        parts.requesters.review(&mut cx);
+        Ok(Self {
+            cx,
+            parts,
+            device_calls: DeviceCalls::default(),
+            last_ticket: Ticket::default(),
             paused_until: Duration::ZERO,
             next_sweep: Duration::ZERO,
-        };
-        server.review_orders();
-        Ok(server)
+        })
     }
 
     pub fn gate(&self) -> Gate {
-        self.gate.clone()
+        Gate::new(&self.cx)
     }
 
     /// Answers a request that waits for nobody, as all of a device's do.
     pub fn handle_request(&mut self, now: Now, peer: IpAddr, request: &Request) -> Response {
         let ticket = self.take_request(now, peer, request);
         self.commit(now);
-        let place = self.answers.iter().position(|(answered, _)| *answered == ticket);
-        match place.and_then(|place| self.answers.remove(place)) {
-            Some((_, response)) => self.stamped(response),
+        let place = self.cx.answers.iter().position(|(answered, _)| *answered == ticket);
+        match place.and_then(|place| self.cx.answers.remove(place)) {
+            Some((_, response)) => self.with_common_headers(response),
             None => Problem::new(StatusCode::GATEWAY_TIMEOUT, "the answer is not there yet").into(),
         }
     }
@@ -172,131 +112,142 @@ impl Server {
 
     /// Like `handle_request`, for a driver that commits many inputs at once.
     pub fn take_request(&mut self, now: Now, peer: IpAddr, request: &Request) -> Ticket {
-        self.now = now;
-        self.tickets += 1;
-        let ticket = Ticket(self.tickets);
-        let answer = self.dispatch(ticket, peer, request).unwrap_or_else(|p| Some(p.into()));
-        self.answers.extend(answer.map(|answer| (ticket, answer)));
+        self.cx.now = now;
+        self.last_ticket = self.last_ticket.next();
+        let ticket = self.last_ticket;
+        let answer = route::dispatch(&mut self.cx, &mut self.parts, ticket, peer, request);
+        let answer = answer.unwrap_or_else(|problem| Some(problem.into()));
+        self.cx.answers.extend(answer.map(|answer| (ticket, answer)));
         ticket
     }
 
     /// Like `handle_outcome`, for a driver that commits many inputs at once.
     pub fn take_outcome(&mut self, now: Now, call: CallId, mut outcome: Outcome) {
-        self.now = now;
-        match self.calls.land(call, &mut outcome) {
-            Some(Purpose::Device(key, errand)) => self.errand_ended(&key, call, errand, outcome),
-            Some(Purpose::Notify(id, number)) => self.notification_ended(&id, number, &outcome),
-            Some(Purpose::Forward(id, kind, sent)) => self.forward_ended(&id, kind, sent, &outcome),
-            Some(Purpose::CancelAtPartner(ticket)) => self.partner_cancel_ended(ticket, &outcome),
-            Some(Purpose::Withdraw) | None => {}
-        }
+        let Self { cx, parts, device_calls, .. } = self;
+        cx.now = now;
+        cx.outgoing.finish(call, &mut outcome);
+        // Only the part that started the call knows its id.
+        device_calls.handle_outcome(cx, parts, call, &outcome);
+        parts.requesters.handle_outcome(cx, &mut parts.devices, call, &outcome);
+        parts.cancels.handle_outcome(call, &outcome);
     }
 
     /// Starts what is due and makes all durable. Poll for calls and answers only after this.
     pub fn commit(&mut self, now: Now) {
-        self.now = now;
-        self.wake = None;
-        if self.is_due(self.paused_until) {
-            self.expire_orders();
-            self.advance_devices();
-            self.advance_deliveries();
-            self.confirm_cancels();
+        let Self { cx, parts, device_calls, .. } = self;
+        (cx.now, cx.deadline) = (now, None);
+        if cx.is_due(self.paused_until) {
+            parts.requesters.expire(cx);
+            device_calls.start_due(cx, parts);
+            parts.requesters.notify(cx, &parts.devices);
+            parts.cancels.confirm(cx, &parts.devices);
             self.sweep();
         }
-        self.state.save(&mut self.store);
-        if let Err(error) = self.store.commit() {
-            self.fall_back(&error);
+        self.parts.save(&mut self.cx.store);
+        if let Err(error) = self.cx.store.commit() {
+            self.roll_back(&error);
         }
     }
 
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
-        self.now = now;
-        self.calls.next()
+        self.cx.now = now;
+        self.cx.outgoing.next()
     }
 
     /// For a call that has had no outcome yet.
     pub fn schemas_of_call(&self, call: CallId) -> Option<Schemas> {
-        self.calls.purpose(call).map(Purpose::schemas)
+        self.cx.outgoing.schemas(call)
     }
 
     pub fn poll_answer(&mut self) -> Option<(Ticket, Response)> {
-        let (ticket, response) = self.answers.pop_front()?;
-        Some((ticket, self.stamped(response)))
+        let (ticket, response) = self.cx.answers.pop_front()?;
+        Some((ticket, self.with_common_headers(response)))
     }
 
     /// The uptime at which to call `handle_timeout`. Just after `open` it may be in the past.
     pub fn deadline(&self) -> Option<Duration> {
-        self.wake
+        self.cx.deadline
     }
 
     /// Whether no call is queued, in flight or waiting for its time.
     #[cfg(test)]
     pub fn is_idle(&self) -> bool {
-        self.calls.is_empty() && self.wake.is_none()
+        self.cx.outgoing.is_empty() && self.cx.deadline.is_none()
     }
 
     pub fn held_report_ids(&self) -> Result<Vec<String>, StoreError> {
-        self.store.report_ids()
+        self.cx.store.report_ids()
     }
 
-    /// Whether `uptime` has come. If not, the server wakes then.
-    fn is_due(&mut self, uptime: Duration) -> bool {
-        let is_due = uptime <= self.now.uptime;
-        if !is_due {
-            self.wake_at(uptime);
-        }
-        is_due
+    /// For a simulated operator: changes every user's configuration, as `/configrequest` would.
+    pub fn configure_device(
+        &mut self,
+        now: Now,
+        document: ConfigurationDocument,
+    ) -> Result<(), Invalid> {
+        let (settings, parts) = (&self.cx.settings, &mut self.parts);
+        let users: Vec<_> = settings.users.iter().cloned().collect();
+        parts.configurations.change(settings, &mut parts.devices, &users, &document, None)?;
+        self.commit(now);
+        Ok(())
     }
 
-    fn wake_at(&mut self, uptime: Duration) {
-        self.wake = Some(self.wake.map_or(uptime, |wake| wake.min(uptime)));
+    /// For a simulated operator: sends this request as it is, once, to every registered device.
+    pub fn ask_device(&mut self, now: Now, request: LocationRequest) {
+        self.cx.now = now;
+        self.device_calls.ask_all(&mut self.cx, &mut self.parts, &request);
+        self.commit(now);
     }
 
-    /// Unique, but no secret. The time keeps a restart with the same seed from repeating one.
-    fn new_id(&mut self) -> String {
-        format!("{:016x}", self.rng.u64(..) ^ self.now.time.millis().cast_unsigned())
+    /// For a simulated operator's mistake: pushes this unchecked, once, and keeps nothing of it.
+    pub fn push_to_device(&mut self, now: Now, document: &ConfigurationDocument) {
+        self.cx.now = now;
+        self.device_calls.push_to_all(&mut self.cx, &mut self.parts, document);
     }
 
-    fn stamped(&self, mut response: Response) -> Response {
-        let date = self.now.time.to_chrono().format("%a, %d %b %Y %H:%M:%S GMT").to_string();
+    fn with_common_headers(&self, mut response: Response) -> Response {
+        // `httpdate` panics outside these years.
+        let seconds = (self.cx.now.time.millis() / 1000).clamp(0, LAST_HTTP_DATE_S).cast_unsigned();
+        let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds));
         response.headers_mut().insert(DATE, date.try_into().expect("a date is ASCII"));
         response.headers_mut().insert(ACCEPT_ENCODING, GZIP);
         response
     }
 
     /// Goes back to what is on disk, as a restart would, and takes back every answer.
-    fn fall_back(&mut self, error: &StoreError) {
+    fn roll_back(&mut self, error: &StoreError) {
         error!("nothing is acknowledged while the store fails: {error}");
         let refusal = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the server's store failed");
-        let held = self.state.orders.iter().filter_map(|(_, order)| order.held_answer.as_ref());
-        let tickets = (self.answers.iter().map(|(ticket, _)| *ticket))
-            .chain(held.map(|held| held.ticket))
-            .chain(std::mem::take(&mut self.cancellings).into_keys());
-        self.answers = tickets.map(|ticket| (ticket, refusal.clone().into())).collect();
-        self.calls.forget_all();
-        self.paused_until = self.now.uptime + STORE_PAUSE;
-        self.wake = Some(self.paused_until);
-        self.state = State::load(&self.store).unwrap_or_else(|error| {
-            self.store.close(error);
-            State::default()
+        let Self { cx, parts, .. } = self;
+        let tickets = (cx.answers.iter().map(|(ticket, _)| *ticket))
+            .chain(parts.requesters.held_tickets())
+            .chain(parts.cancels.tickets());
+        cx.answers = tickets.map(|ticket| (ticket, refusal.clone().into())).collect();
+        cx.outgoing.forget_all();
+        self.device_calls = DeviceCalls::default();
+        self.paused_until = cx.now.uptime + STORE_PAUSE;
+        cx.deadline = Some(self.paused_until);
+        *parts = Parts::load(&cx.store).unwrap_or_else(|error| {
+            cx.store.close(error);
+            Parts::default()
         });
-        self.review_orders();
+        parts.requesters.review(cx);
     }
 
-    /// Deletes what is past the retention, a part at a time.
+    /// Deletes what is past the retention, a little at a time.
     fn sweep(&mut self) {
-        let Some(retention) = self.settings.retention else { return };
-        if !self.is_due(self.next_sweep) {
+        let Self { cx, parts, .. } = self;
+        let Some(retention) = cx.settings.retention else { return };
+        if !cx.is_due(self.next_sweep) {
             return;
         }
-        let limit = self.now.time - retention;
-        if self.store.delete_some_received_before(limit) == 0 {
-            self.state
-                .devices
-                .retain(|device| device.heard >= limit || device.is_registered(self.now.time));
-            self.next_sweep = self.now.uptime + SWEEP_PERIOD.min(retention);
+        let limit = cx.now.time - retention;
+        if cx.store.delete_some_received_before(limit) == 0 {
+            parts.devices.forget_silent(limit, cx.now.time);
+            parts.transfers.retain_devices(&parts.devices);
+            self.next_sweep = cx.now.uptime + SWEEP_PERIOD.min(retention);
         }
-        self.wake_at(self.next_sweep);
+        cx.wake_at(self.next_sweep);
     }
 }
 

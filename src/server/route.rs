@@ -1,28 +1,24 @@
-//! From a method and a path to the procedure.
+//! From a method and a path to the part that serves it.
 
-use std::collections::HashSet;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, HOST, LOCATION, TRANSFER_ENCODING};
-use http::request::Parts;
-use http::uri::Authority;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, StatusCode};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use tracing::debug;
 
-use super::access::not_found;
-use super::{Caller, Schemas, Secrets, Server, Settings, Ticket, console};
+use super::common::Context;
+use super::common::access::{Caller, RelaySecrets, Secrets, not_found};
+use super::common::incoming::{Incoming, Ticket};
+use super::common::outgoing::Schemas;
+use super::history::cancel_scope;
+use super::parts::Parts;
+use super::requesters::{self, Draft, RELAY_PATH};
+use super::{console, devices};
 use crate::protocol::http::wire::REPORTING_API;
 use crate::protocol::http::wire::information::INFORMATION_API;
 use crate::support::exchange::{self, Request, Response};
-use crate::support::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_BYTES};
 use crate::support::problem::Problem;
-
-/// Where partners send notifications, each order under a secret of its own.
-pub(super) const RELAY_PATH: &str = "/notifications";
-const MAX_OBJECTS: usize = 400_000;
 
 #[derive(Clone, Copy)]
 enum Route<'a> {
@@ -103,120 +99,99 @@ fn relay_secret<'a>(method: &Method, path: &'a str) -> Option<&'a str> {
 #[derive(Clone)]
 pub(crate) struct Gate {
     secrets: Arc<dyn Secrets>,
-    relays: Arc<Mutex<HashSet<String>>>,
+    relay_secrets: RelaySecrets,
 }
 
 impl Gate {
-    pub(super) fn new(settings: &Settings) -> Self {
-        Self { secrets: settings.secrets.clone(), relays: Arc::default() }
+    pub(super) fn new(cx: &Context) -> Self {
+        Self { secrets: cx.settings.secrets.clone(), relay_secrets: cx.relay_secrets.clone() }
     }
 
-    pub fn admit(&self, head: &Parts) -> Result<(), Problem> {
+    pub fn admit(&self, head: &http::request::Parts) -> Result<(), Problem> {
         let path = head.uri.path();
         let has_body =
             [CONTENT_LENGTH, TRANSFER_ENCODING].iter().any(|h| head.headers.contains_key(h));
         match relay_secret(&head.method, path) {
-            Some(secret) if self.relays().contains(secret) => Ok(()),
+            Some(secret) if self.relay_secrets.contains(secret) => Ok(()),
             Some(_) => Err(not_found("nobody waits for this")),
             None if console::file_at(path).is_some() && !has_body => Ok(()),
             None => Caller::of(&head.headers, &*self.secrets).map(drop),
         }
     }
-
-    pub(super) fn let_in(&self, secret: &str) {
-        self.relays().insert(secret.into());
-    }
-
-    pub(super) fn shut_out(&self, secret: &str) {
-        self.relays().remove(secret);
-    }
-
-    fn relays(&self) -> MutexGuard<'_, HashSet<String>> {
-        self.relays.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-/// A request from a known caller.
-pub(super) struct Visit<'a> {
-    pub ticket: Ticket,
-    pub caller: Caller,
-    pub peer: IpAddr,
-    pub request: &'a Request,
+/// `None` if the part gives the answer itself, under the ticket, perhaps later.
+pub(crate) fn dispatch(
+    cx: &mut Context,
+    parts: &mut Parts,
+    ticket: Ticket,
+    peer: IpAddr,
+    request: &Request,
+) -> Result<Option<Response>, Problem> {
+    let (method, path) = (request.method(), request.uri().path());
+    if let Some(secret) = relay_secret(method, path) {
+        return requesters::relay(cx, &mut parts.requesters.requests, secret, request).map(Some);
+    }
+    if let Some(file) = console::file_at(path).filter(|_| method == Method::GET) {
+        return Ok(Some(console::file_response(file)));
+    }
+    let caller = Caller::of(request.headers(), &*cx.settings.secrets)?;
+    let incoming = &Incoming { ticket, caller, peer, request };
+    let answer = serve(cx, parts, Route::of(method, path)?, incoming);
+    // Only at this level, as a reason may quote a position.
+    let answer = answer.inspect_err(|p| debug!("refused {}: {p}", incoming.caller.name()))?;
+    Ok(answer.map(|response| exchange::compress_for(request, response)))
 }
 
-impl Visit<'_> {
-    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        exchange::read_request(self.request, MAX_MESSAGE_BYTES)
-    }
-
-    pub fn query(&self, name: &str) -> Option<String> {
-        let mut pairs = url::form_urlencoded::parse(self.request.uri().query()?.as_bytes());
-        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
-    }
-
-    /// The URI of a resource, as this caller reaches it.
-    pub fn uri_of(&self, settings: &Settings, path: &str) -> String {
-        let host = exchange::header(self.request.headers(), &HOST)
-            .filter(|host| settings.follows_host_header && host.parse::<Authority>().is_ok());
-        match host {
-            Some(host) => format!("{}://{host}{path}", settings.api_root.scheme()),
-            None => format!("{}{path}", settings.api_root.as_str().trim_end_matches('/')),
+fn serve(
+    cx: &mut Context,
+    parts: &mut Parts,
+    route: Route,
+    incoming: &Incoming,
+) -> Result<Option<Response>, Problem> {
+    let caller = &incoming.caller;
+    let mut registered = |(response, reconnected): (Response, Option<_>)| {
+        reconnected.and_then(|key| parts.transfers.end(&key));
+        Some(response)
+    };
+    match route {
+        Route::Register => devices::register(cx, &mut parts.devices, incoming).map(&mut registered),
+        Route::Renew(id) => devices::renew(cx, &mut parts.devices, incoming, id).map(registered),
+        Route::Deregister(id) => {
+            devices::deregister(cx, &mut parts.devices, incoming, id).map(registered)
         }
-    }
-}
-
-/// Reads a message that may hold history. Even an empty object costs memory.
-pub(super) fn read_page<T: DeserializeOwned>(request: &Request) -> Result<T, Problem> {
-    let plain = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES)?;
-    if memchr::memchr_iter(b'{', &plain).count() > MAX_OBJECTS {
-        let detail = format!("the body holds more than {MAX_OBJECTS} objects");
-        return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
-    }
-    drop(plain);
-    exchange::read_request(request, MAX_PAGE_BYTES)
-}
-
-pub(super) fn created(uri: &str, body: &impl Serialize) -> Response {
-    let mut response = exchange::json_response(StatusCode::CREATED, body);
-    response.headers_mut().insert(LOCATION, uri.try_into().expect("a URI is ASCII"));
-    response
-}
-
-impl Server {
-    /// `None` if the procedure gives the answer itself, under the ticket, perhaps later.
-    pub(super) fn dispatch(
-        &mut self,
-        ticket: Ticket,
-        peer: IpAddr,
-        request: &Request,
-    ) -> Result<Option<Response>, Problem> {
-        let (method, path) = (request.method(), request.uri().path());
-        if let Some(secret) = relay_secret(method, path) {
-            return self.relay(secret, request).map(Some);
+        Route::Report => parts.report(cx, incoming).map(Some),
+        Route::Configuration => parts.configurations.hand_out(&cx.settings, incoming).map(Some),
+        Route::Configure => parts
+            .configurations
+            .request_change(&cx.settings, &mut parts.devices, incoming)
+            .map(Some),
+        Route::Request => {
+            let draft = Draft::request(cx, &parts.devices, incoming)?;
+            parts.accept(cx, caller, draft).map(|()| None)
         }
-        if let Some(file) = console::file_at(path).filter(|_| method == Method::GET) {
-            return Ok(Some(console::file_response(file)));
+        Route::Cancel(id) => {
+            let id = parts.requesters.requests.owned_by(caller, id, false)?;
+            parts.cancel(cx, incoming.ticket, &id, cancel_scope(incoming)?);
+            Ok(None)
         }
-        let caller = Caller::of(request.headers(), &*self.settings.secrets)?;
-        let visit = &Visit { ticket, caller, peer, request };
-        let answer = match Route::of(method, path)? {
-            Route::Register => self.register(visit).map(Some),
-            Route::Renew(id) => self.renew(visit, id).map(Some),
-            Route::Deregister(id) => self.deregister(visit, id).map(Some),
-            Route::Report => self.report(visit).map(Some),
-            Route::Configuration => self.hand_out_configuration(visit).map(Some),
-            Route::Request => self.request(visit).map(|()| None),
-            Route::Cancel(id) => self.cancel_request(visit, id).map(|()| None),
-            Route::Subscribe(updates) => self.subscribe(visit, updates).map(|()| None),
-            Route::Unsubscribe(id) => self.unsubscribe(visit, id).map(Some),
-            Route::Configure => self.request_configuration(visit).map(Some),
-            Route::Devices => self.list_devices(visit).map(Some),
-            Route::Track(number) => self.track(visit, number).map(Some),
-            Route::FetchHistory(number) => self.fetch_for_console(visit, number).map(Some),
-            Route::CancelHistory(number) => self.cancel_for_console(visit, number).map(|()| None),
-        };
-        // Only at this level, as a reason may quote a position.
-        let answer = answer.inspect_err(|p| debug!("refused {}: {p}", visit.caller.name()))?;
-        Ok(answer.map(|response| exchange::compress_for(request, response)))
+        Route::Subscribe(updates) => {
+            let updates = updates.map(|id| parts.requesters.requests.owned_by(caller, id, true));
+            let draft = Draft::subscription(cx, &parts.devices, incoming, updates.transpose()?)?;
+            parts.accept(cx, caller, draft).map(|()| None)
+        }
+        Route::Unsubscribe(id) => {
+            let id = parts.requesters.requests.owned_by(caller, id, true)?;
+            parts.requesters.remove(cx, &id);
+            Ok(Some(exchange::empty_response(StatusCode::NO_CONTENT)))
+        }
+        Route::Devices => console::list_devices(cx, parts, incoming).map(Some),
+        Route::Track(number) => console::track(cx, parts, incoming, number).map(Some),
+        Route::FetchHistory(number) => {
+            console::fetch_history(cx, parts, incoming, number).map(Some)
+        }
+        Route::CancelHistory(number) => {
+            console::cancel_history(cx, parts, incoming, number).map(|()| None)
+        }
     }
 }

@@ -7,7 +7,9 @@ pub(crate) mod export;
 pub(crate) mod file;
 pub(crate) mod json;
 pub(crate) mod limits;
+pub(crate) mod lock;
 pub(crate) mod net;
+pub(crate) mod open_files;
 pub(crate) mod problem;
 pub(crate) mod system;
 #[cfg(test)]

@@ -9,6 +9,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
 use super::{Catalog, Persisted, Result, Store, StoreError};
+use crate::support::lock::LockFile;
 
 /// "mcLC", so that another program's database is not mistaken for a damaged one of ours.
 const APPLICATION_ID: i32 = 0x6d63_4c43;
@@ -28,7 +29,7 @@ pub(crate) enum Durability {
 
 /// Keeps a second agent off the store for as long as it lives.
 pub(crate) struct Lock {
-    _file: File,
+    _file: LockFile,
 }
 
 impl Lock {
@@ -39,10 +40,8 @@ impl Lock {
         if let Some(folder) = store.parent() {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         }
-        let path = beside(store, ".lock");
-        let file = create_private(&path).or_else(|error| File::open(&path).map_err(|_| error))?;
-        match file.try_lock() {
-            Ok(()) => Ok(Self { _file: file }),
+        match LockFile::take(&beside(store, ".lock")) {
+            Ok(file) => Ok(Self { _file: file }),
             Err(TryLockError::WouldBlock) => {
                 Err(StoreError::Refused("in use by another agent".into()))
             }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use url::Url;
 
-use super::keyring::Keyring;
+use super::token_files::TokenFiles;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::server::{CallbackHost, Caller, Partner, Settings, User, Users};
 use crate::support::file::{FileError, TextFile};
@@ -97,7 +97,7 @@ impl Config {
             retention: lasting(&file, "retention", keys.retention)?.or(Some(DEFAULT_RETENTION)),
             users,
             partners,
-            secrets: Arc::new(Keyring::new(callers.list, partner_tokens)),
+            secrets: Arc::new(TokenFiles::new(callers.list, partner_tokens)),
         };
         Ok(Self {
             listen,

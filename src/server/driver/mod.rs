@@ -2,15 +2,13 @@
 //! its own, since it waits for the disk, and takes all that has queued meanwhile in one commit.
 
 mod config;
-mod keyring;
+mod token_files;
 mod trace;
 
 use std::collections::BTreeMap;
-use std::fs::{File, OpenOptions};
+use std::fs::TryLockError;
 use std::net::IpAddr;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-
 use std::time::Duration;
 
 pub(crate) use config::Config;
@@ -24,7 +22,9 @@ use tracing::info;
 use crate::server::{Gate, Now, Schemas, Server, Ticket, schemas_of};
 use crate::support::exchange::{CallId, Outcome, Request, Response};
 use crate::support::limits::MAX_PAGE_BYTES;
+use crate::support::lock::LockFile;
 use crate::support::net::{Client, Handler, Limits, Listener, Redirects, stop_signal};
+use crate::support::open_files;
 use crate::support::problem::Problem;
 use crate::support::system::{self, Stopwatch};
 
@@ -49,7 +49,8 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
     let stop = stop_signal().map_err(|error| error.to_string())?;
     let in_store = |error: &dyn std::fmt::Display| format!("{}: {error}", store.display());
     let _lock = lock(&store).map_err(|error| in_store(&error))?;
-    allow_many_sockets();
+    // If the limit stays too low, `accept` says so.
+    open_files::raise_limit();
     let not_listening = |error| format!("cannot listen on {listen}: {error}");
     let scheme = if tls.is_some() { "https" } else { "http" };
     let listener = Listener::bind(listen, tls).map_err(not_listening)?;
@@ -61,7 +62,7 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
     let seed = u64::from_le_bytes(system::entropy());
     let server = Server::open(settings, &store, true, seed).map_err(|error| in_store(&error))?;
     let (inputs, queue) = mpsc::channel(INPUTS_IN_A_COMMIT);
-    let door = Door { gate: server.gate(), inputs: inputs.clone() };
+    let frontend = Frontend { gate: server.gate(), inputs: inputs.clone() };
     let driver = Driver {
         trace,
         server,
@@ -73,7 +74,7 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
     let mut core = tokio::task::spawn_blocking(|| Handle::current().block_on(driver.run(queue)));
     info!("listening on {scheme}://{address}");
     tokio::select! {
-        () = listener.serve(LIMITS, door) => {}
+        () = listener.serve(LIMITS, frontend) => {}
         () = stop => info!("stopping"),
         ended = &mut core => return ended.map_err(|error| error.to_string()),
     }
@@ -82,28 +83,20 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
 }
 
 /// Two servers on one store would each overwrite what the other knows.
-fn lock(store: &Path) -> Result<File, String> {
-    let mut path = store.as_os_str().to_owned();
-    path.push(".lock");
-    let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
-    let file = file.map_err(|error| error.to_string())?;
-    file.try_lock().map_err(|_| "another server is using this store")?;
-    Ok(file)
+fn lock(store: &Path) -> Result<LockFile, String> {
+    LockFile::take(&store.with_added_extension("lock")).map_err(|error| match error {
+        TryLockError::WouldBlock => "another server is using this store".into(),
+        TryLockError::Error(error) => error.to_string(),
+    })
 }
 
-/// The usual soft limit of 1,024 files is too low for a fleet. If it stays, `accept` says so.
-fn allow_many_sockets() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-}
-
-struct Door {
+/// The listener's side of the queue to the core.
+struct Frontend {
     gate: Gate,
     inputs: mpsc::Sender<Input>,
 }
 
-impl Handler for Door {
+impl Handler for Frontend {
     fn admit(&self, head: &Parts) -> Result<(), Problem> {
         self.gate.admit(head)
     }
@@ -160,7 +153,6 @@ impl Driver {
 
     fn take_outcome(&mut self, id: CallId, outcome: Outcome) {
         // A peer's refusal is left out, as it may quote a secret.
-
         if let (Some([_, schema]), Ok(response)) = (self.server.schemas_of_call(id), &outcome)
             && response.status().is_success()
         {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rusqlite::{Row, params, params_from_iter};
 use serde::{Deserialize, Serialize};
 
-use super::{Store, StoreError};
+use super::database::{Store, StoreError};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::support::json::is_default;
@@ -18,7 +18,7 @@ const SCANNED_AT_ONCE: usize = 20_000;
 pub(crate) struct Scan {
     pub reports: Vec<HistoryEvent>,
     /// Where to go on, if the floor was not reached.
-    pub stopped_at: Option<Place>,
+    pub stopped_at: Option<Cursor>,
 }
 
 pub(crate) struct Received {
@@ -29,13 +29,13 @@ pub(crate) struct Received {
 
 /// A place among a device's reports, which are ordered by time, trigger time and arrival.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct Cursor {
     time: i64,
     triggered: i64,
     seq: i64,
 }
 
-impl Place {
+impl Cursor {
     /// Above every report of this time.
     pub fn top_of(time: Timestamp) -> Self {
         Self { time: time.millis(), triggered: i64::MAX, seq: i64::MAX }
@@ -115,8 +115,8 @@ impl Store {
     pub fn scan(
         &mut self,
         device: i64,
-        from: Place,
-        floor: Place,
+        from: Cursor,
+        floor: Cursor,
         most: usize,
         is_wanted: impl Fn(&HistoryEvent) -> bool,
     ) -> Scan {
@@ -136,7 +136,7 @@ impl Store {
                     return Ok(Scan { reports, stopped_at: Some(place) });
                 }
                 reports.extend(Some(report_in(row)?).filter(&is_wanted));
-                place = Place { time: row.get(3)?, triggered: row.get(4)?, seq: row.get(5)? };
+                place = Cursor { time: row.get(3)?, triggered: row.get(4)?, seq: row.get(5)? };
                 scanned += 1;
             }
             Ok(Scan { reports, stopped_at: None })

@@ -198,14 +198,14 @@ fn an_open_request_ends_when_a_restart_takes_its_permission_away() {
 fn a_bad_request_is_refused_with_the_member_at_fault() {
     let mut lab = Lab::new();
     let history =
-        |filter| enquiry(json!({ "mcServiceIds": [UNIT7], "requestLocationHistory": filter }));
+        |filter| request_body(json!({ "mcServiceIds": [UNIT7], "requestLocationHistory": filter }));
     let cases = [
         (
             REQUESTS,
             json!({ "mcServiceIds": [UNIT7], "mclocClientID": "c" }),
             "/locationNotificationUri",
         ),
-        (REQUESTS, enquiry(json!({ "mcServiceIds": [] })), "/mcServiceIds"),
+        (REQUESTS, request_body(json!({ "mcServiceIds": [] })), "/mcServiceIds"),
         (
             REQUESTS,
             history(json!({ "numberOfReports": -1 })),
@@ -216,8 +216,12 @@ fn a_bad_request_is_refused_with_the_member_at_fault() {
             history(json!({ "startTime": at(2), "endTime": at(1) })),
             "/requestLocationHistory/startTime",
         ),
-        (SUBSCRIPTIONS, enquiry(json!({ "mcServiceIds": [UNIT7] })), "/expTime"),
-        (SUBSCRIPTIONS, enquiry(json!({ "mcServiceIds": [UNIT7], "expTime": at(0) })), "/expTime"),
+        (SUBSCRIPTIONS, request_body(json!({ "mcServiceIds": [UNIT7] })), "/expTime"),
+        (
+            SUBSCRIPTIONS,
+            request_body(json!({ "mcServiceIds": [UNIT7], "expTime": at(0) })),
+            "/expTime",
+        ),
         ("/lms-information/v1/configrequest", json!({}), "/ext/mcServiceId"),
         (
             REPORTS,
@@ -236,7 +240,7 @@ fn a_bad_request_is_refused_with_the_member_at_fault() {
 }
 
 #[test]
-fn a_caller_has_a_bounded_number_of_open_orders() {
+fn a_caller_has_a_bounded_number_of_open_requests() {
     let mut lab = Lab::new();
     let members = json!({ "mcServiceIds": [UNIT7], "expTime": at(START_S + 9) });
     lab.post(DISPATCH, REQUESTS, members.clone());

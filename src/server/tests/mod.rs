@@ -198,9 +198,9 @@ impl Lab {
         panic!("no answer to {method} {path}");
     }
 
-    /// Posts an enquiry with the members that every one needs.
+    /// Posts a request or subscription with the members that every one needs.
     fn post(&mut self, who: &str, path: &str, members: Value) -> Answer {
-        self.call(who, "POST", path, enquiry(members))
+        self.call(who, "POST", path, request_body(members))
     }
 
     /// Asks for a user's history, and returns the request's path.
@@ -310,7 +310,7 @@ impl Lab {
     }
 }
 
-fn enquiry(mut members: Value) -> Value {
+fn request_body(mut members: Value) -> Value {
     members["mclocClientID"] = json!("console");
     if members["locationNotificationUri"].is_null() {
         members["locationNotificationUri"] = json!(format!("http://127.0.0.1:{INBOX}/"));

@@ -88,9 +88,12 @@ fn a_subscription_across_systems_is_renewed_and_ended_there_too() {
     let radio = lab.add_radio(UNIT9, []);
     let until = |user, second| json!({ "mcServiceIds": [user], "expTime": at(START_S + second) });
     let subscription = lab.post(DISPATCH, SUBSCRIPTIONS, until(UNIT9, 10)).location;
-    assert_eq!(lab.call(DISPATCH, "PUT", &subscription, enquiry(until(UNIT9, 100))).status, 200);
     assert_eq!(
-        lab.call(DISPATCH, "PUT", &subscription, enquiry(until(SECRET_UNIT, 100))).status,
+        lab.call(DISPATCH, "PUT", &subscription, request_body(until(UNIT9, 100))).status,
+        200
+    );
+    assert_eq!(
+        lab.call(DISPATCH, "PUT", &subscription, request_body(until(SECRET_UNIT, 100))).status,
         403
     );
     lab.pass(Duration::from_secs(50));

@@ -131,7 +131,7 @@ fn reports_and_silent_devices_go_after_the_retention() {
     lab.publish(busy, "tick", report(0, "tick"));
     lab.pass(Duration::from_secs(3000));
     assert_eq!(lab.home().held_report_ids().unwrap(), ["r0"]);
-    assert_eq!(lab.home().state.devices.iter().count(), 1);
+    assert_eq!(lab.home().parts.devices.iter().count(), 1);
 }
 
 #[test]
@@ -169,5 +169,20 @@ fn a_newer_or_a_foreign_store_is_refused_untouched() {
             (error.to_string(), std::fs::read(&path).unwrap() == before),
             (refusal.to_string(), true)
         );
+    }
+}
+
+#[test]
+fn an_answer_is_dated_by_the_servers_clock_even_if_that_is_far_off() {
+    let mut lab = Lab::new();
+    for (time, date) in [
+        (at(0), "Fri, 15 Jan 2027 08:00:00 GMT"),
+        (Timestamp::from_millis(-5000), "Thu, 01 Jan 1970 00:00:00 GMT"),
+        (Timestamp::MAX, "Fri, 31 Dec 9999 23:59:59 GMT"),
+    ] {
+        let now = Now { time, ..lab.now };
+        let response =
+            lab.home().handle_request(now, Ipv4Addr::LOCALHOST.into(), &Request::default());
+        assert_eq!(response.headers()["date"], date);
     }
 }

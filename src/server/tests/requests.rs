@@ -1,6 +1,7 @@
 //! Location and status requests, subscriptions and configuration requests.
 
 use super::*;
+use crate::server::requesters::notifications::queue;
 
 fn last_location(lab: &Lab) -> &Value {
     &lab.inbox.last().unwrap()["mcUEResponseList"][0]
@@ -111,7 +112,9 @@ fn a_subscriber_that_falls_far_behind_loses_the_oldest_and_can_tell() {
     let members = json!({ "mcServiceIds": [UNIT7], "expTime": at(START_S + 60) });
     let subscription = lab.post(DISPATCH, SUBSCRIPTIONS, members).location;
     let (id, now) = (subscription.rsplit('/').next().unwrap().to_owned(), lab.now);
-    (0..10_002).for_each(|_| lab.home().queue(&id, vec![Default::default()]));
+    let Server { cx, parts, .. } = lab.home();
+    let request = parts.requesters.requests.get_mut(&id).unwrap();
+    (0..10_002).for_each(|_| queue(cx, &id, request, vec![Default::default()]));
     lab.home().commit(now);
     lab.step(HOME);
     assert_eq!(lab.inbox[0]["ext"]["number"], 3);

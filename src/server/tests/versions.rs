@@ -1,6 +1,8 @@
 //! Stores of earlier releases.
 
 use super::*;
+use crate::server::devices::Fetch;
+use crate::server::requesters::TargetState;
 
 /// The fixture is synthetic, was written by the first release, and must never be written again.
 /// It holds a device, its live and stored reports, a subscription, and a request halfway served.
@@ -28,4 +30,23 @@ fn a_store_of_version_1_opens_whole() {
     assert_eq!(lab.history(id_of("/subscriptionID")), newest_first(1..11));
     let configuration = lab.call(UNIT7, "GET", "/lms-reporting/v1/configurations", Value::Null);
     assert_eq!(configuration.body["historyReporting"], true);
+}
+
+#[test]
+fn states_are_read_and_written_as_the_flags_of_version_1() {
+    fn check<T: serde::Serialize + serde::de::DeserializeOwned + PartialEq>(
+        state: T,
+        flags: Value,
+    ) {
+        assert_eq!(json!(state), flags);
+        assert!(serde_json::from_value::<T>(flags).unwrap() == state);
+    }
+    let fetch = |due, suspended| json!({ "fetch": due, "is_fetch_suspended": suspended });
+    check(Fetch::Idle, fetch(false, false));
+    check(Fetch::Due, fetch(true, false));
+    check(Fetch::Suspended, fetch(false, true));
+    let target = |awaits, delivered| json!({ "awaits_device": awaits, "is_delivered": delivered });
+    check(TargetState::AwaitingDevice, target(true, false));
+    check(TargetState::Ready, target(false, false));
+    check(TargetState::Delivered, target(false, true));
 }

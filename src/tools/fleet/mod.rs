@@ -20,13 +20,12 @@ use meter::Meter;
 pub(crate) use meter::Progress;
 pub(crate) use roster::Roster;
 use route::Route;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 pub(crate) use summary::Summary;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::daemon::StartError;
-use crate::support::system;
+use crate::support::{open_files, system};
 
 /// A store has four files and the callbacks a listener; the rest are both ends of its connections.
 const FILES_PER_DEVICE: u64 = 12;
@@ -98,11 +97,8 @@ pub(crate) async fn run(
 }
 
 fn allow_files(devices: u64) -> Result<(), FleetError> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If it is refused, the limit that stays is judged below.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let needed = (devices + 4) * FILES_PER_DEVICE;
-    match getrlimit(Resource::Nofile).current {
+    match open_files::raise_limit() {
         Some(most) if most < needed => Err(FleetError::Files { devices, needed, most }),
         _ => Ok(()),
     }

@@ -1,4 +1,4 @@
-//! The calls that the server has started, and when to try one again.
+//! The HTTP calls that the server makes, and when to try one again.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -7,10 +7,8 @@ use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING};
 use http::{Method, StatusCode};
 use url::{Position, Url};
 
-use super::device::DeviceKey;
-use super::errand::Errand;
-use super::order::{Kind, Remote};
-use super::{Now, Schemas, Ticket};
+use super::now::Now;
+use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Call, CallId, GZIP, Outcome};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::problem::Problem;
@@ -20,39 +18,23 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
 const SHORTEST_SECRET_BYTES: usize = 16;
 
-pub(super) enum Purpose {
-    Device(DeviceKey, Errand),
-    /// An order's id, and the notification's number.
-    Notify(String, u64),
-    /// An order's id and kind, and the part of it that the partner was sent.
-    Forward(String, Kind, Remote),
-    CancelAtPartner(Ticket),
-    Withdraw,
-}
+/// The names in the OpenAPI of a request's body and of its answer's.
+pub(crate) type Schemas = [&'static str; 2];
 
-impl Purpose {
-    pub fn schemas(&self) -> Schemas {
-        match self {
-            Self::Device(_, Errand::Configure(_)) => ["LocationConfiguration"; 2],
-            Self::Device(..) => ["LocationRequest", "MCUELocation"],
-            Self::Notify(..) => ["LocationNotification"; 2],
-            Self::Forward(_, Kind::Subscription, _) => ["LocationSubscriptionRequest"; 2],
-            Self::Forward(..) | Self::CancelAtPartner(_) | Self::Withdraw => {
-                ["ClientOriginatingLocationRequest"; 2]
-            }
-        }
-    }
-}
-
+/// Every call that has had no outcome yet. The part that started one remembers what it is for.
 #[derive(Default)]
-pub(super) struct Calls {
+pub(crate) struct Outgoing {
     made: u64,
     queue: VecDeque<Call>,
-    /// With the secrets that each call carries.
-    flying: BTreeMap<CallId, (Purpose, Vec<String>)>,
+    in_flight: BTreeMap<CallId, InFlight>,
 }
 
-impl Calls {
+struct InFlight {
+    schemas: Schemas,
+    secrets: Vec<String>,
+}
+
+impl Outgoing {
     pub fn prepare(&mut self, method: Method, url: Url, timeout: Duration) -> Call {
         self.made += 1;
         let mut call = Call::new(CallId(self.made), method, url, timeout);
@@ -60,10 +42,16 @@ impl Calls {
         call
     }
 
-    pub fn start(&mut self, call: Call, purpose: Purpose) -> CallId {
+    /// Starts a call to a URI that its receiver gave, whose path may hold secrets.
+    pub fn start_callback(&mut self, call: Call, schemas: Schemas) -> CallId {
+        let path = call.url[Position::BeforePath..].to_owned();
+        self.start(call, schemas, &path)
+    }
+
+    /// `confidential` is text of the call that a refusal must not repeat, besides its token.
+    pub fn start(&mut self, call: Call, schemas: Schemas, confidential: &str) -> CallId {
         let id = call.id;
-        let secrets = secrets_in(&call, &purpose);
-        self.flying.insert(id, (purpose, secrets));
+        self.in_flight.insert(id, InFlight { schemas, secrets: secrets_in(&call, confidential) });
         self.queue.push_back(call);
         id
     }
@@ -72,13 +60,13 @@ impl Calls {
         self.queue.pop_front()
     }
 
-    pub fn purpose(&self, id: CallId) -> Option<&Purpose> {
-        self.flying.get(&id).map(|(purpose, _)| purpose)
+    pub fn schemas(&self, id: CallId) -> Option<Schemas> {
+        self.in_flight.get(&id).map(|call| call.schemas)
     }
 
-    /// A refusal may quote the call's URI or token, and goes to the log and to requesters.
-    pub fn land(&mut self, id: CallId, outcome: &mut Outcome) -> Option<Purpose> {
-        let (purpose, secrets) = self.flying.remove(&id)?;
+    /// Blanks the call's secrets in a refusal, whose text goes to the log and to requesters.
+    pub fn finish(&mut self, id: CallId, outcome: &mut Outcome) {
+        let Some(InFlight { secrets, .. }) = self.in_flight.remove(&id) else { return };
         if let Ok(refusal) = outcome
             && !refusal.status().is_success()
         {
@@ -88,68 +76,64 @@ impl Calls {
                 secrets.iter().fold(text, |text, secret| text.replace(secret, "…")).into();
             refusal.headers_mut().remove(CONTENT_ENCODING);
         }
-        Some(purpose)
     }
 
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        self.flying.is_empty()
+        self.in_flight.is_empty()
     }
 
     pub fn forget_all(&mut self) {
         self.queue.clear();
-        self.flying.clear();
+        self.in_flight.clear();
     }
 }
 
-fn secrets_in(call: &Call, purpose: &Purpose) -> Vec<String> {
+fn secrets_in(call: &Call, confidential: &str) -> Vec<String> {
     let token =
         exchange::header(&call.headers, &AUTHORIZATION).and_then(|v| v.strip_prefix("Bearer "));
-    let in_uri = match purpose {
-        Purpose::Device(..) | Purpose::Notify(..) => &call.url[Position::BeforePath..],
-        Purpose::Forward(_, _, remote) => &remote.secret,
-        Purpose::CancelAtPartner(_) | Purpose::Withdraw => "",
-    };
     let parts =
-        in_uri.split(['/', '?', '&', '=']).filter(|part| part.len() >= SHORTEST_SECRET_BYTES);
+        confidential.split(['/', '?', '&', '=']).filter(|part| part.len() >= SHORTEST_SECRET_BYTES);
     parts.chain(token).map(str::to_owned).collect()
 }
 
-/// One call at a time to one receiver, with growing waits after failures.
+/// Keeps to one call at a time to one receiver, with growing waits after failures.
 #[derive(Default)]
-pub(super) struct Line {
+pub(crate) struct Retry {
+    /// The call whose outcome is awaited.
     pub call: Option<CallId>,
     pub not_before: Duration,
-    failures: u32,
+    /// `None` unless the last call failed.
+    backoff: Option<Backoff>,
 }
 
-impl Line {
+impl Retry {
     /// Returns whether this is the first failure in a row, which is the one worth logging.
     pub fn back_off(&mut self, now: Now, outcome: &Outcome) -> bool {
         let asked =
             outcome.as_ref().ok().and_then(|r| exchange::retry_after(r.headers(), now.time));
-        let wait = (FIRST_RETRY * (1 << self.failures.min(8))).min(LONGEST_RETRY);
+        let is_first = !self.has_failed();
+        let wait = self.backoff.get_or_insert(Backoff::new(FIRST_RETRY, LONGEST_RETRY)).next_wait();
         self.not_before = now.uptime + wait.max(asked.unwrap_or_default().min(LONGEST_RETRY_AFTER));
-        self.failures += 1;
-        self.failures == 1
+        is_first
     }
 
     pub fn has_failed(&self) -> bool {
-        self.failures > 0
+        self.backoff.is_some()
     }
 
     pub fn clear_failures(&mut self) {
-        (self.not_before, self.failures) = (Duration::ZERO, 0);
+        (self.not_before, self.backoff) = (Duration::ZERO, None);
     }
 }
 
 /// Whether the receiver understood and said no, so that trying again is pointless.
-pub(super) fn is_refusal(outcome: &Outcome) -> bool {
+pub(crate) fn is_refusal(outcome: &Outcome) -> bool {
     use StatusCode as S;
     let refusals = [S::BAD_REQUEST, S::FORBIDDEN, S::PAYLOAD_TOO_LARGE, S::NOT_IMPLEMENTED];
     outcome.as_ref().is_ok_and(|response| refusals.contains(&response.status()))
 }
 
-pub(super) fn describe(outcome: &Outcome) -> String {
+pub(crate) fn describe(outcome: &Outcome) -> String {
     outcome.as_ref().map_or_else(ToString::to_string, Problem::describe)
 }

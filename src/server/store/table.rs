@@ -6,9 +6,9 @@ use std::ops::RangeFrom;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::store::{Store, StoreError};
+use super::database::{Store, StoreError};
 
-pub(super) struct Table<K, V> {
+pub(crate) struct Table<K, V> {
     rows: BTreeMap<K, V>,
     changed: BTreeSet<K>,
 }

@@ -17,7 +17,7 @@ const PAUSE_FACTOR: u32 = 20;
 /// So few files are read for every unknown token.
 const FEW_FILES: usize = 16;
 
-pub(super) struct Keyring {
+pub(super) struct TokenFiles {
     callers: Vec<(TokenFile, Caller)>,
     /// By domain.
     partners: BTreeMap<String, TokenFile>,
@@ -28,34 +28,34 @@ pub(super) struct Keyring {
 #[derive(Default)]
 struct Index {
     /// `None` for a token that two callers share. The hash is keyed, so timing gives nothing away.
-    places: HashMap<String, Option<usize>>,
+    by_token: HashMap<String, Option<usize>>,
     good_until: Duration,
 }
 
-impl Keyring {
+impl TokenFiles {
     pub fn new(callers: Vec<(TokenFile, Caller)>, partners: BTreeMap<String, TokenFile>) -> Self {
         Self { callers, partners, clock: Stopwatch::start(), index: Mutex::default() }
     }
 
     fn find(&self, index: &Index, token: &str) -> Option<Caller> {
-        let (file, caller) = &self.callers[(*index.places.get(token)?)?];
+        let (file, caller) = &self.callers[(*index.by_token.get(token)?)?];
         file.read().is_ok_and(|current| current == token).then(|| caller.clone())
     }
 
     fn read_all(&self) -> Index {
         let start = self.clock.elapsed();
-        let mut places = HashMap::new();
+        let mut by_token = HashMap::new();
         for (place, (file, _)) in self.callers.iter().enumerate() {
             if let Ok(token) = file.read() {
-                places.entry(token).and_modify(|shared| *shared = None).or_insert(Some(place));
+                by_token.entry(token).and_modify(|shared| *shared = None).or_insert(Some(place));
             }
         }
         let end = self.clock.elapsed();
-        Index { places, good_until: end + (end - start) * PAUSE_FACTOR }
+        Index { by_token, good_until: end + (end - start) * PAUSE_FACTOR }
     }
 }
 
-impl Secrets for Keyring {
+impl Secrets for TokenFiles {
     fn caller(&self, token: &str) -> Option<Caller> {
         let mut index = self.index.lock().unwrap_or_else(PoisonError::into_inner);
         self.find(&index, token).or_else(|| {

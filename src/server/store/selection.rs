@@ -13,7 +13,7 @@ const LONG_TRIGGER_LIST: usize = 32;
 
 /// Times of measurement, both ends included.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Span {
+pub(crate) struct Span {
     pub start: Timestamp,
     pub end: Timestamp,
 }
@@ -33,7 +33,7 @@ impl Span {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Selection {
+pub(crate) struct Selection {
     pub span: Span,
     /// Empty for any.
     ids: BTreeSet<String>,

@@ -1,29 +1,25 @@
-//! What the server knows of one client of one user.
+//! What the server knows of one client of one user. The serde names are those of store format 1.
 
 use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::access::forbidden;
-use super::calls::Line;
-use super::report::top_level;
-use super::selection::Span;
-use super::transfer::Transfer;
-use super::{Server, State, User};
+use super::message::top_level;
 use crate::model::{Measurement, Timestamp};
 use crate::protocol::http::wire::Registration;
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
+use crate::server::common::outgoing::Retry;
+use crate::server::store::Span;
 use crate::support::limits::MAX_TRIGGERS;
-use crate::support::problem::Problem;
 
-const MAX_DEVICES_OF_A_USER: usize = 1024;
+const MAX_FETCHED_SPANS: usize = 8;
 const MAX_ALIASES: usize = 64;
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// With the user in the key, nobody can reach another's device by its client id.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct DeviceKey {
+pub(crate) struct DeviceKey {
     pub user: String,
     pub client: String,
 }
@@ -35,34 +31,34 @@ impl fmt::Display for DeviceKey {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Device {
+pub(crate) struct Device {
     /// Its reports are stored under this.
     pub number: i64,
     pub first_heard: Timestamp,
     pub heard: Timestamp,
-    /// Stays when it expires, as the device may only be out of reach.
+    /// It is kept after its expiry, as the device may only be out of reach.
     pub registration: Option<Registered>,
-    pub said: Said,
-    pub owed: Owed,
+    #[serde(rename = "said")]
+    pub reported: Reported,
+    #[serde(rename = "owed")]
+    pub pending: Pending,
     #[serde(skip)]
-    pub line: Line,
+    pub retry: Retry,
+    /// History transfers in a row that brought nothing new.
     #[serde(skip)]
-    pub transfer: Option<Transfer>,
-    /// Transfers in a row that brought nothing new.
-    #[serde(skip)]
-    pub stalls: u32,
+    pub stalled_transfers: u32,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Registered {
+pub(crate) struct Registered {
     pub id: String,
     pub terms: Registration,
     pub is_callable: bool,
 }
 
-/// The latest that a device has said of itself.
+/// The state that a device last reported.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Said {
+pub(crate) struct Reported {
     /// One of its user's ids that it answers to.
     pub mc_service_id: Option<String>,
     pub label: Option<String>,
@@ -72,38 +68,101 @@ pub(super) struct Said {
     /// The latest time of measurement since it registered; an older message is late.
     pub latest: Option<Timestamp>,
     pub status: Option<HistoryStatus>,
-    /// It has stored nothing older than this that `status` does not cover.
+    /// `status` covers every report that the device has stored from before this time.
     pub announced_until: Option<Timestamp>,
-    /// `status`, less the pages since.
+    /// How many reports it has stored: those in `status`, less the pages that have come since.
     pub backlog: u64,
     /// Times that were fetched whole since it was last away.
-    pub drained: Vec<Span>,
+    #[serde(rename = "drained")]
+    pub fetched: Vec<Span>,
 }
 
 /// What the server has yet to do at the device, besides serving requesters.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Owed {
-    pub fetch: bool,
-    pub is_fetch_suspended: bool,
+pub(crate) struct Pending {
+    #[serde(flatten)]
+    pub fetch: Fetch,
+    /// It must be told to stop sending history.
     pub cancel: bool,
-    /// Counts of changes to its configuration: made, and acknowledged.
+    /// How many changes its configuration has had, and how many of them it has acknowledged.
     pub configurations: u64,
     pub configurations_taken: u64,
 }
 
-impl Owed {
-    pub fn is_configuration(&self) -> bool {
+impl Pending {
+    pub fn has_configuration(&self) -> bool {
         self.configurations > self.configurations_taken
     }
 
-    pub fn is_any(&self) -> bool {
-        self.fetch || self.cancel || self.is_configuration()
+    pub fn has_any(&self) -> bool {
+        self.fetch == Fetch::Due || self.cancel || self.has_configuration()
+    }
+}
+
+/// The setting `fetch-history` for one device: asking, unprompted, for the history it announces.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "StoredFetch", into = "StoredFetch")]
+pub(crate) enum Fetch {
+    #[default]
+    Idle,
+    Due,
+    /// A cancel has suspended it, until the next request for history.
+    Suspended,
+}
+
+impl Fetch {
+    /// A suspension stays.
+    pub fn set_due(&mut self, is_due: bool) {
+        if *self != Self::Suspended {
+            *self = if is_due { Self::Due } else { Self::Idle };
+        }
+    }
+
+    pub fn resume(&mut self) {
+        if *self == Self::Suspended {
+            *self = Self::Idle;
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredFetch {
+    fetch: bool,
+    is_fetch_suspended: bool,
+}
+
+impl From<StoredFetch> for Fetch {
+    fn from(stored: StoredFetch) -> Self {
+        match (stored.is_fetch_suspended, stored.fetch) {
+            (true, _) => Self::Suspended,
+            (false, true) => Self::Due,
+            (false, false) => Self::Idle,
+        }
+    }
+}
+
+impl From<Fetch> for StoredFetch {
+    fn from(fetch: Fetch) -> Self {
+        Self { fetch: fetch == Fetch::Due, is_fetch_suspended: fetch == Fetch::Suspended }
     }
 }
 
 impl Device {
+    pub fn new(number: i64, now: Timestamp) -> Self {
+        Self {
+            number,
+            first_heard: now,
+            heard: now,
+            registration: None,
+            reported: Reported::default(),
+            pending: Pending::default(),
+            retry: Retry::default(),
+            stalled_transfers: 0,
+        }
+    }
+
     /// Its registration, if it can be called under it now.
-    pub fn reachable(&self, now: Timestamp) -> Option<&Registration> {
+    pub fn callbacks(&self, now: Timestamp) -> Option<&Registration> {
         let registered = self.registration.as_ref().filter(|r| r.is_callable)?;
         (registered.terms.expires > now).then_some(&registered.terms)
     }
@@ -112,21 +171,43 @@ impl Device {
         self.registration.as_ref().is_some_and(|registered| registered.terms.expires > now)
     }
 
-    /// A restart or a lost link has ended its transfer, and a call from before may never end.
-    pub fn start_afresh(&mut self) {
-        self.line = Line::default();
-        (self.transfer, self.stalls) = (None, 0);
-        self.said.drained.clear();
+    pub fn is_callable(&self, now: Timestamp) -> bool {
+        self.callbacks(now).is_some()
     }
 
-    /// Until the next request for history.
-    pub fn suspend_fetch(&mut self) {
-        self.owed.fetch = false;
-        self.owed.is_fetch_suspended = true;
+    /// Whether it cannot be called, or the last call to it failed.
+    pub fn is_out_of_reach(&self, now: Timestamp) -> bool {
+        !self.is_callable(now) || self.retry.has_failed()
+    }
+
+    /// After a restart or a lost link, an earlier call may never end, and more may be stored.
+    pub fn reconnect(&mut self) {
+        (self.retry, self.stalled_transfers) = (Retry::default(), 0);
+        self.reported.fetched.clear();
+    }
+
+    /// Somebody wants its history, so earlier cancels and stalls no longer count.
+    pub fn note_history_request(&mut self) {
+        self.pending.fetch.resume();
+        self.stalled_transfers = 0;
+    }
+
+    /// The server now holds every report of this span that the device had.
+    pub fn note_fetched(&mut self, span: Span) {
+        let reported = &mut self.reported;
+        if span == Span::new(None, None) {
+            self.pending.fetch.set_due(false);
+            (reported.status, reported.backlog) = (Some(HistoryStatus::default()), 0);
+        } else if reported.announced_until.is_some_and(|until| span.end < until)
+            && !reported.fetched.contains(&span)
+        {
+            reported.fetched.insert(0, span);
+            reported.fetched.truncate(MAX_FETCHED_SPANS);
+        }
     }
 }
 
-impl Said {
+impl Reported {
     /// Takes in the top level of a message, and returns whether that is the current location now.
     /// History never comes here.
     pub fn update(&mut self, message: &UeLocation, is_report: bool, now: Timestamp) -> bool {
@@ -187,62 +268,4 @@ fn measured_at(message: &UeLocation) -> Option<Timestamp> {
     let has_position = message.location_data.is_some()
         && message.ext.measurement_code != Some(Measurement::NoPosition);
     message.loc_timestamp.filter(|_| has_position)
-}
-
-impl State {
-    pub(super) fn devices_of(&self, user: &str) -> impl Iterator<Item = (&DeviceKey, &Device)> {
-        let first = DeviceKey { user: user.into(), client: String::new() };
-        self.devices.range(first..).take_while(move |(key, _)| key.user == user)
-    }
-
-    /// Whether the UE seems to be back under another client id, as when its store was lost.
-    pub(super) fn is_replaced(&self, key: &DeviceKey) -> bool {
-        let Some(old) = self.devices.get(key) else { return false };
-        self.devices_of(&key.user).any(|(_, new)| {
-            new.number > old.number
-                && new.first_heard >= old.heard
-                && new.said.label == old.said.label
-        })
-    }
-
-    pub(super) fn is_gone(&self, key: &DeviceKey, now: Timestamp) -> bool {
-        self.devices.get(key).is_some_and(|device| !device.is_registered(now))
-            && self.is_replaced(key)
-    }
-}
-
-impl Server {
-    /// The device that has just called, which may be a new one.
-    pub(super) fn calling_device(
-        &mut self,
-        user: &User,
-        client: &str,
-    ) -> Result<(DeviceKey, &mut Device), Problem> {
-        let key = DeviceKey { user: user.name().clone(), client: client.into() };
-        let now = self.now.time;
-        if self.state.devices.get(&key).is_none() {
-            if self.state.devices_of(&key.user).count() >= MAX_DEVICES_OF_A_USER {
-                return Err(forbidden(format!(
-                    "a user has at most {MAX_DEVICES_OF_A_USER} clients"
-                )));
-            }
-            let numbers = self.state.devices.iter().map(|(_, device)| device.number);
-            let highest = numbers.fold(self.store.highest_device(), i64::max);
-            let device = Device {
-                number: highest + 1,
-                first_heard: now,
-                heard: now,
-                registration: None,
-                said: Said::default(),
-                owed: Owed::default(),
-                line: Line::default(),
-                transfer: None,
-                stalls: 0,
-            };
-            self.state.devices.insert(key.clone(), device);
-        }
-        let device = self.state.devices.get_mut(&key).expect("it is there or was just added");
-        device.heard = now;
-        Ok((key, device))
-    }
 }

@@ -8,18 +8,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::access::{forbidden, not_found};
-use super::route::Visit;
-use super::{Now, Server, User};
+use super::registry::Devices;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
+use crate::server::common::access::{User, forbidden, not_found};
+use crate::server::common::incoming::Incoming;
+use crate::server::common::settings::Settings;
+use crate::server::store::{Store, StoreError, Table};
 use crate::support::exchange::{Response, json_response};
 use crate::support::json::Invalid;
 use crate::support::problem::Problem;
 
+const DOCUMENT_KIND: &str = "configuration";
 const MAX_REMEMBERED_TRIGGERS: usize = 4096;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct UserConfiguration {
+struct UserConfiguration {
     /// In full. It takes the place of the server's own.
     own: Option<ConfigurationDocument>,
     changed_by: Option<String>,
@@ -41,46 +44,56 @@ impl UserConfiguration {
     }
 }
 
-impl Server {
-    /// Plays the operator: changes every user's configuration, as `/configrequest` would.
-    pub fn configure_device(
-        &mut self,
-        now: Now,
-        document: ConfigurationDocument,
-    ) -> Result<(), Invalid> {
-        let users: Vec<_> = self.settings.users.iter().cloned().collect();
-        self.configure(&users, &document, None)?;
-        self.commit(now);
-        Ok(())
+/// By user.
+#[derive(Default)]
+pub(crate) struct Configurations(Table<String, UserConfiguration>);
+
+impl Configurations {
+    pub fn load(store: &Store) -> Result<Self, StoreError> {
+        Table::load(store, DOCUMENT_KIND).map(Self)
     }
 
-    pub(super) fn hand_out_configuration(&mut self, visit: &Visit) -> Result<Response, Problem> {
-        let user = visit.caller.user()?.name();
+    pub fn save(&mut self, store: &mut Store) {
+        self.0.save(store, DOCUMENT_KIND);
+    }
+
+    /// `GET /configurations`.
+    pub fn hand_out(
+        &mut self,
+        settings: &Settings,
+        incoming: &Incoming,
+    ) -> Result<Response, Problem> {
+        let user = incoming.caller.user()?.name();
         let document = self
-            .configuration_of(user)
+            .in_force(settings, user)
             .ok_or_else(|| not_found("this user has no configuration"))?;
         let response = json_response(StatusCode::OK, document);
-        let before = self.state.configurations.get(user);
+        let before = self.0.get(user);
         let mut after = before.cloned().unwrap_or_default();
         after.learn_triggers(document);
         if before != Some(&after) {
-            self.state.configurations.insert(user.clone(), after);
+            self.0.insert(user.clone(), after);
         }
         Ok(response)
     }
 
     /// `/configrequest`. Whoever may locate a user may say how they report.
-    pub(super) fn request_configuration(&mut self, visit: &Visit) -> Result<Response, Problem> {
-        let by = visit.caller.user()?.name();
-        let change: ConfigurationDocument = visit.read()?;
+    pub fn request_change(
+        &mut self,
+        settings: &Settings,
+        devices: &mut Devices,
+        incoming: &Incoming,
+    ) -> Result<Response, Problem> {
+        let by = incoming.caller.user()?.name();
+        let change: ConfigurationDocument = incoming.read()?;
         let mut users = Vec::new();
         for target in change.targets()? {
             match &target {
-                Target::User(id) | Target::Group(id) if self.partner_for(id).is_some() => {
+                Target::User(id) | Target::Group(id) if settings.partner_for(id).is_some() => {
                     return Err(forbidden(format!("{id} is configured by its own system")));
                 }
-                Target::User(id) => users.push(self.user_for(&visit.caller, id)?.clone()),
-                Target::Group(id) => users.extend(self.members_for(&visit.caller, id)?),
+                Target::User(id) => users.push(settings.user_for(&incoming.caller, id)?.clone()),
+                Target::Group(id) => users.extend(settings.members_for(&incoming.caller, id)?),
             }
         }
         if users.is_empty() {
@@ -90,52 +103,59 @@ impl Server {
             )
             .into());
         }
-        self.configure(&users, &change, Some(by))?;
+        self.change(settings, devices, &users, &change, Some(by))?;
         Ok(json_response(StatusCode::CREATED, &change))
     }
 
     /// The kind behind each trigger id that a user's reports may carry.
-    pub(super) fn trigger_kinds(&self, user: &String) -> BTreeMap<String, String> {
-        let mut kept = self.state.configurations.get(user).cloned().unwrap_or_default();
-        if let Some(document) = self.configuration_of(user) {
-            kept.learn_triggers(document);
+    pub fn trigger_kinds(&self, settings: &Settings, user: &String) -> BTreeMap<String, String> {
+        let mut stored = self.0.get(user).cloned().unwrap_or_default();
+        if let Some(document) = self.in_force(settings, user) {
+            stored.learn_triggers(document);
         }
-        kept.trigger_kinds
+        stored.trigger_kinds
     }
 
-    fn configuration_of(&self, user: &String) -> Option<&ConfigurationDocument> {
-        let own = self.state.configurations.get(user).and_then(|kept| kept.own.as_ref());
-        own.or(self.settings.reporting.as_ref())
+    fn in_force<'a>(
+        &'a self,
+        settings: &'a Settings,
+        user: &String,
+    ) -> Option<&'a ConfigurationDocument> {
+        let own = self.0.get(user).and_then(|stored| stored.own.as_ref());
+        own.or(settings.reporting.as_ref())
     }
 
     /// Always the full configuration, so that a push that is lost or repeated does no harm.
-    pub(super) fn configuration_to_push(&self, user: &String, addressee: &str) -> Value {
-        let mut body = self.configuration_of(user).map_or_else(|| json!({}), |full| json!(full));
+    pub fn to_push(&self, settings: &Settings, user: &String, addressee: &str) -> Value {
+        let mut body = self.in_force(settings, user).map_or_else(|| json!({}), |full| json!(full));
         body["configScope"] = json!("FULL");
         body["ext"]["mcServiceId"] = json!(addressee);
-        if let Some(by) = self.state.configurations.get(user).and_then(|c| c.changed_by.as_ref()) {
+        if let Some(by) = self.0.get(user).and_then(|c| c.changed_by.as_ref()) {
             body["mcServiceId"] = json!(by);
         }
         body
     }
 
     /// Changes all the users' configurations, or none.
-    fn configure(
+    pub fn change(
         &mut self,
+        settings: &Settings,
+        devices: &mut Devices,
         users: &[Arc<User>],
         change: &ConfigurationDocument,
         by: Option<&str>,
     ) -> Result<(), Invalid> {
-        let merged = users.iter().map(|user| change.applied_to(self.configuration_of(user.name())));
+        let merged =
+            users.iter().map(|user| change.applied_to(self.in_force(settings, user.name())));
         for (user, full) in users.iter().zip(merged.collect::<Result<Vec<_>, _>>()?) {
             let user = user.name();
-            let mut kept = self.state.configurations.get(user).cloned().unwrap_or_default();
-            kept.learn_triggers(&full);
-            (kept.own, kept.changed_by) = (Some(full), by.map(str::to_owned));
-            self.state.configurations.insert(user.clone(), kept);
-            for key in self.state.devices.keys_where(|key, _| key.user == *user) {
-                if let Some(device) = self.state.devices.get_mut(&key) {
-                    device.owed.configurations += 1;
+            let mut stored = self.0.get(user).cloned().unwrap_or_default();
+            stored.learn_triggers(&full);
+            (stored.own, stored.changed_by) = (Some(full), by.map(str::to_owned));
+            self.0.insert(user.clone(), stored);
+            for key in devices.keys_where(|key, _| key.user == *user) {
+                if let Some(device) = devices.get_mut(&key) {
+                    device.pending.configurations += 1;
                 }
             }
             info!("{user} has a new configuration");

@@ -1,0 +1,16 @@
+//! The API for devices, `lms-reporting` (TS 24.283): registrations, configurations and reports,
+//! and the channel on which the server calls a device.
+
+mod channel;
+mod configuration;
+mod device;
+pub(crate) mod message;
+mod registration;
+mod registry;
+pub(crate) mod reporting;
+
+pub(crate) use channel::{Channel, Ended, Payload};
+pub(crate) use configuration::Configurations;
+pub(crate) use device::{Device, DeviceKey, Fetch};
+pub(crate) use registration::{deregister, register, renew};
+pub(crate) use registry::Devices;

@@ -1,0 +1,106 @@
+//! All devices that the server has heard from.
+
+use super::device::{Device, DeviceKey};
+use crate::model::Timestamp;
+use crate::protocol::http::wire::information::UserLocation;
+use crate::server::common::Context;
+use crate::server::common::access::{User, forbidden};
+use crate::server::common::settings::Settings;
+use crate::server::store::{Store, StoreError, Table};
+use crate::support::problem::Problem;
+
+const DOCUMENT_KIND: &str = "device";
+const MAX_DEVICES_OF_A_USER: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Devices(Table<DeviceKey, Device>);
+
+impl Devices {
+    pub fn load(store: &Store) -> Result<Self, StoreError> {
+        Table::load(store, DOCUMENT_KIND).map(Self)
+    }
+
+    pub fn save(&mut self, store: &mut Store) {
+        self.0.save(store, DOCUMENT_KIND);
+    }
+
+    pub fn get(&self, key: &DeviceKey) -> Option<&Device> {
+        self.0.get(key)
+    }
+
+    pub fn get_mut(&mut self, key: &DeviceKey) -> Option<&mut Device> {
+        self.0.get_mut(key)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&DeviceKey, &Device)> {
+        self.0.iter()
+    }
+
+    pub fn keys_where(&self, is_wanted: impl Fn(&DeviceKey, &Device) -> bool) -> Vec<DeviceKey> {
+        self.0.keys_where(is_wanted)
+    }
+
+    pub fn of_user(&self, user: &str) -> impl Iterator<Item = (&DeviceKey, &Device)> {
+        let first = DeviceKey { user: user.into(), client: String::new() };
+        self.0.range(first..).take_while(move |(key, _)| key.user == user)
+    }
+
+    /// Whether the UE seems to be back under another client id, as when its store was lost.
+    pub fn is_replaced(&self, key: &DeviceKey) -> bool {
+        let Some(old) = self.0.get(key) else { return false };
+        self.of_user(&key.user).any(|(_, new)| {
+            new.number > old.number
+                && new.first_heard >= old.heard
+                && new.reported.label == old.reported.label
+        })
+    }
+
+    /// Whether it was replaced, and its registration has ended too.
+    pub fn is_gone(&self, key: &DeviceKey, now: Timestamp) -> bool {
+        self.get(key).is_some_and(|device| !device.is_registered(now)) && self.is_replaced(key)
+    }
+
+    /// The device that has just called, which may be a new one.
+    pub fn heard_from(
+        &mut self,
+        cx: &mut Context,
+        user: &User,
+        client: &str,
+    ) -> Result<(DeviceKey, &mut Device), Problem> {
+        let key = DeviceKey { user: user.name().clone(), client: client.into() };
+        let now = cx.now.time;
+        if self.0.get(&key).is_none() {
+            if self.of_user(&key.user).count() >= MAX_DEVICES_OF_A_USER {
+                return Err(forbidden(format!(
+                    "a user has at most {MAX_DEVICES_OF_A_USER} clients"
+                )));
+            }
+            let numbers = self.0.iter().map(|(_, device)| device.number);
+            let highest = numbers.fold(cx.store.highest_device(), i64::max);
+            self.0.insert(key.clone(), Device::new(highest + 1, now));
+        }
+        let device = self.0.get_mut(&key).expect("it is there or was just added");
+        device.heard = now;
+        Ok((key, device))
+    }
+
+    /// A device's identities, current location and status, as the server has them.
+    pub fn last_known(&self, settings: &Settings, key: &DeviceKey) -> UserLocation {
+        let ids = settings.users.get(&key.user).map(|user| user.ids.clone());
+        let mut location =
+            UserLocation { mc_service_ids: ids.unwrap_or_default(), ..Default::default() };
+        if let Some(device) = self.get(key) {
+            location.ext.client_id = Some(key.client.clone()).filter(|client| !client.is_empty());
+            location.aliases.clone_from(&device.reported.aliases);
+            location.ue_label.clone_from(&device.reported.label);
+            location.ext.location_history_status.clone_from(&device.reported.status);
+            location.set_top_level(device.reported.current.clone().unwrap_or_default());
+        }
+        location
+    }
+
+    /// Forgets the devices that are not registered and were last heard before `limit`.
+    pub fn forget_silent(&mut self, limit: Timestamp, now: Timestamp) {
+        self.0.retain(|device| device.heard >= limit || device.is_registered(now));
+    }
+}

@@ -1,0 +1,117 @@
+//! `/locationreports`, and the same messages when they come as answers to the server's calls.
+
+use tracing::{debug, info, warn};
+
+use super::device::{Device, DeviceKey};
+use super::message::{Arrival, has_trigger, is_report, top_level};
+use super::registry::Devices;
+use crate::model::TriggerKind;
+use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocation};
+use crate::server::common::Context;
+use crate::server::common::access::{User, forbidden};
+use crate::support::problem::Problem;
+
+/// What a message has told the server that it did not know.
+pub(crate) struct News {
+    /// The message's top level, if it is a new report or comes with a changed location or status.
+    pub current: Option<HistoryEvent>,
+    pub history: Vec<HistoryEvent>,
+    /// The message's status, changed or not.
+    pub status: Option<HistoryStatus>,
+}
+
+/// The client that a message is from, unless it claims to be from another user's.
+pub(crate) fn sender(
+    cx: &Context,
+    devices: &Devices,
+    user: &User,
+    message: &UeLocation,
+) -> Result<String, Problem> {
+    let named = &message.ext.mc_service_ids;
+    let is_own = |id: &String| user.ids.contains(id);
+    let is_anothers = |id: &String| !is_own(id) && cx.settings.users.get(id).is_some();
+    if !named.is_empty() && (named.iter().any(is_anothers) || !named.iter().any(is_own)) {
+        return Err(forbidden("ext.mcServiceIds: not the ids of this token's user"));
+    }
+    let mut own = devices.of_user(user.name());
+    let Some(client) = &message.client_id else {
+        let likeliest = own.max_by_key(|(_, d)| (d.is_registered(cx.now.time), d.heard));
+        return Ok(likeliest.map(|(key, _)| key.client.clone()).unwrap_or_default());
+    };
+    let is_taken = || {
+        let mut all = devices.iter();
+        all.any(|(key, device)| key.client == *client && device.is_registered(cx.now.time))
+    };
+    if !own.any(|(key, _)| key.client == *client) && is_taken() {
+        return Err(forbidden("mclocClientId: registered by another user"));
+    }
+    Ok(client.clone())
+}
+
+/// Returns whether the message says that the device is back on the network, and notes it if so.
+pub(crate) fn note_return(
+    cx: &Context,
+    key: &DeviceKey,
+    device: &mut Device,
+    message: &UeLocation,
+) -> bool {
+    let is_requested_page = message.location_history_data.is_some() && message.report_id.is_some();
+    if !has_trigger(message, TriggerKind::Reconnected) || is_requested_page {
+        return false;
+    }
+    let stored = message.location_history_status.as_ref().map_or(0, |s| s.stored_reports);
+    info!("{key} is on the network, with {stored} stored reports");
+    device.reconnect();
+    device.pending.fetch.set_due(stored > 0 && cx.settings.fetch_history);
+    true
+}
+
+/// Stores the reports in a message, and notes what it says of its device.
+pub(crate) fn record(
+    cx: &mut Context,
+    key: &DeviceKey,
+    device: &mut Device,
+    mut message: UeLocation,
+    arrival: Arrival,
+) -> News {
+    let (now, top) = (cx.now.time, top_level(&message));
+    let is_report = is_report(&message, arrival);
+    let has_changed = note_state(cx, key, device, &message, arrival);
+    let is_published_status =
+        arrival == Arrival::Published && !is_report && message.location_history_data.is_none();
+
+    let live = Vec::from_iter(is_report.then(|| top.clone()));
+    let live = cx.store.add_reports(device.number, now, false, live);
+    let page = message.location_history_data.take().unwrap_or_default();
+    let history = cx.store.add_reports(device.number, now, true, page);
+    debug!("{key}: {} live and {} stored reports are new", live.len(), history.len());
+    if !history.is_empty() {
+        device.stalled_transfers = 0;
+    }
+    let is_new = !live.is_empty() || (is_published_status && has_changed);
+    News { current: is_new.then_some(top), history, status: message.location_history_status }
+}
+
+/// Returns whether the device's location or status has changed.
+fn note_state(
+    cx: &Context,
+    key: &DeviceKey,
+    device: &mut Device,
+    message: &UeLocation,
+    arrival: Arrival,
+) -> bool {
+    device.heard = cx.now.time;
+    let reported = &mut device.reported;
+    let (was_in_emergency, status_before) = (reported.in_emergency, reported.status.clone());
+    let has_moved = reported.update(message, is_report(message, arrival), cx.now.time);
+    reported.update_backlog(message, arrival == Arrival::Published);
+    if reported.in_emergency && !was_in_emergency {
+        warn!("{key} reports an emergency");
+    }
+    if let Some(user) = cx.settings.users.get(&key.user)
+        && let Some(id) = message.ext.mc_service_ids.iter().find(|id| user.ids.contains(id))
+    {
+        reported.mc_service_id = Some(id.clone());
+    }
+    has_moved || reported.status != status_before
+}
