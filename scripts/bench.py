@@ -41,7 +41,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("drive", type=Path, help="the NMEA log of a real drive at 1 Hz, with RMC and GSV sentences")
     parser.add_argument("only", nargs="*", metavar="NAME", help=f"run only these of: {', '.join(BENCHMARKS)}")
-    parser.add_argument("--binaries", type=Path, metavar="DIR", help="measure the lmc and lms there; build nothing")
+    parser.add_argument("--binaries", type=Path, metavar="DIR", help="measure the lmc, lms and device/lmc there")
     parser.add_argument("--write", action="store_true", help=f"put a whole run into {PAGE.relative_to(ROOT)}")
     args = parser.parse_intermixed_args()
     if unknown := set(args.only) - set(BENCHMARKS):
@@ -55,6 +55,14 @@ def arguments() -> argparse.Namespace:
 
 def output(*command: str) -> str:
     return subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def build(release: Path) -> None:
+    """Both builds write `lmc`, so the device's is copied aside before the full one is made."""
+    output("cargo", "build", "--locked", "--release", "--no-default-features", "--features=daemon")
+    (release / "device").mkdir(exist_ok=True)
+    shutil.copy(release / "lmc", release / "device")
+    output("cargo", "build", "--locked", "--release")
 
 
 def conditions(drive: Drive) -> str:
@@ -76,7 +84,7 @@ def main() -> int:
     target = Path(json.loads(output("cargo", "metadata", "--no-deps", "--format-version=1"))["target_directory"])
     target.mkdir(exist_ok=True)
     if not args.binaries:
-        output("cargo", "build", "--locked", "--release")
+        build(target / "release")
     lines = [conditions(drive), "", "| Figure | Target | Measured | Result |", "|---|---|---|---|"]
     print(*lines, sep="\n", flush=True)
     failed = []

@@ -4,6 +4,7 @@
 //!
 //! Most users want the programs of this package: `lmc`, the agent, and `lms`, a reference server.
 //! The library is the agent's core, for an MC client that has its own event loop and HTTP stack.
+//! With `default-features = false` it brings no runtime, TLS or command line.
 //!
 //! # The loop
 //!
@@ -49,15 +50,28 @@
 //! `examples/embed.rs` is a whole client, and `docs/embedding.md` lists what a client must do to
 //! keep the agent's promises. The agent logs through [`tracing`].
 
+// Some layers hold items that only some features use. Only the full build has every user, so only it
+// can tell what is dead, and it is linted with no exemption.
+#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
 mod agent;
+#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
+mod input;
+#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
+mod model;
+#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
+mod protocol;
+#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
+mod support;
+
+#[cfg(feature = "_runtime")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "daemon")]
 mod daemon;
-mod input;
-mod model;
-mod protocol;
+#[cfg(feature = "server")]
+#[cfg_attr(not(feature = "tools"), allow(dead_code))]
 mod server;
-mod support;
+#[cfg(feature = "tools")]
 mod tools;
 
 pub use agent::store::Losses;

@@ -17,7 +17,7 @@ def run_fleet(rig: Rig, speed: int, *flags: str) -> Json:
     """The fleet's summary, with what the server's store holds and the cores that each side used."""
     kit, log = rig.folder / "fleet", rig.folder / "drive.nmea"
     rig.drive.write_epochs(log, len(rig.drive.epochs))
-    command = [str(rig.lmc), "fleet", f"--devices={DEVICES}"]
+    command = [str(rig.full_lmc), "fleet", f"--devices={DEVICES}"]
     subprocess.run([*command, log, "--init", kit], check=True, stdout=subprocess.DEVNULL)
     (kit / "reporting.json").write_text(json.dumps(every(1)))
     server, agents = kit / "lms.toml", kit / "lmc.toml"

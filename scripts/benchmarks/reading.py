@@ -34,7 +34,7 @@ def read(rig: Rig) -> Iterator[Row]:
     )
 
     drop, blackhole = (f"{seconds * tenth // 10}s..{seconds * (tenth + 1) // 10}s" for tenth in (2, 6))
-    command: list[str | Path] = [rig.lmc, "replay", log, "--drop", drop, "--blackhole", blackhole, "--json"]
+    command: list[str | Path] = [rig.full_lmc, "replay", log, "--drop", drop, "--blackhole", blackhole, "--json"]
     summary = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
     replay = best_time(*command)
     yield Row(

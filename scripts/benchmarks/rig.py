@@ -116,7 +116,8 @@ class Rig(ExitStack):
 
     def __init__(self, binaries: Path, drive: Drive, folder: Path) -> None:
         super().__init__()
-        self.lmc, self.lms, self.drive, self.folder = binaries / "lmc", binaries / "lms", drive, folder
+        self.lmc, self.full_lmc, self.lms = binaries / "device/lmc", binaries / "lmc", binaries / "lms"
+        self.drive, self.folder = drive, folder
 
     def new_folder(self) -> Path:
         folder = Path(mkdtemp(dir=self.folder))

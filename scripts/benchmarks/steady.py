@@ -63,7 +63,7 @@ def steady(rig: Rig) -> Iterator[Row]:
         f"{ours / theirs:.2f} times: {ours / MB:.1f} MB against {theirs / MB:.1f}; "
         f"without mapped files, {healthy.allocated() / MB:.1f} against {gpsd.allocated() / MB:.1f}"
     )
-    yield Row("Resident memory at 1 Hz", "twice gpsd's", measured, ours <= 2 * theirs)
+    yield Row("Resident memory at 1 Hz", "1.75 times gpsd's", measured, ours <= 1.75 * theirs)
     written, reports = spent[healthy]
     yield Row("Disk writes on a healthy link", "none", f"{written:,} bytes in {reports} reports", written == 0)
     first, last = NO_TIMER_S
@@ -82,4 +82,4 @@ def size(rig: Rig) -> Iterator[Row]:
     stripped = rig.folder / "lmc"
     subprocess.run(["strip", "-o", stripped, rig.lmc], check=True)
     length = stripped.stat().st_size
-    yield Row("The stripped `lmc`", "8 MB", f"{length / MB:.2f} MB", length <= 8 * MB)
+    yield Row("A device's `lmc`, stripped", "6.5 MB", f"{length / MB:.2f} MB", length <= 6.5 * MB)

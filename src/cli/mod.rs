@@ -1,30 +1,24 @@
 //! Arguments and printing. Results go to standard output and logs to standard error.
 
-mod ask;
-mod demo;
-mod event;
-mod export;
-mod fixes;
-mod fleet;
+#[cfg(feature = "daemon")]
 mod lmc;
+#[cfg(feature = "server")]
 mod lms;
-mod manual;
-mod replay;
-mod run;
-mod status;
+mod log;
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
+#[cfg(feature = "daemon")]
 pub use lmc::main as lmc;
+#[cfg(feature = "server")]
 pub use lms::main as lms;
+use log::LogWriter;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::daemon::LogWriter;
 use crate::support::file::FileError;
 
 /// Why a command did not succeed.
@@ -73,14 +67,6 @@ fn exit(program: &str, result: Result<(), Failure>) -> ExitCode {
     // With standard error gone too, the exit code is all that is left.
     let _ = writeln!(io::stderr(), "{program}: {reason}");
     ExitCode::from(code)
-}
-
-/// The argument of every command that is, or speaks to, an agent.
-#[derive(clap::Args)]
-struct AgentFile {
-    /// The agent's configuration
-    #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
 }
 
 #[derive(clap::Args)]

@@ -106,6 +106,7 @@ impl Driver {
         })
     }
 
+    #[cfg(feature = "tools")]
     pub fn watched_by(self, witness: Arc<dyn Witness>) -> Self {
         Self { witness: Some(witness), ..self }
     }

@@ -9,7 +9,6 @@ mod courier;
 mod driver;
 mod handle;
 mod journey;
-mod log;
 mod metrics;
 mod routes;
 mod snapshot;
@@ -19,9 +18,10 @@ use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use config::{Config, Files};
-pub(crate) use driver::{Driver, Uplink, Witness};
+#[cfg(feature = "tools")]
+pub(crate) use driver::Witness;
+pub(crate) use driver::{Driver, Uplink};
 pub(crate) use handle::Handle;
-pub(crate) use log::LogWriter;
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;

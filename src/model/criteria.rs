@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_with::{DeserializeFromStr, SerializeDisplay};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::{Area, Emergency, Zone, ZoneKind};
 
@@ -85,7 +85,7 @@ pub(crate) enum Signal {
 }
 
 /// What caused a report, whatever id the server gave it. Stores keep these names, so they never change.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, SerializeDisplay, DeserializeFromStr)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum TriggerKind {
     Periodic,
     Distance,
@@ -164,6 +164,18 @@ impl fmt::Display for TriggerKind {
             Self::OnDemand => "on-demand",
             Self::Reconnected => "reconnected",
         })
+    }
+}
+
+impl Serialize for TriggerKind {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for TriggerKind {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
     }
 }
 

@@ -1,12 +1,16 @@
 //! Reads the files that people write: configurations, scenarios and tokens.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use toml::de::{DeTable, DeValue};
+
+use super::json::{Invalid, segments};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
@@ -109,6 +113,28 @@ impl TextFile {
     }
 }
 
+impl Invalid {
+    /// The same fault, told of the JSON file that held the message.
+    pub fn in_file(self, file: &TextFile) -> FileError {
+        let line = self.line.or_else(|| self.line_in(&file.text));
+        FileError { path: file.path.clone(), line, key: self.member.join("."), reason: self.reason }
+    }
+
+    fn line_in(&self, text: &str) -> Option<usize> {
+        let steps = self.member.iter().scan(text, |value, step| {
+            let next: &RawValue = match serde_json::from_str::<Vec<&RawValue>>(value) {
+                Ok(items) => items.get(step.parse::<usize>().ok()?).copied()?,
+                Err(_) => {
+                    serde_json::from_str::<HashMap<String, &RawValue>>(value).ok()?.remove(step)?
+                }
+            };
+            *value = next.get();
+            Some(*value)
+        });
+        Some(line_at(text, steps.last()?.as_ptr().addr() - text.as_ptr().addr()))
+    }
+}
+
 /// Text pasted from a document or a web page has characters that look like TOML's, and are not.
 fn pasted_character(line: &str) -> Option<&'static str> {
     line.chars().find_map(|character| match character {
@@ -122,18 +148,7 @@ fn pasted_character(line: &str) -> Option<&'static str> {
     })
 }
 
-/// The keys and indexes that lead to a value that did not deserialise.
-pub(crate) fn segments(path: &serde_path_to_error::Path) -> Vec<String> {
-    use serde_path_to_error::Segment;
-    let name = |segment: &Segment| match segment {
-        Segment::Seq { index } => Some(index.to_string()),
-        Segment::Map { key } => Some(key.clone()),
-        Segment::Enum { .. } | Segment::Unknown => None,
-    };
-    path.iter().filter_map(name).collect()
-}
-
-pub(crate) fn line_at(text: &str, offset: usize) -> usize {
+fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 

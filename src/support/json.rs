@@ -1,13 +1,10 @@
 //! JSON decoding whose errors name the member at fault.
 
-use std::collections::HashMap;
 use std::fmt;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::value::RawValue;
 
-use crate::support::file::{self, FileError, TextFile};
 use crate::support::limits::{MAX_DEPTH, MAX_ID_BYTES};
 
 /// Reasons quote the peer's values, which may be of any length.
@@ -20,7 +17,7 @@ pub(crate) struct Invalid {
     pub member: Vec<String>,
     pub reason: String,
     /// Where the parser stopped, if it did.
-    line: Option<usize>,
+    pub(super) line: Option<usize>,
 }
 
 impl Invalid {
@@ -36,26 +33,6 @@ impl Invalid {
         let member = member.iter().map(|step| tidy(step)).collect();
         Self { member, reason: tidy(&reason.to_string()), line: None }
     }
-
-    /// The same fault, told of the JSON file that held the message.
-    pub fn in_file(self, file: &TextFile) -> FileError {
-        let line = self.line.or_else(|| self.line_in(&file.text));
-        FileError { path: file.path.clone(), line, key: self.member.join("."), reason: self.reason }
-    }
-
-    fn line_in(&self, text: &str) -> Option<usize> {
-        let steps = self.member.iter().scan(text, |value, step| {
-            let next: &RawValue = match serde_json::from_str::<Vec<&RawValue>>(value) {
-                Ok(items) => items.get(step.parse::<usize>().ok()?).copied()?,
-                Err(_) => {
-                    serde_json::from_str::<HashMap<String, &RawValue>>(value).ok()?.remove(step)?
-                }
-            };
-            *value = next.get();
-            Some(*value)
-        });
-        Some(file::line_at(text, steps.last()?.as_ptr().addr() - text.as_ptr().addr()))
-    }
 }
 
 impl fmt::Display for Invalid {
@@ -67,9 +44,20 @@ impl fmt::Display for Invalid {
     }
 }
 
+/// The keys and indexes that lead to a value that did not deserialise.
+pub(super) fn segments(path: &serde_path_to_error::Path) -> Vec<String> {
+    use serde_path_to_error::Segment;
+    let name = |segment: &Segment| match segment {
+        Segment::Seq { index } => Some(index.to_string()),
+        Segment::Map { key } => Some(key.clone()),
+        Segment::Enum { .. } | Segment::Unknown => None,
+    };
+    path.iter().filter_map(name).collect()
+}
+
 impl From<serde_path_to_error::Error<serde_json::Error>> for Invalid {
     fn from(error: serde_path_to_error::Error<serde_json::Error>) -> Self {
-        let mut member = file::segments(error.path());
+        let mut member = segments(error.path());
         let error = error.into_inner();
         let text = error.to_string();
         let reason = match text.rsplit_once(" at line ") {

@@ -33,6 +33,7 @@ impl Stopwatch {
     }
 
     /// Sleeps until the stopwatch reads `deadline`, or for ever without one.
+    #[cfg(feature = "_runtime")]
     pub async fn sleep_until(&self, deadline: Option<Duration>) {
         match deadline.and_then(|deadline| self.0.checked_add(deadline)) {
             Some(instant) => tokio::time::sleep_until(instant.into()).await,

@@ -1,7 +1,7 @@
 //! From a receiver's bytes to fixes. Nothing here opens a port or reads a clock.
 //!
 //! Bytes are cut into frames, frames are cleaned up and parsed into sentences, sentences gather in
-//! epochs, and the calendar dates those. [`LogReader`] and [`Decoder`] differ only in how long they
+//! epochs, and the calendar dates those. `LogReader` and [`Decoder`] differ only in how long they
 //! can wait for the rest of an epoch, or for a date.
 
 mod assembler;
@@ -9,20 +9,24 @@ mod calendar;
 mod clean;
 mod decoder;
 mod draft;
+#[cfg(feature = "daemon")]
 mod encoding;
 mod frame;
+#[cfg(feature = "daemon")]
 mod log;
 mod scanner;
 mod sentence;
 mod tally;
-#[cfg(test)]
+#[cfg(all(test, feature = "daemon"))]
 pub(crate) mod tests;
+#[cfg(feature = "daemon")]
 mod timeline;
 
 use std::time::Duration;
 
 use chrono::{NaiveDate, NaiveTime};
 pub use decoder::Decoder;
+#[cfg(feature = "daemon")]
 pub(crate) use log::{LogError, LogReader};
 pub(crate) use tally::{Cause, Tally};
 

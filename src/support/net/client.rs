@@ -3,9 +3,9 @@
 use std::error::Error;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::StatusCode;
 use http::header::{AUTHORIZATION, LOCATION};
+use hyper::body::Bytes;
 use rustls::ClientConfig;
 use url::Url;
 

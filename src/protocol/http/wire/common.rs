@@ -1,7 +1,7 @@
 //! The types that TS 24.283 borrows from TS 29.571 and TS 29.572.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use serde_with::skip_serializing_none;
+use serde_with_macros::skip_serializing_none;
 
 use crate::model::{Cell, Plmn, Position, Technology};
 

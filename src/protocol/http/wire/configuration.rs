@@ -1,13 +1,12 @@
 //! LocationConfiguration.
 
-use std::path::Path;
-
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::criteria;
 use super::node::{Node, Trail};
 use crate::model::{Configuration, Criteria, Items, Profile};
+#[cfg(feature = "_runtime")]
 use crate::support::file::{FileError, TextFile};
 use crate::support::json;
 use crate::support::json::Invalid;
@@ -41,7 +40,8 @@ enum Upload {
 
 impl ConfigurationDocument {
     /// Reads a user's own file, in which an unknown member is a typo and not a later release.
-    pub fn load(path: &Path) -> Result<Self, FileError> {
+    #[cfg(feature = "_runtime")]
+    pub fn load(path: &std::path::Path) -> Result<Self, FileError> {
         let file = TextFile::read(path)?;
         json::decode(file.text.as_bytes())
             .and_then(|document: Self| document.check_strictly().map(|()| document))

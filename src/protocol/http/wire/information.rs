@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_with::skip_serializing_none;
+use serde_with_macros::skip_serializing_none;
 
 use super::location::{HistoryEvent, HistoryEventExt, HistoryStatus, LocationInfo};
 use super::request::RequestedHistory;

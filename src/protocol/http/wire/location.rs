@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
-use serde_with::skip_serializing_none;
+use serde_with_macros::skip_serializing_none;
 
 use super::common::{Ecgi, Hex, Ncgi};
 use crate::model::{

@@ -7,6 +7,7 @@ mod criteria;
 pub(crate) mod information;
 pub(crate) mod location;
 mod node;
+#[cfg(feature = "_runtime")]
 mod point;
 mod registration;
 pub(crate) mod request;
@@ -17,5 +18,5 @@ pub(crate) use registration::{Granted, Registration};
 /// The API that devices call, below the API root.
 pub(crate) const REPORTING_API: &str = "/lms-reporting/v1";
 
-#[cfg(test)]
+#[cfg(all(test, feature = "_runtime"))]
 mod tests;

@@ -19,7 +19,7 @@ use crate::tools::ask::{AskError, Output, Requester, Route};
 
 /// Ask a server where users are or were, as a dispatcher does
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     question: Question,
     /// How to print the answer

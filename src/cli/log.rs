@@ -13,7 +13,7 @@ const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
 /// Each write is one line of the log. A line that finds no room is dropped and counted.
-pub(crate) struct LogWriter;
+pub(super) struct LogWriter;
 
 impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {

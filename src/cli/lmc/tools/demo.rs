@@ -9,14 +9,14 @@ use crate::input::nmea::{LogReader, Options};
 use crate::tools::sim::Scenario;
 
 const FILES: [(&str, &str); 3] = [
-    ("drive.nmea", include_str!("../../config/demo/drive.nmea")),
-    ("scenario.toml", include_str!("../../config/demo/scenario.toml")),
-    ("reporting.json", include_str!("../../config/demo/reporting.json")),
+    ("drive.nmea", include_str!("../../../../config/demo/drive.nmea")),
+    ("scenario.toml", include_str!("../../../../config/demo/scenario.toml")),
+    ("reporting.json", include_str!("../../../../config/demo/reporting.json")),
 ];
 
 /// Replay a synthetic drive with an outage, an emergency and a cancelled history transfer
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// Where to write the page, and the log and scenario to start your own from
     #[arg(long, value_name = "DIR", default_value = "replay")]
     out: PathBuf,

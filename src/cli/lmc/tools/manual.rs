@@ -8,12 +8,12 @@ use clap::{Command, CommandFactory};
 use clap_complete::{Generator, Shell};
 
 use super::Failure;
-use super::lmc::Lmc;
-use super::lms::Lms;
+use crate::cli::lmc::Lmc;
+use crate::cli::lms::Lms;
 
 /// Write the man pages and shell completions of lmc and lms
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// A folder such as /usr/local/share
     #[arg(value_name = "DIR")]
     share: PathBuf,

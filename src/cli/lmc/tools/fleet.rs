@@ -23,7 +23,7 @@ const USUAL_PORT: u16 = 8480;
 /// Without --config the fleet brings its own lms. For a server of your own, write the files with
 /// --init, adapt them, and pass --config.
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// An NMEA 0183 log for the devices to drive along [default: a synthetic drive]
     #[arg(id = "nmea", value_name = "LOG", conflicts_with = "config")]
     log: Option<PathBuf>,

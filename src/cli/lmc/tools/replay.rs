@@ -8,7 +8,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
-use super::fixes::LogArgs;
+use crate::cli::lmc::fixes::LogArgs;
 use crate::input::nmea::LogReader;
 use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
@@ -21,7 +21,7 @@ const QUIET_EPOCHS: usize = 2000;
 
 /// Run agent and server on a log, in virtual time over a simulated link
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     input: LogArgs,
     /// The events and expectations, as TOML. The flags below add to it or override it
