@@ -1,6 +1,10 @@
 //! GPX 1.1. Its schema fixes the order of a point's elements.
 
-use super::{Point, text};
+use std::io::{self, Write};
+
+use quick_xml::Writer;
+
+use super::{Point, text, xml};
 
 pub(super) const HEAD: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
 <gpx version="1.1" creator="mcloc" xmlns="http://www.topografix.com/GPX/1/1" xmlns:gpxtpx="http://www.garmin.com/xmlschemas/TrackPointExtension/v2">
@@ -8,30 +12,41 @@ pub(super) const HEAD: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
 "#;
 pub(super) const TAIL: &str = "</trkseg></trk>\n</gpx>\n";
 
-pub(super) fn point(out: &mut String, point: &Point) {
-    let Some(position) = point.position else { return };
-    out.push_str("<trkpt lat=\"");
-    text::degrees(out, position.lat());
-    out.push_str("\" lon=\"");
+pub(super) fn point(out: impl Write, point: &Point) -> io::Result<()> {
+    let Some(position) = point.position else { return Ok(()) };
     // The schema's longitudes stop short of 180° east.
-    text::degrees(out, if position.lon() == 180.0 { -180.0 } else { position.lon() });
-    out.push_str("\">");
+    let lon = if position.lon() == 180.0 { -180.0 } else { position.lon() };
+    let mut writer = Writer::new(out);
+    writer
+        .create_element("trkpt")
+        .with_attribute(("lat", &*formatted(text::degrees, position.lat())))
+        .with_attribute(("lon", &*formatted(text::degrees, lon)))
+        .write_inner_content(|writer| children(writer, point))?;
+    writer.get_mut().write_all(b"\n")
+}
+
+fn children(writer: &mut Writer<impl Write>, point: &Point) -> io::Result<()> {
+    let measure = |value: Option<f64>| value.map(|value| formatted(text::measure, value));
     let separation_m = point.alt_hae_m.zip(point.alt_msl_m).map(|(hae, msl)| hae - msl);
-    element(out, "ele", point.alt_msl_m.or(point.alt_hae_m), text::measure);
-    element(out, "time", point.time, text::time);
-    element(out, "geoidheight", separation_m, text::measure);
-    element(out, "name", point.label.as_deref(), text::xml);
-    element(out, "cmt", point.id.as_deref(), text::xml);
-    element(out, "desc", description(point).as_deref(), text::xml);
-    element(out, "src", point.user.as_deref(), text::xml);
-    element(out, "type", point.kind, text::xml);
+    element(writer, "ele", measure(point.alt_msl_m.or(point.alt_hae_m)))?;
+    element(writer, "time", point.time.map(|time| time.to_string()))?;
+    element(writer, "geoidheight", measure(separation_m))?;
+    element(writer, "name", point.label.as_ref())?;
+    element(writer, "cmt", point.id.as_ref())?;
+    element(writer, "desc", description(point))?;
+    element(writer, "src", point.user.as_ref())?;
+    element(writer, "type", point.kind)?;
     if point.speed_mps.or(point.bearing_deg).is_some() {
-        out.push_str("<extensions><gpxtpx:TrackPointExtension>");
-        element(out, "gpxtpx:speed", point.speed_mps, text::measure);
-        element(out, "gpxtpx:course", point.bearing_deg, text::measure);
-        out.push_str("</gpxtpx:TrackPointExtension></extensions>");
+        let velocity = |writer: &mut Writer<_>| {
+            element(writer, "gpxtpx:speed", measure(point.speed_mps))?;
+            element(writer, "gpxtpx:course", measure(point.bearing_deg))
+        };
+        writer.create_element("extensions").write_inner_content(|writer| {
+            let extension = writer.create_element("gpxtpx:TrackPointExtension");
+            extension.write_inner_content(velocity).map(drop)
+        })?;
     }
-    out.push_str("</trkpt>\n");
+    Ok(())
 }
 
 fn description(point: &Point) -> Option<String> {
@@ -41,10 +56,17 @@ fn description(point: &Point) -> Option<String> {
     (!words.is_empty()).then(|| words.join(" "))
 }
 
-fn element<T>(out: &mut String, name: &str, value: Option<T>, spell: fn(&mut String, T)) {
-    if let Some(value) = value {
-        out.extend(["<", name, ">"]);
-        spell(out, value);
-        out.extend(["</", name, ">"]);
-    }
+fn element(
+    writer: &mut Writer<impl Write>,
+    name: &str,
+    text: Option<impl AsRef<str>>,
+) -> io::Result<()> {
+    let Some(text) = text else { return Ok(()) };
+    writer.create_element(name).write_text_content(xml::text(text.as_ref())).map(drop)
+}
+
+fn formatted(format: fn(&mut String, f64), value: f64) -> String {
+    let mut text = String::new();
+    format(&mut text, value);
+    text
 }

@@ -1,16 +1,17 @@
 //! Writes fixes and reports as JSON lines, GPX, GeoJSON or CSV, a point at a time.
 
+mod csv;
 mod gpx;
 mod point;
 #[cfg(test)]
 mod tests;
 mod text;
+pub(crate) mod xml;
 
 use std::io::{self, Write};
 
 pub(crate) use point::Point;
 use point::{FIX_COLUMNS, REPORT_COLUMNS, Value};
-pub(crate) use text::xml as write_xml_text;
 
 const GEOJSON_HEAD: &str = "{\"type\":\"FeatureCollection\",\"features\":[";
 
@@ -28,7 +29,7 @@ pub(crate) enum Format {
     Csv,
 }
 
-/// Makes one write a point, so give it a buffered output. Nothing is written before the first
+/// Makes many small writes, so give it a buffered output. Nothing is written before the first
 /// point or [`finish`](Self::finish), so a command that fails at once prints no half document.
 pub(crate) struct TrackWriter<W: Write> {
     out: W,
@@ -60,12 +61,15 @@ impl<W: Write> TrackWriter<W> {
                 object(text, columns.iter());
                 text.push('\n');
             }
-            Format::Gpx => gpx::point(text, point),
+            Format::Gpx => {
+                self.out.write_all(text.as_bytes())?;
+                return gpx::point(&mut self.out, point);
+            }
             Format::Geojson => {
                 text.push_str(if is_first { "\n" } else { ",\n" });
                 feature(text, point, columns);
             }
-            Format::Csv => row(text, columns.iter().map(|&(_, value)| value)),
+            Format::Csv => csv::row(text, columns.iter().map(|&(_, value)| value)),
         }
         self.out.write_all(text.as_bytes())
     }
@@ -100,7 +104,7 @@ impl<W: Write> TrackWriter<W> {
             Format::Geojson => self.text.push_str(GEOJSON_HEAD),
             Format::Csv => {
                 let names = Point::default().columns().map(|(name, _)| Some(Value::Text(name)));
-                row(&mut self.text, names.into_iter().take(self.columns));
+                csv::row(&mut self.text, names.into_iter().take(self.columns));
             }
         }
         true
@@ -141,15 +145,4 @@ fn feature(out: &mut String, point: &Point, columns: &[Column]) {
     out.push_str(",\"properties\":");
     object(out, columns.iter().filter(|(name, _)| !matches!(*name, "lat" | "lon")));
     out.push('}');
-}
-
-fn row<'a>(out: &mut String, values: impl Iterator<Item = Option<Value<'a>>>) {
-    for value in values {
-        if let Some(value) = value {
-            text::csv(out, value);
-        }
-        out.push(',');
-    }
-    out.pop();
-    out.push('\n');
 }

@@ -85,3 +85,25 @@ fn users_text_stays_text() {
         "1970-01-01T00:00:00.000Z,-1.5,2.0,,,,,,,,,,,\"'=1+1,\"\"</name>&\n\u{1}\",\n"
     );
 }
+
+#[test]
+fn csv_quotes_what_any_spreadsheet_would_split() {
+    for (label, field) in [
+        ("Süd 7", "Süd 7"),
+        ("", ""),
+        ("a;=1", "\"a;=1\""),
+        ("a\t=1", "\"a\t=1\""),
+        ("\r", "\"'\r\""),
+        (" @a", "' @a"),
+        ("\"\"", "\"\"\"\"\"\""),
+    ] {
+        let csv = written(Format::Csv, &[Point { label: Some(label.into()), ..Point::default() }]);
+        assert_eq!(csv.split_once('\n').unwrap().1, format!(",,,,,,,,,,,,,{field},\n"));
+    }
+}
+
+#[test]
+fn gpx_keeps_apostrophes_tabs_and_carriage_returns() {
+    let point = Point { label: Some("'\t\r\u{ffff}".into()), ..at(0.0, 0.0) };
+    assert!(written(Format::Gpx, &[point]).contains("<name>'\t&#13;\u{fffd}</name>"));
+}

@@ -1,31 +1,54 @@
 //! A replay's verdicts as JUnit XML.
 
-use super::Verdict;
-use crate::support::export::write_xml_text;
+use std::io;
 
-fn xml_text(text: &str) -> String {
-    let mut escaped = String::new();
-    write_xml_text(&mut escaped, text);
-    escaped
-}
+use quick_xml::Writer;
+use quick_xml::events::{BytesDecl, Event};
+
+use super::Verdict;
+use crate::support::export::xml::{attribute, text};
 
 /// One test case for each expectation.
-pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> String {
-    let (suite, tests) = (xml_text(suite), verdicts.len());
+pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> io::Result<Vec<u8>> {
     let failures = verdicts.iter().filter(|verdict| !verdict.is_met()).count();
-    let case = |verdict: &Verdict| {
-        let name = xml_text(&verdict.expectation.to_string());
-        let failure = (!verdict.is_met())
-            .then(|| format!("<failure message=\"{}\"/>", xml_text(&verdict.to_string())));
-        format!(
-            "    <testcase classname=\"{suite}\" name=\"{name}\">{}</testcase>\n",
-            failure.unwrap_or_default()
-        )
-    };
-    let cases: String = verdicts.iter().map(case).collect();
-    format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  \
-         <testsuite name=\"{suite}\" tests=\"{tests}\" failures=\"{failures}\" errors=\"0\">\n{cases}  \
-         </testsuite>\n</testsuites>\n"
-    )
+    let mut writer = Writer::new(Vec::new());
+    writer.write_event(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)))?;
+    new_line(&mut writer, 0)?;
+    writer.create_element("testsuites").write_inner_content(|writer| {
+        new_line(writer, 1)?;
+        writer
+            .create_element("testsuite")
+            .with_attribute(attribute("name", suite))
+            .with_attribute(attribute("tests", &verdicts.len().to_string()))
+            .with_attribute(attribute("failures", &failures.to_string()))
+            .with_attribute(("errors", "0"))
+            .write_inner_content(|writer| {
+                verdicts.iter().try_for_each(|verdict| case(writer, suite, verdict))?;
+                new_line(writer, 1)
+            })?;
+        new_line(writer, 0)
+    })?;
+    new_line(&mut writer, 0)?;
+    Ok(writer.into_inner())
+}
+
+fn case(writer: &mut Writer<Vec<u8>>, suite: &str, verdict: &Verdict) -> io::Result<()> {
+    new_line(writer, 2)?;
+    writer
+        .create_element("testcase")
+        .with_attribute(attribute("classname", suite))
+        .with_attribute(attribute("name", &verdict.expectation.to_string()))
+        .write_inner_content(|writer| {
+            if !verdict.is_met() {
+                let message = attribute("message", &verdict.to_string());
+                writer.create_element("failure").with_attribute(message).write_empty()?;
+            }
+            Ok(())
+        })
+        .map(drop)
+}
+
+/// The writer's own indentation would break a test case over several lines.
+fn new_line(writer: &mut Writer<Vec<u8>>, depth: usize) -> io::Result<()> {
+    writer.write_event(Event::Text(text(&format!("\n{}", "  ".repeat(depth)))))
 }

@@ -146,7 +146,7 @@ pub(super) fn play(
         let _ = writeln!(io::stderr(), "{}", log.tally());
     }
     if let Some(path) = &output.junit {
-        fs::write(path, junit::render(title, &replay.verdicts)).map_err(|error| {
+        fs::write(path, junit::render(title, &replay.verdicts)?).map_err(|error| {
             Failure::failed(format!("cannot write {}: {error}", path.display()))
         })?;
     }
