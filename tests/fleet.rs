@@ -14,12 +14,12 @@ use tempfile::TempDir;
 const DEVICES: u64 = 5;
 
 /// The files of `--init`, with a server running on them. The log plays at 50 times its speed.
-struct Kit {
+struct Harness {
     server: Process,
     folder: TempDir,
 }
 
-impl Kit {
+impl Harness {
     fn new(server_changes: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         finish(fleet("--init").arg(folder.path())).success();
@@ -92,14 +92,14 @@ fn count(store: &Path, rows: &str) -> u64 {
 
 #[test]
 fn a_fleet_that_loses_the_network_together_delivers_every_report() {
-    let mut kit = Kit::new(&[]);
+    let mut harness = Harness::new(&[]);
     let summary =
-        parse(&finish(&mut kit.fleet("--duration 6s --drop 3s..5s --outages 1")).success());
+        parse(&finish(&mut harness.fleet("--duration 6s --drop 3s..5s --outages 1")).success());
     let [connected, reports, live, history] =
         counts(&summary, ["connected", "reports", "live", "history"]);
     assert!(connected == DEVICES && history > 0 && live + history == reports, "{summary}");
-    kit.server.stop();
-    let store = kit.path("lms.db");
+    harness.server.stop();
+    let store = harness.path("lms.db");
     assert_eq!(count(&store, "reports WHERE id IS NOT NULL"), reports);
     assert_eq!(count(&store, "(SELECT DISTINCT device FROM reports)"), DEVICES);
 }
@@ -114,38 +114,38 @@ fn without_a_configuration_the_fleet_brings_its_own_server() {
 
 #[test]
 fn what_no_server_fetches_is_stored_or_discarded_and_not_lost() {
-    let kit = Kit::new(&[("fetch-history = true", "fetch-history = false")]);
-    edit(&kit.path("lmc.toml"), "[store]", "[store]\nmax-reports = 2");
+    let harness = Harness::new(&[("fetch-history = true", "fetch-history = false")]);
+    edit(&harness.path("lmc.toml"), "[store]", "[store]\nmax-reports = 2");
     let summary =
-        parse(&finish(&mut kit.fleet("--duration 6s --drop 3s..5s --patience 0s")).success());
+        parse(&finish(&mut harness.fleet("--duration 6s --drop 3s..5s --patience 0s")).success());
     let [stored, discarded, lost] = counts(&summary, ["stored", "discarded", "lost"]);
     assert!(stored > 0 && discarded > 0 && lost == 0, "{summary}");
 }
 
 #[test]
 fn an_interrupted_fleet_still_gives_its_account() {
-    let kit = Kit::new(&[]);
-    let (code, summary) = kit.interrupt(kit.stranded_fleet());
+    let harness = Harness::new(&[]);
+    let (code, summary) = harness.interrupt(harness.stranded_fleet());
     let [stored, lost] = counts(&summary, ["stored", "lost"]);
     assert!(code == Some(0) && stored > 0 && lost == 0, "{summary}");
 }
 
 #[test]
 fn the_reports_of_a_store_that_vanished_are_lost() {
-    let kit = Kit::new(&[]);
-    let fleet = kit.stranded_fleet();
-    fs::rename(kit.path("stores"), kit.path("elsewhere")).unwrap();
-    let (code, summary) = kit.interrupt(fleet);
+    let harness = Harness::new(&[]);
+    let fleet = harness.stranded_fleet();
+    fs::rename(harness.path("stores"), harness.path("elsewhere")).unwrap();
+    let (code, summary) = harness.interrupt(fleet);
     let [stored, lost] = counts(&summary, ["stored", "lost"]);
     assert!(code == Some(1) && stored == 0 && lost > 0, "{summary}");
 }
 
 #[test]
 fn a_fleet_that_the_server_refuses_fails() {
-    let kit = Kit::new(&[]);
-    fs::write(kit.path("tokens/1.stale"), "not-the-servers").unwrap();
-    edit(&kit.path("lmc.toml"), "tokens/{n}.token", "tokens/1.stale");
-    let Finished { code, stderr, .. } = finish(&mut kit.fleet("--duration 3s"));
+    let harness = Harness::new(&[]);
+    fs::write(harness.path("tokens/1.stale"), "not-the-servers").unwrap();
+    edit(&harness.path("lmc.toml"), "tokens/{n}.token", "tokens/1.stale");
+    let Finished { code, stderr, .. } = finish(&mut harness.fleet("--duration 3s"));
     assert!(code == Some(1) && stderr.contains("5 of 5 devices never reached"), "{stderr}");
     assert!(stderr.contains("401"), "{stderr}");
 }
@@ -160,9 +160,9 @@ fn a_configuration_that_cannot_make_a_fleet_is_refused_by_its_key() {
         ("\"drive.nmea\"", "\"lms.toml\"", "no fix in"),
         ("tokens/{n}", "tokens/{n}0", "server.token-file"),
     ] {
-        let kit = Kit::new(&[]);
-        edit(&kit.path("lmc.toml"), old, new);
-        let error = finish(&mut kit.fleet("--duration 1s")).failure(2);
+        let harness = Harness::new(&[]);
+        edit(&harness.path("lmc.toml"), old, new);
+        let error = finish(&mut harness.fleet("--duration 1s")).failure(2);
         assert!(error.contains(words), "{error}");
     }
 }
@@ -175,7 +175,7 @@ fn a_missing_log_is_named() {
 
 #[test]
 fn init_overwrites_nothing() {
-    let kit = Kit::new(&[]);
-    let error = finish(fleet("--init").arg(kit.folder.path())).failure(1);
+    let harness = Harness::new(&[]);
+    let error = finish(fleet("--init").arg(harness.folder.path())).failure(1);
     assert!(error.contains("it is not empty"), "{error}");
 }

@@ -15,12 +15,12 @@ DEVICES = 1000
 
 def run_fleet(rig: Rig, speed: int, *flags: str) -> Json:
     """The fleet's summary, with what the server's store holds and the cores that each side used."""
-    kit, log = rig.folder / "fleet", rig.folder / "drive.nmea"
+    files, log = rig.folder / "fleet", rig.folder / "drive.nmea"
     rig.drive.write_epochs(log, len(rig.drive.epochs))
     command = [str(rig.full_lmc), "fleet", f"--devices={DEVICES}"]
-    subprocess.run([*command, log, "--init", kit], check=True, stdout=subprocess.DEVNULL)
-    (kit / "reporting.json").write_text(json.dumps(every(1)))
-    server, agents = kit / "lms.toml", kit / "lmc.toml"
+    subprocess.run([*command, log, "--init", files], check=True, stdout=subprocess.DEVNULL)
+    (files / "reporting.json").write_text(json.dumps(every(1)))
+    server, agents = files / "lms.toml", files / "lmc.toml"
     server.write_text(server.read_text().replace(":8480", ":0"))
     lms, port = rig.serve(server)
     agents.write_text(agents.read_text().replace(":8480", f":{port}").replace("speed = 1", f"speed = {speed}"))
@@ -33,7 +33,7 @@ def run_fleet(rig: Rig, speed: int, *flags: str) -> Json:
     summary = dict(json.loads(done.stdout))
     summary |= {"lms_cores": lms.processor_s() / summary["seconds"], "fleet_cores": fleet_s / summary["seconds"]}
     lms.close()
-    with closing(sqlite3.connect(kit / "lms.db")) as store:
+    with closing(sqlite3.connect(files / "lms.db")) as store:
         (summary["held"],) = store.execute("SELECT count(*) FROM reports WHERE id IS NOT NULL").fetchone()
     return summary
 

@@ -11,7 +11,7 @@ from .rig import MB, Agent, Process, Rig, Row, every, free_port
 
 WARM_UP_S = 5
 SAMPLE_S = 90
-# Between two looks at a silent receiver, and before an idle connection is closed.
+# Between two checks of a silent receiver, and before an idle connection is closed.
 NO_TIMER_S = (22, 47)
 DAY_S = 86_400
 

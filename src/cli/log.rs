@@ -7,8 +7,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// A pipe that has room at all takes this much without waiting (`PIPE_BUF`).
 const MAX_LINE_BYTES: usize = 4096;
-/// With a reader that has fallen behind. It is spent once, and not again until a line has passed.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+/// How long to wait for a slow reader. After a line is dropped, there is no wait until one is
+/// written.
+const MAX_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
@@ -19,8 +20,8 @@ impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut stderr = io::stderr().lock();
         let dropped = DROPPED_LINES.load(Ordering::Relaxed);
-        let patience = if dropped == 0 { PATIENCE } else { Timespec::default() };
-        if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&patience)) == Ok(0) {
+        let wait = if dropped == 0 { MAX_WAIT } else { Timespec::default() };
+        if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&wait)) == Ok(0) {
             DROPPED_LINES.store(dropped + 1, Ordering::Relaxed);
             return Ok(line.len());
         }

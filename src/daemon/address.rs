@@ -9,8 +9,9 @@ use url::Url;
 
 use crate::support::net::source_address;
 
-/// A registration must name callbacks. RFC 6761 keeps this name from ever resolving.
-const NOWHERE: &str = "https://no-callbacks.invalid";
+/// A registration must have callback URIs even if callbacks are off. This name never resolves (RFC
+/// 6761).
+const NO_CALLBACKS: &str = "https://no-callbacks.invalid";
 
 #[derive(Clone)]
 pub(crate) struct Callbacks {
@@ -33,7 +34,7 @@ impl Address {
     pub fn new(callbacks: Option<&Callbacks>) -> Self {
         let parse = |text: &str| Url::parse(text).expect("a scheme and an address make a URL");
         let (root, wildcard) = match callbacks {
-            None => (parse(NOWHERE), None),
+            None => (parse(NO_CALLBACKS), None),
             Some(Callbacks { advertise: Some(root), .. }) => (root.clone(), None),
             Some(Callbacks { listen, tls, .. }) => {
                 let scheme = if tls.is_some() { "https" } else { "http" };

@@ -22,15 +22,15 @@ pub(super) const LIMITS: Limits = Limits {
 };
 
 pub(super) async fn serve(listener: Listener, secret: Secret, agent: Handle) {
-    listener.serve(LIMITS, Gate { secret, agent }).await;
+    listener.serve(LIMITS, CallbackHandler { secret, agent }).await;
 }
 
-struct Gate {
+struct CallbackHandler {
     secret: Secret,
     agent: Handle,
 }
 
-impl Handler for Gate {
+impl Handler for CallbackHandler {
     fn admit(&self, head: &Parts) -> Result<(), Problem> {
         self.secret.callback_in(head.uri.path()).map(drop)
     }

@@ -30,7 +30,8 @@ pub(crate) struct Config {
     pub metrics: Option<SocketAddr>,
 }
 
-/// Where an agent keeps its things: all that the commands beside it need, and may be allowed, to read.
+/// The agent's paths and identity. `lmc status`, `event` and `export` need only these, and may not
+/// be allowed to read the token or the keys.
 pub(crate) struct Files {
     pub store: PathBuf,
     pub control_socket: PathBuf,

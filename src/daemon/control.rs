@@ -49,7 +49,7 @@ pub(super) fn open(
     })
 }
 
-/// The agent's end. The file goes when this does.
+/// The listening end. Dropping it removes the socket's file.
 struct Socket {
     listener: UnixListener,
     path: PathBuf,
@@ -79,7 +79,7 @@ impl Socket {
     }
 
     async fn serve(self, agent: Handle) {
-        let mut visitors = JoinSet::new();
+        let mut connections = JoinSet::new();
         loop {
             let mut stream = match self.listener.accept().await {
                 Ok((stream, _)) => stream,
@@ -89,13 +89,13 @@ impl Socket {
                     continue;
                 }
             };
-            while visitors.try_join_next().is_some() {}
+            while connections.try_join_next().is_some() {}
             // The file's mode alone would leave a gap between its creation and `chmod`.
             let is_owner = stream
                 .peer_cred()
                 .is_ok_and(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid()));
-            if is_owner && visitors.len() < MAX_CONNECTIONS {
-                visitors.spawn(converse(stream, agent.clone()));
+            if is_owner && connections.len() < MAX_CONNECTIONS {
+                connections.spawn(serve_connection(stream, agent.clone()));
             } else if is_owner {
                 let _ = stream
                     .write_all(&line(&refusal(format!("more than {MAX_CONNECTIONS} connections"))))
@@ -113,7 +113,7 @@ impl Drop for Socket {
     }
 }
 
-async fn converse(stream: UnixStream, agent: Handle) -> io::Result<()> {
+async fn serve_connection(stream: UnixStream, agent: Handle) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     loop {
         let mut request = Vec::new();

@@ -13,11 +13,11 @@ use tracing::info;
 use url::Url;
 
 use super::address::{self, Address, Callbacks};
-use super::calendar::Calendar;
-use super::courier::Courier;
+use super::client::AuthenticatedClient;
 use super::handle::{Command, Handle};
-use super::journey::{Journey, Step};
 use super::routes::Routes;
+use super::tls_clock::TlsClock;
+use super::trigger_clock::{Step, TriggerClock};
 use super::{Snapshot, StartError, callbacks, listen};
 use crate::agent::{Notice, Now};
 use crate::input::source::{Health, Reading};
@@ -27,10 +27,11 @@ use crate::support::exchange::{Call, CallId, Outcome, Request};
 use crate::support::net::TokenFile;
 use crate::support::system::{self, Stopwatch};
 
-/// How long the start waits for the server's name, and a source for the server's configuration.
-const START_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the start waits for DNS, and how long a source is held back for the first
+/// configuration.
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
-const STOP_PATIENCE: Duration = Duration::from_millis(500);
+const STOP_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// How the agent and its server reach each other.
 #[derive(Clone)]
@@ -40,22 +41,22 @@ pub(crate) struct Uplink {
     pub callbacks: Option<Callbacks>,
 }
 
-/// Keeps an account of an agent's reports that does not rest on the agent's own.
-pub(crate) trait Witness: Send + Sync {
+/// Sees an agent's reports and calls, so that it can count them without trusting the agent.
+pub(crate) trait Observer: Send + Sync {
     /// Needs [`Settings::keeps_notices`]. A report is noticed before it is sent.
-    fn noticed(&self, notice: Notice);
+    fn on_notice(&self, notice: Notice);
 
-    fn called(&self, request: &Request, outcome: &Outcome, took: Duration);
+    fn on_call_ended(&self, request: &Request, outcome: &Outcome, took: Duration);
 }
 
 pub(crate) struct Driver {
     agent: Agent,
     clock: Stopwatch,
-    journey: Journey,
+    trigger_clock: TriggerClock,
     source: Health,
     api_root: Url,
-    courier: Courier,
-    calendar: Arc<Calendar>,
+    client: AuthenticatedClient,
+    tls_clock: Arc<TlsClock>,
     address: Address,
     routes: Routes,
     handle: Handle,
@@ -63,7 +64,7 @@ pub(crate) struct Driver {
     calls: JoinSet<(CallId, Outcome)>,
     look_ups: JoinSet<Vec<SocketAddr>>,
     listener: JoinSet<()>,
-    witness: Option<Arc<dyn Witness>>,
+    observer: Option<Arc<dyn Observer>>,
 }
 
 impl Driver {
@@ -72,7 +73,7 @@ impl Driver {
         let (clock, api_root) = (Stopwatch::start(), settings.api_root.clone());
         // The store's lock comes first, so that a second agent is told the real reason.
         let agent = Agent::open(settings, Now::new(Duration::ZERO, system::time()))?;
-        let calendar = Calendar::for_tls_of(&mut uplink);
+        let tls_clock = TlsClock::install(&mut uplink);
         let (handle, commands) = Handle::new();
         let mut listener = JoinSet::new();
         if let Some(Callbacks { listen: address, tls, .. }) = &mut uplink.callbacks {
@@ -84,17 +85,17 @@ impl Driver {
         let mut address = Address::new(uplink.callbacks.as_ref());
         let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
         if address.can_change() {
-            let server = timeout(START_PATIENCE, address::look_up(api_root.clone())).await;
+            let server = timeout(START_TIMEOUT, address::look_up(api_root.clone())).await;
             address.set_server(server.unwrap_or_default());
         }
         Ok(Self {
-            courier: Courier::new(uplink.tls, uplink.token, agent.secret().clone()),
+            client: AuthenticatedClient::new(uplink.tls, uplink.token, agent.secret().clone()),
             agent,
             clock,
-            journey: Journey::new(1.0),
+            trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
             api_root,
-            calendar,
+            tls_clock,
             address,
             routes,
             handle,
@@ -102,39 +103,40 @@ impl Driver {
             calls: JoinSet::new(),
             look_ups: JoinSet::new(),
             listener,
-            witness: None,
+            observer: None,
         })
     }
 
     #[cfg(feature = "tools")]
-    pub fn watched_by(self, witness: Arc<dyn Witness>) -> Self {
-        Self { witness: Some(witness), ..self }
+    pub fn with_observer(self, observer: Arc<dyn Observer>) -> Self {
+        Self { observer: Some(observer), ..self }
     }
 
     pub fn handle(&self) -> Handle {
         self.handle.clone()
     }
 
-    /// Runs until `stop`, and returns the last word.
+    /// Runs until `stop`, and returns the final status.
     pub async fn run(
         mut self,
         mut readings: mpsc::Receiver<Reading>,
         log_speed: f64,
         stop: impl Future<Output = ()>,
     ) -> Snapshot {
-        self.journey = Journey::new(log_speed);
+        self.trigger_clock = TriggerClock::new(log_speed);
         let mut stop = pin!(stop);
         loop {
             let now = self.catch_up();
             self.send_calls(now);
             let wake_at = self.wake_at(now);
-            let wants_reading = self.journey.wants_reading() && !self.source_waits(now.uptime);
+            let wants_reading =
+                self.trigger_clock.wants_reading() && !self.source_waits(now.uptime);
             // The branches are polled in random order, so that no flood starves another.
             tokio::select! {
                 () = &mut stop => return self.stop().await,
                 () = self.clock.sleep_until(wake_at) => {}
                 Some(reading) = readings.recv(), if wants_reading => self.take_reading(reading),
-                Some(command) = self.commands.recv() => self.obey(command),
+                Some(command) = self.commands.recv() => self.handle_command(command),
                 Some(Ok((id, outcome))) = self.calls.join_next() => self.take_outcome(id, outcome),
                 Some(Ok(server)) = self.look_ups.join_next() => {
                     self.address.set_server(server);
@@ -145,20 +147,20 @@ impl Driver {
         }
     }
 
-    /// Plays whatever is due, and gives the present.
+    /// Handles the epochs and timers that are due, and returns the current time.
     fn catch_up(&mut self) -> Now {
         let (uptime, system_time) = (self.clock.elapsed(), system::time());
         loop {
             let is_waiting = self.log_waits(uptime);
             if is_waiting {
-                self.journey.stand_still(uptime);
+                self.trigger_clock.pause_until(uptime);
             }
             let step = if is_waiting {
                 Step::Present
             } else {
-                self.journey.advance(uptime, self.agent.core().trigger_deadline())
+                self.trigger_clock.advance(uptime, self.agent.core().trigger_deadline())
             };
-            let now = Now { uptime, trigger_time: self.journey.time(), system_time };
+            let now = Now { uptime, trigger_time: self.trigger_clock.time(), system_time };
             match step {
                 Step::Epoch(epoch) => {
                     epoch.fix.into_iter().for_each(|fix| self.agent.handle_fix(now, fix))
@@ -176,45 +178,45 @@ impl Driver {
 
     /// A fast log could be over before the first configuration has come.
     fn log_waits(&self, uptime: Duration) -> bool {
-        self.journey.is_between_epochs()
+        self.trigger_clock.is_between_epochs()
             && self.agent.core().is_starting()
-            && uptime < START_PATIENCE
+            && uptime < START_TIMEOUT
     }
 
     /// Without any configuration, the fixes that a receiver has buffered would trigger nothing.
     fn source_waits(&self, uptime: Duration) -> bool {
-        self.agent.core().awaits_first_criteria() && uptime < START_PATIENCE
+        self.agent.core().awaits_first_criteria() && uptime < START_TIMEOUT
     }
 
     fn wake_at(&self, now: Now) -> Option<Duration> {
-        let journey = match self.log_waits(now.uptime) {
-            true => Some(START_PATIENCE),
-            false => self.journey.wake_at(self.agent.core().trigger_deadline()),
+        let triggers = match self.log_waits(now.uptime) {
+            true => Some(START_TIMEOUT),
+            false => self.trigger_clock.wake_at(self.agent.core().trigger_deadline()),
         };
-        let source = self.source_waits(now.uptime).then_some(START_PATIENCE);
-        [journey, source, self.agent.uptime_deadline()].into_iter().flatten().min()
+        let source = self.source_waits(now.uptime).then_some(START_TIMEOUT);
+        [triggers, source, self.agent.uptime_deadline()].into_iter().flatten().min()
     }
 
     fn take_reading(&mut self, reading: Reading) {
         match reading {
             Reading::Live(fix) => {
-                self.calendar.note_fix(fix.time);
+                self.tls_clock.note_fix(fix.time);
                 let now = self.catch_up();
                 self.agent.handle_fix(now, fix);
             }
-            Reading::Log(epoch) => self.journey.queue(self.clock.elapsed(), epoch),
-            Reading::LogEnded => self.journey.end_log(self.clock.elapsed()),
+            Reading::Log(epoch) => self.trigger_clock.queue(self.clock.elapsed(), epoch),
+            Reading::LogEnded => self.trigger_clock.end_log(self.clock.elapsed()),
             Reading::Health(health) => self.source = health,
         }
     }
 
-    /// One who has stopped waiting for the answer does not undo the command.
-    fn obey(&mut self, command: Command) {
+    /// A command takes effect even if its sender no longer waits for the answer.
+    fn handle_command(&mut self, command: Command) {
         let now = self.catch_up();
         match command {
             Command::Event(event, done) => {
                 if matches!(event, Event::LinkUp | Event::ModemRegistered) {
-                    self.distrust_network();
+                    self.reset_connections();
                 }
                 self.agent.handle_event(now, event);
                 let _ = done.send(());
@@ -232,14 +234,14 @@ impl Driver {
 
     fn take_outcome(&mut self, id: CallId, outcome: Outcome) {
         if outcome.is_err() {
-            self.distrust_network();
+            self.reset_connections();
         }
         let now = self.catch_up();
         self.agent.handle_outcome(now, id, outcome);
     }
 
-    fn distrust_network(&mut self) {
-        self.courier.drop_connections();
+    fn reset_connections(&mut self) {
+        self.client.drop_connections();
         if self.address.can_change() && self.look_ups.is_empty() {
             self.look_ups.spawn(address::look_up(self.api_root.clone()));
         }
@@ -247,23 +249,23 @@ impl Driver {
 
     fn follow_address(&mut self) {
         if let Some(root) = self.address.take_change() {
-            self.courier.drop_connections();
+            self.client.drop_connections();
             self.agent.handle_new_address(root);
         }
     }
 
-    fn tell_witness(&mut self) {
-        if let Some(witness) = &self.witness {
+    fn notify_observer(&mut self) {
+        if let Some(observer) = &self.observer {
             self.agent
                 .core_mut()
                 .take_notices()
                 .into_iter()
-                .for_each(|notice| witness.noticed(notice));
+                .for_each(|notice| observer.on_notice(notice));
         }
     }
 
     fn send_calls(&mut self, now: Now) {
-        self.tell_witness();
+        self.notify_observer();
         if self.agent.uptime_deadline().is_some_and(|deadline| deadline <= now.uptime) {
             self.follow_address();
         }
@@ -275,12 +277,12 @@ impl Driver {
     }
 
     fn send(&mut self, call: Call) -> impl Future<Output = Outcome> + use<> {
-        let watch = self.witness.clone().map(|it| (it, call.to_request(), Stopwatch::start()));
-        let sending = self.courier.send(call);
+        let watch = self.observer.clone().map(|it| (it, call.to_request(), Stopwatch::start()));
+        let sending = self.client.send(call);
         async move {
             let outcome = sending.await;
-            if let Some((witness, request, clock)) = watch {
-                witness.called(&request, &outcome, clock.elapsed());
+            if let Some((observer, request, clock)) = watch {
+                observer.on_call_ended(&request, &outcome, clock.elapsed());
             }
             outcome
         }
@@ -288,27 +290,27 @@ impl Driver {
 
     fn snapshot(&self, now: Now) -> Snapshot {
         let mut status = self.agent.status(now);
-        status.problems.extend(self.courier.problem.clone());
+        status.problems.extend(self.client.problem.clone());
         Snapshot::new(status, &self.source)
     }
 
     async fn stop(mut self) -> Snapshot {
         self.listener.shutdown().await;
         let now = self.catch_up();
-        let farewell = self.agent.stop(now);
+        let deregistration = self.agent.stop(now);
         let acknowledgements = async {
             while let Some(Ok((id, outcome))) = self.calls.join_next().await {
                 self.agent.handle_outcome(now, id, outcome);
             }
         };
         // What is not acknowledged by then is on disk, and is sent again after the next start.
-        let _ = timeout(STOP_PATIENCE, acknowledgements).await;
-        if let Some(call) = farewell
+        let _ = timeout(STOP_TIMEOUT, acknowledgements).await;
+        if let Some(call) = deregistration
             && let Err(error) = self.send(call).await
         {
             info!("could not deregister: {error}");
         }
-        self.tell_witness();
+        self.notify_observer();
         let snapshot = self.snapshot(now);
         info!("stopped with {} reports stored", snapshot.agent.stored);
         snapshot

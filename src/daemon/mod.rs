@@ -1,25 +1,25 @@
 //! `lmc run`: the agent's core on tokio, with real sources, sockets and clocks.
 
 mod address;
-mod calendar;
 mod callbacks;
+mod client;
 mod config;
 pub(crate) mod control;
-mod courier;
 mod driver;
 mod handle;
-mod journey;
 mod metrics;
 mod routes;
 mod snapshot;
-mod supervisor;
+mod systemd;
+mod tls_clock;
+mod trigger_clock;
 
 use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use config::{Config, Files};
 #[cfg(feature = "tools")]
-pub(crate) use driver::Witness;
+pub(crate) use driver::Observer;
 pub(crate) use driver::{Driver, Uplink};
 pub(crate) use handle::Handle;
 pub(crate) use snapshot::Snapshot;
@@ -67,7 +67,7 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
             }
         });
     }
-    tasks.spawn(supervisor::attend(driver.handle()));
+    tasks.spawn(systemd::notify_and_feed_watchdog(driver.handle()));
     let speed = gnss.speed();
     driver.run(source::spawn(gnss), speed, stop).await;
     tasks.shutdown().await;

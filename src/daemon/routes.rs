@@ -1,4 +1,4 @@
-//! The kernel's word that an address or a route has changed (rtnetlink(7)). Without it, a parked
+//! Watches for changes of an address or a route (rtnetlink(7)). Without this, a parked
 //! device would be out of its server's reach until the next renewal.
 
 use std::io;
@@ -10,7 +10,7 @@ use tracing::debug;
 
 /// `RTMGRP_IPV4_IFADDR`, `RTMGRP_IPV4_ROUTE`, `RTMGRP_IPV6_IFADDR` and `RTMGRP_IPV6_ROUTE`.
 const GROUPS: u32 = 0x10 | 0x40 | 0x100 | 0x400;
-/// Taken as one change.
+/// Up to this many queued messages count as one change.
 const MAX_MESSAGES: usize = 256;
 
 /// The default watches nothing.

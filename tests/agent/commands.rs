@@ -7,10 +7,10 @@ use super::*;
 
 #[test]
 fn the_status_says_in_plain_words_why_it_is_off_network_and_what_it_dropped() {
-    let mut bench = Bench::start("store.max-reports = 10\ngnss.max-age = '1h'");
-    bench.store(14);
-    bench.device.wait_for(|status| status["discarded"] == 4);
-    let text = bench.device.lmc(&["status"]).success();
+    let mut harness = Harness::start("store.max-reports = 10\ngnss.max-age = '1h'");
+    harness.store(14);
+    harness.device.wait_for(|status| status["discarded"] == 4);
+    let text = harness.device.lmc(&["status"]).success();
     for line in [
         "link       off network for ",
         ": a link-down event says that there is no network\n",
@@ -21,33 +21,34 @@ fn the_status_says_in_plain_words_why_it_is_off_network_and_what_it_dropped() {
     ] {
         assert_has(&text, line);
     }
-    let status: Value = bench.device.lmc(&["status", "--json"]).success().parse().unwrap();
+    let status: Value = harness.device.lmc(&["status", "--json"]).success().parse().unwrap();
     assert_eq!((&status["link"], &status["stored"]), (&json!("off-network"), &json!(10)));
     assert_eq!(status["losses"]["store_full"], 4);
     for member in status.as_object().unwrap().keys() {
         assert_has(include_str!("../../docs/operating.md"), &format!("`{member}`"));
     }
-    bench.agent.wait_for_log("reports dropped so far");
+    harness.agent.wait_for_log("reports dropped so far");
 }
 
 #[test]
 fn status_and_event_fail_clearly_without_an_agent() {
-    let mut bench = Bench::start("");
-    bench.agent.kill();
+    let mut harness = Harness::start("");
+    harness.agent.kill();
     for command in [&["status"][..], &["event", "emergency-alert"]] {
-        assert_has(&bench.device.lmc(command).failure(1), "no agent is running at");
+        assert_has(&harness.device.lmc(command).failure(1), "no agent is running at");
     }
 }
 
 #[test]
 fn events_and_their_keys_reach_the_report() {
-    let mut bench = Bench::start("");
-    bench.drive(1);
-    let lmc = |arguments: &str| bench.device.lmc(&arguments.split(' ').collect::<Vec<_>>());
+    let mut harness = Harness::start("");
+    harness.drive(1);
+    let lmc = |arguments: &str| harness.device.lmc(&arguments.split(' ').collect::<Vec<_>>());
     lmc("event alias-on alias=sip:medic@example.org;a=b").success();
     lmc("event radio mcc=001 mnc=01 nci=a1f30d").success();
     lmc("event imminent-peril-call").success();
-    let report = bench.server.wait_for_reports(2).into_iter().find(|it| says(it, "peril")).unwrap();
+    let report =
+        harness.server.wait_for_reports(2).into_iter().find(|it| says(it, "peril")).unwrap();
     assert_eq!(report["reportType"], "EMERGENCY");
     assert_eq!(report["functionalAlias"], "sip:medic@example.org;a=b");
     assert_eq!(report["locationData"]["ncgi"]["plmnId"]["mnc"], "01");
@@ -61,21 +62,21 @@ fn events_and_their_keys_reach_the_report() {
 
 #[test]
 fn an_alert_off_network_survives_a_kill_in_the_next_instant() {
-    let mut bench = Bench::start("");
-    bench.store(1);
-    bench.device.event("emergency-alert");
-    bench.agent.kill();
-    bench.agent = bench.device.start();
-    assert_eq!(bench.device.status()["emergency"], true);
-    let alert = bench.server.wait_for_reports(1).remove(0);
+    let mut harness = Harness::start("");
+    harness.store(1);
+    harness.device.event("emergency-alert");
+    harness.agent.kill();
+    harness.agent = harness.device.start();
+    assert_eq!(harness.device.status()["emergency"], true);
+    let alert = harness.server.wait_for_reports(1).remove(0);
     assert_eq!(alert["triggerId"], json!(["emergency-alert"]));
     assert_eq!(alert["ext"]["reportType"], "EMERGENCY");
 }
 
 #[test]
 fn the_socket_answers_each_line_and_goes_on_after_a_bad_one() {
-    let bench = Bench::start("");
-    let mut socket = UnixStream::connect(bench.device.path("lmc.sock")).unwrap();
+    let harness = Harness::start("");
+    let mut socket = UnixStream::connect(harness.device.path("lmc.sock")).unwrap();
     let mut answers = BufReader::new(socket.try_clone().unwrap()).lines();
     let conversation: [(&[u8], &str); 7] = [
         (b"link-down", "not a JSON object"),
@@ -102,20 +103,20 @@ fn a_socket_may_lie_in_a_new_folder_with_a_long_path() {
 
 #[test]
 fn an_export_is_the_same_with_and_without_an_agent_and_takes_nothing_away() {
-    let mut bench = Bench::start("");
-    bench.store(25);
-    let beside = exported(&bench.device);
+    let mut harness = Harness::start("");
+    harness.store(25);
+    let beside = exported(&harness.device);
     assert_eq!(beside.len(), 25);
     assert_eq!(beside[24]["time"], "2026-03-01T12:00:24.000Z");
     assert_eq!((&beside[24]["lat"], &beside[24]["kind"]), (&json!(48.0024), &json!("stored")));
-    bench.agent.kill();
-    assert_eq!(exported(&bench.device), beside);
+    harness.agent.kill();
+    assert_eq!(exported(&harness.device), beside);
     for (format, each) in [("gpx", "<trkpt "), ("geojson", "\"Point\""), ("csv", ",stored")] {
-        let track = bench.device.lmc(&["export", "--format", format]).success();
+        let track = harness.device.lmc(&["export", "--format", format]).success();
         assert_eq!(track.matches(each).count(), 25, "{track}");
     }
-    bench.agent = bench.device.start();
-    bench.assert_every_report_arrives();
+    harness.agent = harness.device.start();
+    harness.assert_every_report_arrives();
 }
 
 #[test]
@@ -127,12 +128,12 @@ fn an_export_with_no_store_says_so_and_makes_none() {
 
 #[test]
 fn metrics_tell_what_the_status_tells_but_no_position() {
-    let mut bench = Bench::start("metrics.listen = '127.0.0.1:0'\nstore.max-reports = 5");
-    bench.drive(2);
-    bench.device.wait_for(|status| status["delivered_live"] == 2);
-    bench.store(8);
-    bench.device.wait_for(|status| status["discarded"] == 3);
-    let url = bench.agent.wait_for_log("metrics on ");
+    let mut harness = Harness::start("metrics.listen = '127.0.0.1:0'\nstore.max-reports = 5");
+    harness.drive(2);
+    harness.device.wait_for(|status| status["delivered_live"] == 2);
+    harness.store(8);
+    harness.device.wait_for(|status| status["discarded"] == 3);
+    let url = harness.agent.wait_for_log("metrics on ");
     let text = client(None).get(&url).send().unwrap().text().unwrap();
     for line in [
         "lmc_on_network 0",

@@ -131,16 +131,16 @@ fn the_sample_and_the_manual_s_example_are_valid() {
 
 #[test]
 fn a_port_or_a_socket_that_is_taken_is_exit_1_and_is_left_alone() {
-    let bench = Bench::start("");
-    let second = Device::new(&bench.server.url);
-    second.set(&format!("control.socket = {:?}", bench.device.path("lmc.sock")));
+    let harness = Harness::start("");
+    let second = Device::new(&harness.server.url);
+    second.set(&format!("control.socket = {:?}", harness.device.path("lmc.sock")));
     assert_has(&second.lmc(&["run"]).failure(1), "another agent is listening there");
-    assert_eq!(bench.device.status()["link"], "on-network");
+    assert_eq!(harness.device.status()["link"], "on-network");
 
     second.set("control.socket = 'token'");
     assert_has(&second.lmc(&["run"]).failure(1), "a file that is no socket has this name");
     assert_eq!(std::fs::read_to_string(second.path("token")).unwrap(), TOKEN);
 
-    second.set(&format!("callback.listen = {:?}", &bench.server.url["http://".len()..]));
+    second.set(&format!("callback.listen = {:?}", &harness.server.url["http://".len()..]));
     assert_has(&second.lmc(&["run"]).failure(1), "Address already in use");
 }

@@ -13,11 +13,11 @@ const KILLS: u32 = 200;
 const WRITES: &str = "pwrite64,fsync,fdatasync,ftruncate";
 
 /// Feeds the agent and has it commit, until it is dead. Gives the seconds that it had committed.
-fn feed_until_killed(bench: &mut Bench) -> Vec<u32> {
+fn feed_until_killed(harness: &mut Harness) -> Vec<u32> {
     let mut committed = Vec::new();
-    while let Ok(status) = bench.device.control(r#"{"command": "status"}"#) {
-        bench.receiver.drive(5);
-        if bench.device.control(r#"{"command": "flush"}"#).is_ok() && status["fix"].is_object() {
+    while let Ok(status) = harness.device.control(r#"{"command": "status"}"#) {
+        harness.receiver.drive(5);
+        if harness.device.control(r#"{"command": "flush"}"#).is_ok() && status["fix"].is_object() {
             let last = second_of(&json!({ "locTimestamp": status["fix"]["time"] }));
             committed = (last + 1 - count(&status["fixes"])..=last).collect();
         }
@@ -30,39 +30,39 @@ fn feed_until_killed(bench: &mut Bench) -> Vec<u32> {
 fn nothing_committed_is_lost_to_kills_while_starting_storing_and_draining() {
     let mut reporting = every_fix();
     reporting["ext"] = json!({ "historyUpload": "AUTOMATIC" });
-    let mut bench = Bench::on(Mock::start(reporting), "history.max-page-reports = 3");
+    let mut harness = Harness::on(Mock::start(reporting), "history.max-page-reports = 3");
     let (mut random, mut promised) = (fastrand::Rng::with_seed(1), BTreeSet::new());
     let mut mid_transfer = 0;
     for kill in 0..KILLS {
         match kill % 2 {
-            0 => bench.server.script(|_| Some(Reply::status(503))),
-            _ => bench.server.behave(),
+            0 => harness.server.script(|_| Some(Reply::status(503))),
+            _ => harness.server.behave(),
         }
         let is_early = kill % 10 == 9;
         let after = Duration::from_micros(random.u64(..if is_early { 20_000 } else { 200_000 }));
         if !is_early {
-            bench.device.wait_for(|_| true);
+            harness.device.wait_for(|_| true);
         }
-        let pid = Pid::from_child(&bench.agent.child);
+        let pid = Pid::from_child(&harness.agent.child);
         let killer = std::thread::spawn(move || {
             std::thread::sleep(after);
             kill_process(pid, Signal::KILL).unwrap();
         });
-        promised.extend(feed_until_killed(&mut bench));
+        promised.extend(feed_until_killed(&mut harness));
         killer.join().unwrap();
-        assert_eq!(bench.agent.wait().code(), None);
-        let log = bench.agent.log();
+        assert_eq!(harness.agent.wait().code(), None);
+        let log = harness.agent.log();
         assert!(!log.contains("ERROR"), "kill {kill}: {log}");
         mid_transfer += u32::from(log.contains("transfer begins") && !log.contains("complete"));
-        bench.agent =
-            Process::spawn(&mut bench.device.command(&["run"]), &bench.device.path("lmc.log"));
+        harness.agent =
+            Process::spawn(&mut harness.device.command(&["run"]), &harness.device.path("lmc.log"));
     }
-    bench.restart_when_up("history.max-page-reports = 2000");
-    bench.fetch_history();
+    harness.restart_when_up("history.max-page-reports = 2000");
+    harness.fetch_history();
 
-    let reports = bench.server.reports();
+    let reports = harness.server.reports();
     let lost: Vec<_> = promised.difference(&seconds(&reports)).copied().collect();
-    assert_eq!((lost, count(&bench.device.status()["discarded"])), (vec![], 0));
+    assert_eq!((lost, count(&harness.device.status()["discarded"])), (vec![], 0));
     let mut by_id = BTreeMap::new();
     for report in &reports {
         let first = by_id.entry(report["ext"]["id"].to_string()).or_insert(second_of(report));
@@ -75,7 +75,7 @@ fn nothing_committed_is_lost_to_kills_while_starting_storing_and_draining() {
     assert!(promised > 1000 && mid_transfer > 20, "the kills missed the work");
 }
 
-impl Bench {
+impl Harness {
     fn restart_when_up(&mut self, keys: &str) {
         self.device.wait_for(|_| true);
         self.restart(|device| device.set(keys));
@@ -159,24 +159,24 @@ fn a_disk_that_is_full_or_read_only_at_the_start_stops_nothing() {
             if stored_before.is_none() {
                 fail(&disk);
             }
-            let mut bench = Bench::start(&disk.keys());
+            let mut harness = Harness::start(&disk.keys());
             if let Some(end) = stored_before {
-                bench.store(10);
-                assert_eq!(exported(&bench.device).len(), 10);
+                harness.store(10);
+                assert_eq!(exported(&harness.device).len(), 10);
                 if end == "stopped" {
-                    bench.agent.stop()
+                    harness.agent.stop()
                 } else {
-                    bench.agent.kill()
+                    harness.agent.kill()
                 }
                 fail(&disk);
-                bench.agent = bench.device.start();
-                assert_eq!(bench.device.status()["stored"], 10, "{end}");
-                assert_eq!(exported(&bench.device).len(), 10, "{end}");
+                harness.agent = harness.device.start();
+                assert_eq!(harness.device.status()["stored"], 10, "{end}");
+                assert_eq!(exported(&harness.device).len(), 10, "{end}");
             }
-            bench.store(3000);
-            bench.assert_reports_despite_the_disk();
+            harness.store(3000);
+            harness.assert_reports_despite_the_disk();
             heal(&disk);
-            bench.assert_storing_resumes();
+            harness.assert_storing_resumes();
         }
     }
 }
@@ -185,26 +185,26 @@ fn a_disk_that_is_full_or_read_only_at_the_start_stops_nothing() {
 #[ignore = "needs root"]
 fn a_disk_that_fills_up_costs_only_what_memory_cannot_hold_and_that_is_counted() {
     let disk = Disk::mount();
-    let mut bench = Bench::start(&disk.keys());
-    bench.store(100);
+    let mut harness = Harness::start(&disk.keys());
+    harness.store(100);
     disk.fill();
-    bench.drive(12_000);
-    bench.assert_reports_despite_the_disk();
-    assert_has(&bench.device.lmc(&["status"]).success(), "because the disk could not be written");
+    harness.drive(12_000);
+    harness.assert_reports_despite_the_disk();
+    assert_has(&harness.device.lmc(&["status"]).success(), "because the disk could not be written");
     disk.make_room();
     let dropped =
-        bench.device.wait_for(|status| !says(&status["problems"], "store"))["discarded"].take();
-    bench.agent.kill();
-    bench.agent = bench.device.start();
-    assert_eq!(bench.device.status()["losses"]["disk_failed"], dropped);
-    bench.fetch_history();
-    let arrived = seconds(&bench.server.reports());
+        harness.device.wait_for(|status| !says(&status["problems"], "store"))["discarded"].take();
+    harness.agent.kill();
+    harness.agent = harness.device.start();
+    assert_eq!(harness.device.status()["losses"]["disk_failed"], dropped);
+    harness.fetch_history();
+    let arrived = seconds(&harness.server.reports());
     println!(
         "a full disk: of {} reports {} arrived and {dropped} were counted",
-        bench.receiver.sent,
+        harness.receiver.sent,
         arrived.len()
     );
-    assert_eq!(arrived.len() as u32 + count(&dropped), bench.receiver.sent);
+    assert_eq!(arrived.len() as u32 + count(&dropped), harness.receiver.sent);
     assert!(arrived.range(3000..).count() == 9101, "the oldest go first");
 }
 
@@ -228,46 +228,46 @@ fn a_control_socket_on_a_read_only_disk_is_made_later() {
 #[test]
 #[ignore = "needs strace"]
 fn a_disk_that_turns_read_only_under_the_agent_stops_nothing() {
-    let mut bench = Bench::start("");
-    bench.store(10);
+    let mut harness = Harness::start("");
+    harness.store(10);
     let mut strace = Command::new("strace");
     strace.args([format!("--trace={WRITES}"), format!("--inject={WRITES}:error=EROFS")]);
-    strace.arg(format!("--attach={}", bench.agent.child.id()));
-    let mut strace = Process::spawn(&mut strace, &bench.device.path("trace"));
+    strace.arg(format!("--attach={}", harness.agent.child.id()));
+    let mut strace = Process::spawn(&mut strace, &harness.device.path("trace"));
     strace.wait_for_log("attached");
-    bench.drive(10);
-    bench.assert_reports_despite_the_disk();
+    harness.drive(10);
+    harness.assert_reports_despite_the_disk();
     strace.signal(Signal::TERM);
     strace.wait();
-    bench.assert_storing_resumes();
+    harness.assert_storing_resumes();
 }
 
 /// A store's life from its creation, with one call failing. Says whether that call was reached.
 fn survives(call: &str, nth: u32, is_for_good: bool) -> bool {
     let inject =
         format!("--inject={call}:error=EIO:when={nth}{}", if is_for_good { "+" } else { "" });
-    let mut bench =
-        Bench::under(&["strace", "-D", "-o", "trace", &format!("--trace={call}"), &inject], "");
-    bench.store(3);
-    bench.device.event("emergency-alert");
-    bench.drive(3);
-    bench.device.event("link-up");
-    bench.device.wait_for(|status| status["link"] == "on-network");
-    bench.server.ask(json!({ "requestLocationHistory": {} }));
-    wait_until("history, from disk or memory", || seconds(&bench.server.reports()).len() == 6);
+    let mut harness =
+        Harness::under(&["strace", "-D", "-o", "trace", &format!("--trace={call}"), &inject], "");
+    harness.store(3);
+    harness.device.event("emergency-alert");
+    harness.drive(3);
+    harness.device.event("link-up");
+    harness.device.wait_for(|status| status["link"] == "on-network");
+    harness.server.ask(json!({ "requestLocationHistory": {} }));
+    wait_until("history, from disk or memory", || seconds(&harness.server.reports()).len() == 6);
     // Outside an emergency, it is the stop itself that writes these.
-    bench.device.event("emergency-end");
-    bench.store(3);
-    bench.agent.stop();
-    let has_owned_up = bench.agent.log().contains("reports could not be written");
+    harness.device.event("emergency-end");
+    harness.store(3);
+    harness.agent.stop();
+    let has_owned_up = harness.agent.log().contains("reports could not be written");
 
-    bench.agent = bench.device.start();
-    bench.fetch_history();
-    assert!(!bench.device.path("lmc.db.damaged-1").exists(), "{inject}");
-    let arrived = seconds(&bench.server.reports());
+    harness.agent = harness.device.start();
+    harness.fetch_history();
+    assert!(!harness.device.path("lmc.db.damaged-1").exists(), "{inject}");
+    let arrived = seconds(&harness.server.reports());
     assert!(arrived == (0..9).collect() || (is_for_good && has_owned_up), "{inject}: {arrived:?}");
     let trace = wait_for("the trace's end", || {
-        let trace = fs::read_to_string(bench.device.path("trace")).unwrap();
+        let trace = fs::read_to_string(harness.device.path("trace")).unwrap();
         if trace.contains("+++ exited") { Ok(trace) } else { Err(trace) }
     });
     trace.contains("INJECTED")

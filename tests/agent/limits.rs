@@ -20,8 +20,8 @@ struct Door {
 }
 
 impl Door {
-    fn of(bench: &Bench, member: &str) -> Self {
-        let uri = bench.server.callback(member);
+    fn of(harness: &Harness, member: &str) -> Self {
+        let uri = harness.server.callback(member);
         let (address, path) = uri["http://".len()..].split_once('/').unwrap();
         Self { address: address.into(), path: format!("/{path}") }
     }
@@ -69,21 +69,21 @@ fn deeply_nested() -> String {
 }
 
 #[track_caller]
-fn assert_unharmed(bench: &mut Bench) {
-    assert_eq!(bench.device.status()["criteria"], json!(["moved"]));
-    bench.drive(2);
-    bench.assert_every_report_arrives();
-    let status = std::fs::read_to_string(format!("/proc/{}/status", bench.agent.child.id()));
+fn assert_unharmed(harness: &mut Harness) {
+    assert_eq!(harness.device.status()["criteria"], json!(["moved"]));
+    harness.drive(2);
+    harness.assert_every_report_arrives();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", harness.agent.child.id()));
     let peak =
         status.unwrap().split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse();
     assert!(peak.as_ref().is_ok_and(|kb: &u64| *kb < MEMORY_BOUND_KB), "{peak:?} kB");
-    assert!(!bench.agent.log().contains("panicked"));
+    assert!(!harness.agent.log().contains("panicked"));
 }
 
 #[test]
 fn a_body_or_a_head_that_is_too_large_is_refused_without_being_kept() {
-    let mut bench = Bench::start("");
-    let door = Door::of(&bench, "locationConfigUri");
+    let mut harness = Harness::start("");
+    let door = Door::of(&harness, "locationConfigUri");
     let cause = "larger than 262144 bytes";
     assert_refused(&door.post(" ".repeat(20 << 20)), 413, cause);
     assert_refused(&door.send("Content-Length: 262145", b""), 413, cause);
@@ -97,14 +97,14 @@ fn a_body_or_a_head_that_is_too_large_is_refused_without_being_kept() {
 
     let largest = format!("{}{}", every_fix(), " ".repeat(262_144 - every_fix().to_string().len()));
     assert_has(&door.post(largest), "HTTP/1.1 204");
-    assert_unharmed(&mut bench);
+    assert_unharmed(&mut harness);
 }
 
 #[test]
 fn a_message_past_a_limit_is_refused_by_the_member_s_name() {
-    let mut bench = Bench::start("");
+    let mut harness = Harness::start("");
     let [configure, ask] =
-        ["locationConfigUri", "locationRequestUri"].map(|it| Door::of(&bench, it));
+        ["locationConfigUri", "locationRequestUri"].map(|it| Door::of(&harness, it));
     let criteria = |criteria: Value| configure.post(json!({ "triggeringCriteria": criteria }));
     let circle = json!({ "shape": "POINT_UNCERTAINTY_CIRCLE", "point": { "lat": 1, "lon": 1 }, "uncertainty": 9 });
     let areas = json!({ "geographicalAreaChange": { "enterSpecifcArea": { "geoAreas": vec![circle; 129] } } });
@@ -131,16 +131,16 @@ fn a_message_past_a_limit_is_refused_by_the_member_s_name() {
     }
     assert_refused(&ask.send("Content-Type: text/xml", b""), 415, "application/json");
     assert_refused(&ask.send("Content-Encoding: br", b""), 415, "gzip");
-    assert_unharmed(&mut bench);
+    assert_unharmed(&mut harness);
 }
 
 #[test]
 fn garbled_requests_harm_nothing() {
-    let mut bench = Bench::start("");
-    let door = Door::of(&bench, "locationRequestUri");
+    let mut harness = Harness::start("");
+    let door = Door::of(&harness, "locationRequestUri");
     let body = br#"{"requestLocationHistory":{"numberOfReports":9,"startTime":"2026-03-01T12:00:00Z"},"ext":{"cancelHistory":true}}"#;
     let sound = door.request(&format!("Content-Length: {}", body.len()), body);
-    bench.store(1);
+    harness.store(1);
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..300 {
         let mut bytes = sound.clone();
@@ -152,9 +152,9 @@ fn garbled_requests_harm_nothing() {
         socket.shutdown(std::net::Shutdown::Write).unwrap();
         socket.read_to_end(&mut Vec::new()).unwrap();
     }
-    bench.device.event("link-up");
+    harness.device.event("link-up");
     wait_until("the rate to recover", || door.post("[").contains(" 400 "));
-    assert_unharmed(&mut bench);
+    assert_unharmed(&mut harness);
 }
 
 #[test]
@@ -172,22 +172,22 @@ fn a_server_s_endless_or_inflating_answers_harm_nothing() {
         ),
         (|| endless("500 Oh\r\nContent-Length: 99999999999999\r\n\r\n", "x"), "500 Internal"),
     ];
-    let mut bench = Bench::start("");
+    let mut harness = Harness::start("");
     for (answer, cause) in answers {
-        bench.device.event("link-down");
-        bench.server.script(move |request| (request.method == "GET").then(answer));
-        let seen = bench.agent.log().len();
-        bench.device.event("link-up");
-        wait_until(cause, || bench.agent.log()[seen..].contains(cause));
+        harness.device.event("link-down");
+        harness.server.script(move |request| (request.method == "GET").then(answer));
+        let seen = harness.agent.log().len();
+        harness.device.event("link-up");
+        wait_until(cause, || harness.agent.log()[seen..].contains(cause));
     }
-    bench.server.behave();
-    assert_unharmed(&mut bench);
+    harness.server.behave();
+    assert_unharmed(&mut harness);
 }
 
 #[test]
 fn idle_connections_make_room_for_the_server() {
-    let mut bench = Bench::start("");
-    let door = Door::of(&bench, "locationRequestUri");
+    let mut harness = Harness::start("");
+    let door = Door::of(&harness, "locationRequestUri");
     let idle: Vec<_> = (0..200).map(|_| door.connect()).collect();
     assert_has(&door.post(json!({ "requestHistoryStatus": true })), "HTTP/1.1 200");
     let is_open = |socket: &&TcpStream| {
@@ -195,14 +195,14 @@ fn idle_connections_make_room_for_the_server() {
         socket.peek(&mut [0]).is_err()
     };
     assert!(idle.iter().filter(is_open).count() <= 64);
-    assert_unharmed(&mut bench);
+    assert_unharmed(&mut harness);
 }
 
 #[test]
 fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
-    let mut bench = Bench::start("");
-    bench.device.event("link-down");
-    let door = Door::of(&bench, "locationRequestUri");
+    let mut harness = Harness::start("");
+    harness.device.event("link-down");
+    let door = Door::of(&harness, "locationRequestUri");
     let (is_over, was_refused) = (AtomicBool::new(false), AtomicBool::new(false));
     let flood = |path: &str| {
         let request = format!(
@@ -224,8 +224,8 @@ fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
         }
         let work = scope.spawn(|| {
             wait_until("a 429", || was_refused.load(Ordering::Relaxed));
-            bench.drive(100);
-            wait_until("the reports to be on disk", || on_disk(&bench.device) == 100);
+            harness.drive(100);
+            wait_until("the reports to be on disk", || on_disk(&harness.device) == 100);
         });
         let worked = work.join();
         is_over.store(true, Ordering::Relaxed);
@@ -260,15 +260,15 @@ fn a_log_that_nobody_reads_does_not_stop_the_agent() {
 
 #[test]
 fn the_control_socket_bounds_lines_and_connections() {
-    let bench = Bench::start("");
-    let answer = bench.device.control(&"x".repeat(20_000)).unwrap();
+    let harness = Harness::start("");
+    let answer = harness.device.control(&"x".repeat(20_000)).unwrap();
     assert_eq!(answer["error"], "a line is longer than 16384 bytes");
     let mut idle = Vec::new();
     let refusal = wait_for("a refusal", || {
-        idle.extend((0..64).map(|_| UnixStream::connect(bench.device.path("lmc.sock")).unwrap()));
-        Some(bench.device.lmc(&["status"])).filter(|it| it.code != Some(0)).ok_or(idle.len())
+        idle.extend((0..64).map(|_| UnixStream::connect(harness.device.path("lmc.sock")).unwrap()));
+        Some(harness.device.lmc(&["status"])).filter(|it| it.code != Some(0)).ok_or(idle.len())
     });
     assert_has(&refusal.failure(1), "more than 64 connections");
     drop(idle);
-    bench.device.wait_until_configured();
+    harness.device.wait_until_configured();
 }

@@ -16,37 +16,37 @@ fn the_agent_registers_renews_and_deregisters_on_sigterm() {
         let reply = Reply::json(status, &granted).with("Date", "Sun, 01 Mar 2026 12:00:00 GMT");
         Some(reply.with("Location", "/lms-reporting/v1/registrations/1"))
     });
-    let mut bench = Bench::on(server, "");
-    let first = bench.server.wait_for(1, "POST", "/registrations").remove(0);
+    let mut harness = Harness::on(server, "");
+    let first = harness.server.wait_for(1, "POST", "/registrations").remove(0);
     assert_eq!(first.header("authorization"), Some(&*format!("Bearer {TOKEN}")));
     assert_eq!(first.header("content-type"), Some("application/json"));
-    assert_eq!(first.body["mclocClientID"], bench.device.status()["client_id"]);
+    assert_eq!(first.body["mclocClientID"], harness.device.status()["client_id"]);
 
-    let renewal = bench.server.wait_for(1, "PUT", "/registrations/1").remove(0);
+    let renewal = harness.server.wait_for(1, "PUT", "/registrations/1").remove(0);
     assert_eq!(renewal.body["locationRequestUri"], first.body["locationRequestUri"]);
 
-    bench.agent.stop();
-    assert_eq!(bench.server.requests("DELETE", "/registrations/1").len(), 1);
-    assert!(!bench.device.path("lmc.sock").exists());
+    harness.agent.stop();
+    assert_eq!(harness.server.requests("DELETE", "/registrations/1").len(), 1);
+    assert!(!harness.device.path("lmc.sock").exists());
 }
 
 #[test]
 fn a_stop_keeps_what_a_silent_server_has_not_acknowledged() {
-    let mut bench = Bench::start("");
-    bench.server.script(|_| Some(Reply::Silence));
-    bench.drive(3);
-    bench.agent.stop();
-    assert_eq!(exported(&bench.device).len(), 3);
+    let mut harness = Harness::start("");
+    harness.server.script(|_| Some(Reply::Silence));
+    harness.drive(3);
+    harness.agent.stop();
+    assert_eq!(exported(&harness.device).len(), 3);
 }
 
 #[test]
 fn a_server_that_forgot_the_registration_gets_a_new_one() {
-    let bench = Bench::start("");
-    bench.device.event("link-down");
-    bench.server.script(|request| (request.method == "PUT").then(|| Reply::status(404)));
-    bench.device.event("link-up");
-    bench.server.wait_for(2, "POST", "/registrations");
-    bench.device.wait_for(|status| status["registered"] == true);
+    let harness = Harness::start("");
+    harness.device.event("link-down");
+    harness.server.script(|request| (request.method == "PUT").then(|| Reply::status(404)));
+    harness.device.event("link-up");
+    harness.server.wait_for(2, "POST", "/registrations");
+    harness.device.wait_for(|status| status["registered"] == true);
 }
 
 #[test]
@@ -61,61 +61,61 @@ fn no_answer_but_201_acknowledges_and_the_status_says_why() {
         (|| Reply::json(400, &json!({ "detail": "no\nthanks" })), "400 Bad Request (nothanks)"),
         (|| Reply::status(500), "500 Internal Server Error"),
     ];
-    let mut bench = Bench::start("server.timeout = '2s'");
+    let mut harness = Harness::start("server.timeout = '2s'");
     for (answer, reason) in answers {
-        bench.server.script(move |_| Some(answer()));
-        bench.drive(2);
-        bench.device.wait_for(|status| says(&status["reason"], reason) && status["stored"] == 2);
-        bench.server.behave();
-        bench.assert_every_report_arrives();
+        harness.server.script(move |_| Some(answer()));
+        harness.drive(2);
+        harness.device.wait_for(|status| says(&status["reason"], reason) && status["stored"] == 2);
+        harness.server.behave();
+        harness.assert_every_report_arrives();
     }
-    assert_eq!(bench.device.status()["set_aside"], 0);
+    assert_eq!(harness.device.status()["set_aside"], 0);
 }
 
 #[test]
 fn a_report_whose_answer_was_lost_comes_again_under_its_id() {
-    let mut bench = Bench::start("");
-    bench.server.script(|_| Some(Reply::Raw(Vec::new())));
-    bench.drive(1);
-    bench.device.wait_for(|status| status["stored"] == 1);
-    bench.server.behave();
-    bench.assert_every_report_arrives();
-    let first = &bench.server.requests("POST", "/locationreports")[0].body["ext"]["id"];
-    assert_eq!(first.as_str().unwrap(), bench.server.reports()[0]["ext"]["id"]);
+    let mut harness = Harness::start("");
+    harness.server.script(|_| Some(Reply::Raw(Vec::new())));
+    harness.drive(1);
+    harness.device.wait_for(|status| status["stored"] == 1);
+    harness.server.behave();
+    harness.assert_every_report_arrives();
+    let first = &harness.server.requests("POST", "/locationreports")[0].body["ext"]["id"];
+    assert_eq!(first.as_str().unwrap(), harness.server.reports()[0]["ext"]["id"]);
 }
 
 #[test]
 fn retry_after_holds_the_agent_back() {
-    let mut bench = Bench::start("");
-    bench.server.script(|_| Some(Reply::status(503).with("Retry-After", "600")));
-    bench.drive(1);
-    bench.device.wait_for(|status| status["off_network_s"].as_u64() >= Some(1));
-    assert_eq!(bench.server.requests("POST", "/locationreports").len(), 1);
+    let mut harness = Harness::start("");
+    harness.server.script(|_| Some(Reply::status(503).with("Retry-After", "600")));
+    harness.drive(1);
+    harness.device.wait_for(|status| status["off_network_s"].as_u64() >= Some(1));
+    assert_eq!(harness.server.requests("POST", "/locationreports").len(), 1);
 }
 
 #[test]
 fn a_new_token_needs_no_restart() {
-    let mut bench = Bench::start("");
-    bench.server.script(|request| {
+    let mut harness = Harness::start("");
+    harness.server.script(|request| {
         (request.header("authorization") != Some("Bearer rotated")).then(|| Reply::status(401))
     });
-    bench.drive(10);
-    bench.device.wait_for(|status| status["stored"] == 10 && status["link"] == "off-network");
-    assert_has(&bench.device.lmc(&["status"]).success(), "it does not accept the token");
-    bench.device.write("token", "\u{feff}rotated\r\n");
-    bench.assert_every_report_arrives();
+    harness.drive(10);
+    harness.device.wait_for(|status| status["stored"] == 10 && status["link"] == "off-network");
+    assert_has(&harness.device.lmc(&["status"]).success(), "it does not accept the token");
+    harness.device.write("token", "\u{feff}rotated\r\n");
+    harness.assert_every_report_arrives();
 }
 
 #[test]
 fn a_token_file_that_is_being_replaced_costs_no_live_report() {
-    let mut bench = Bench::start("");
-    fs::remove_file(bench.device.path("token")).unwrap();
-    bench.drive(1);
-    let status = bench.device.wait_for(|status| status["delivered_live"] == 1);
+    let mut harness = Harness::start("");
+    fs::remove_file(harness.device.path("token")).unwrap();
+    harness.drive(1);
+    let status = harness.device.wait_for(|status| status["delivered_live"] == 1);
     assert!(says(&status["problems"], "the token cannot be read again"), "{status}");
-    bench.device.write("token", TOKEN);
-    bench.drive(1);
-    bench.device.wait_for(|status| !says(&status["problems"], "token"));
+    harness.device.write("token", TOKEN);
+    harness.drive(1);
+    harness.device.wait_for(|status| !says(&status["problems"], "token"));
 }
 
 #[test]
@@ -131,14 +131,14 @@ fn a_redirect_takes_the_token_only_within_its_origin() {
             let may_move = ["GET", "DELETE"].contains(&&*request.method);
             may_move.then(|| Reply::status(status).with("Location", &next))
         });
-        let mut bench = Bench::on(server, "");
-        bench.agent.stop();
+        let mut harness = Harness::on(server, "");
+        harness.agent.stop();
         for (method, resource) in [("GET", "/configurations"), ("DELETE", "/registrations/1")] {
             let tokens = |server: &Mock| -> Vec<_> {
                 let requests = server.requests(method, resource).into_iter();
                 requests.map(|request| request.header("authorization").is_some()).collect()
             };
-            assert_eq!((tokens(&bench.server), tokens(&other)), (vec![true, true], vec![false]));
+            assert_eq!((tokens(&harness.server), tokens(&other)), (vec![true, true], vec![false]));
         }
     }
 }
@@ -167,37 +167,40 @@ fn a_proxy_in_the_environment_is_not_used() {
 
 #[test]
 fn the_store_follows_the_agent_to_another_server() {
-    let mut bench = Bench::start("");
-    bench.store(20);
-    bench.server = Mock::start(every_fix());
-    let keys = format!("server.api-root = '{}/below/'", bench.server.url);
-    bench.restart(|device| device.set(&keys));
-    bench.assert_every_report_arrives();
-    assert_eq!(bench.server.requests("POST", "")[0].path, "/below/lms-reporting/v1/registrations");
+    let mut harness = Harness::start("");
+    harness.store(20);
+    harness.server = Mock::start(every_fix());
+    let keys = format!("server.api-root = '{}/below/'", harness.server.url);
+    harness.restart(|device| device.set(&keys));
+    harness.assert_every_report_arrives();
+    assert_eq!(
+        harness.server.requests("POST", "")[0].path,
+        "/below/lms-reporting/v1/registrations"
+    );
 }
 
 #[test]
 fn pages_are_split_and_gzipped_as_the_server_takes_them() {
-    let mut bench = Bench::start("");
-    bench.store(300);
-    bench.server.script(|request| {
+    let mut harness = Harness::start("");
+    harness.store(300);
+    harness.server.script(|request| {
         let is_too_much = request.history().len() > 40;
         let status = if is_too_much { 413 } else { 201 };
         let reply = Reply::status(status).with("Accept-Encoding", "gzip");
         request.is("POST", "/locationreports").then_some(reply)
     });
-    bench.device.event("link-up");
-    bench.assert_every_report_arrives();
-    let last = bench.server.requests("POST", "/locationreports").pop().unwrap();
+    harness.device.event("link-up");
+    harness.assert_every_report_arrives();
+    let last = harness.server.requests("POST", "/locationreports").pop().unwrap();
     assert_eq!(last.header("content-encoding"), Some("gzip"));
 }
 
 #[test]
 fn the_advertised_address_is_the_one_registered() {
-    let bench = Bench::start("callback.advertise = 'http://localhost:8481/unit7'");
-    let uri = bench.server.callback("locationConfigUri");
+    let harness = Harness::start("callback.advertise = 'http://localhost:8481/unit7'");
+    let uri = harness.server.callback("locationConfigUri");
     let path = uri.strip_prefix("http://localhost:8481").unwrap();
     assert!(path.starts_with("/unit7/"));
-    let bound = bench.agent.wait_for_log("listening for the server on ");
+    let bound = harness.agent.wait_for_log("listening for the server on ");
     assert_eq!(post(&format!("http://{bound}{path}"), &json!({})).0, 204);
 }

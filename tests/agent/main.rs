@@ -5,8 +5,8 @@ pub mod common;
 
 mod commands;
 mod configuration;
+mod end_to_end;
 mod faults;
-mod journey;
 mod limits;
 mod link;
 mod privacy;
@@ -26,14 +26,14 @@ use common::*;
 type Answer = fn() -> Reply;
 
 /// A running agent on a pty, with its server's configuration in force.
-struct Bench {
+struct Harness {
     agent: Process,
     receiver: Receiver,
     device: Device,
     server: Mock,
 }
 
-impl Bench {
+impl Harness {
     /// Each fix is a report. `keys` adds to the agent's file.
     fn start(keys: &str) -> Self {
         Self::on(Mock::start(every_fix()), keys)

@@ -6,26 +6,26 @@ use super::*;
 
 /// Runs through success and failure, and gives the log, what the status said, and the secret.
 fn log_of_a_day(level: &str) -> (String, String, String) {
-    let mut bench = Bench::under(&["env", &format!("RUST_LOG={level}")], "");
-    let uri = bench.server.callback("locationRequestUri");
+    let mut harness = Harness::under(&["env", &format!("RUST_LOG={level}")], "");
+    let uri = harness.server.callback("locationRequestUri");
     let secret = uri.rsplit('/').nth(1).unwrap().to_owned();
-    bench.drive(3);
-    bench.server.ask(json!({}));
-    bench.device.event("emergency-alert");
+    harness.drive(3);
+    harness.server.ask(json!({}));
+    harness.device.event("emergency-alert");
     assert_eq!(post(&uri, &json!([1])).0, 400);
     assert_eq!(post(&format!("{uri}/more"), &json!({})).0, 404);
 
     let detail = json!({ "detail": format!("neither {TOKEN} nor {uri} will do") });
-    bench.server.script(move |_| Some(Reply::json(403, &detail)));
-    bench.drive(3);
+    harness.server.script(move |_| Some(Reply::json(403, &detail)));
+    harness.drive(3);
     let reason =
-        bench.device.wait_for(|status| says(&status["reason"], "will do"))["reason"].take();
-    bench.server.script(|_| Some(Reply::Raw(b"?".into())));
-    bench.agent.wait_for_log("invalid HTTP");
-    bench.server.behave();
-    bench.fetch_history();
-    bench.agent.stop();
-    (bench.agent.log(), reason.to_string(), secret)
+        harness.device.wait_for(|status| says(&status["reason"], "will do"))["reason"].take();
+    harness.server.script(|_| Some(Reply::Raw(b"?".into())));
+    harness.agent.wait_for_log("invalid HTTP");
+    harness.server.behave();
+    harness.fetch_history();
+    harness.agent.stop();
+    (harness.agent.log(), reason.to_string(), secret)
 }
 
 #[test]
@@ -41,29 +41,29 @@ fn no_level_logs_a_secret_and_only_debug_logs_a_position() {
 
 #[test]
 fn the_callback_secret_is_long_and_new_at_each_start_and_nothing_works_without_it() {
-    let mut bench = Bench::start("");
+    let mut harness = Harness::start("");
     let secret = |uri: &str| uri.rsplit('/').nth(1).unwrap().to_owned();
-    let old = secret(&bench.server.callback("locationConfigUri"));
-    bench.restart(|_| {});
-    bench.device.wait_until_configured();
+    let old = secret(&harness.server.callback("locationConfigUri"));
+    harness.restart(|_| {});
+    harness.device.wait_until_configured();
     assert_eq!(old.len(), 32);
     for member in ["locationConfigUri", "locationRequestUri"] {
-        let uri = bench.server.callback(member);
+        let uri = harness.server.callback(member);
         for wrong in [&old, "", &secret(&uri)[..31]] {
             assert_eq!(post(&uri.replace(&secret(&uri), wrong), &json!({})).0, 404);
         }
     }
-    let status = bench.device.status();
+    let status = harness.device.status();
     assert_eq!((&status["reports"], &status["criteria"]), (&json!(0), &json!(["moved"])));
 }
 
 #[test]
 fn the_store_and_the_socket_are_their_owner_s_alone_whatever_the_umask() {
     let tool = ["sh", "-c", "umask 0; exec \"$@\"", "sh"];
-    let mut bench = Bench::under(&tool, "store.path = 'state/lmc.db'");
-    bench.store(1);
+    let mut harness = Harness::under(&tool, "store.path = 'state/lmc.db'");
+    harness.store(1);
     let mode =
-        |name: &str| bench.device.path(name).metadata().unwrap().permissions().mode() & 0o777;
+        |name: &str| harness.device.path(name).metadata().unwrap().permissions().mode() & 0o777;
     for suffix in ["", "-wal", "-shm", ".lock"] {
         assert_eq!(mode(&format!("state/lmc.db{suffix}")), 0o600, "{suffix}");
     }

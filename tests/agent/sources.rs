@@ -104,14 +104,14 @@ fn a_modem_puts_its_cell_in_reports_and_says_when_the_network_goes() {
             let _ = port.write_all(format!("\r\n{answer}\r\n").as_bytes());
         }
     });
-    let mut bench = Bench { receiver: device.plug_in(), agent: device.start(), device, server };
-    bench.device.wait_until_configured();
-    bench.device.wait_for(|status| status["serving_cells"][0].is_string());
-    bench.drive(1);
-    let cell = bench.server.wait_for_reports(1)[0]["locationData"]["ecgi"].take();
+    let mut harness = Harness { receiver: device.plug_in(), agent: device.start(), device, server };
+    harness.device.wait_until_configured();
+    harness.device.wait_for(|status| status["serving_cells"][0].is_string());
+    harness.drive(1);
+    let cell = harness.server.wait_for_reports(1)[0]["locationData"]["ecgi"].take();
     assert_eq!(cell["plmnId"], json!({ "mcc": "001", "mnc": "01" }));
     assert_eq!(cell["eutraCellId"].as_str().unwrap().to_lowercase(), "0a1f30d");
 
     modem.write_all(b"\r\n+CEREG: 2\r\n").unwrap();
-    bench.agent.wait_for_log("off network: the modem is not registered");
+    harness.agent.wait_for_log("off network: the modem is not registered");
 }

@@ -8,30 +8,30 @@ const STORED: u32 = 2000;
 
 /// Restarts an agent on what `damage` makes of its store. Returns how many reports were rescued.
 fn survivors_of(damage: impl FnOnce(&mut Vec<u8>)) -> (u32, Value) {
-    let mut bench = Bench::start("");
-    bench.store(STORED);
+    let mut harness = Harness::start("");
+    harness.store(STORED);
     let mut bytes = Vec::new();
-    bench.restart(|device| {
+    harness.restart(|device| {
         bytes = fs::read(device.path("lmc.db")).unwrap();
         damage(&mut bytes);
         device.write("lmc.db", &bytes);
     });
-    bench.agent.wait_for_log("was damaged");
+    harness.agent.wait_for_log("was damaged");
     assert!(
-        fs::read(bench.device.path("lmc.db.damaged-1")).unwrap() == bytes,
+        fs::read(harness.device.path("lmc.db.damaged-1")).unwrap() == bytes,
         "it is kept as it was"
     );
-    bench.device.wait_until_configured();
-    bench.fetch_history();
-    let rescued = bench.server.reports();
+    harness.device.wait_until_configured();
+    harness.fetch_history();
+    let rescued = harness.server.reports();
     for report in &rescued {
         let lat = &report["locationData"]["currentCoordinate"]["geographicalCoordinate"]["lat"];
         let driven = 48.0 + f64::from(second_of(report)) / 1e4;
         assert!((lat.as_f64().unwrap() - driven).abs() < 1e-7, "made up: {report}");
     }
-    bench.store(3);
-    wait_until("the new store to work", || on_disk(&bench.device) == 3);
-    (seconds(&rescued).len() as u32, bench.device.status())
+    harness.store(3);
+    wait_until("the new store to work", || on_disk(&harness.device) == 3);
+    (seconds(&rescued).len() as u32, harness.device.status())
 }
 
 #[test]
@@ -63,14 +63,14 @@ fn a_store_that_is_not_ours_to_use_is_refused_and_untouched() {
         ("PRAGMA user_version = 99", "written by a newer version"),
         ("PRAGMA application_id = 7", "another program's database"),
     ] {
-        let mut bench = Bench::start("");
-        bench.store(5);
-        bench.agent.stop();
-        let path = bench.device.path("lmc.db");
+        let mut harness = Harness::start("");
+        harness.store(5);
+        harness.agent.stop();
+        let path = harness.device.path("lmc.db");
         rusqlite::Connection::open(&path).unwrap().execute_batch(change).unwrap();
         let before = fs::read(&path).unwrap();
         for command in ["run", "export"] {
-            assert_has(&bench.device.lmc(&[command]).failure(1), reason);
+            assert_has(&harness.device.lmc(&[command]).failure(1), reason);
         }
         assert!(fs::read(&path).unwrap() == before);
     }
@@ -78,29 +78,32 @@ fn a_store_that_is_not_ours_to_use_is_refused_and_untouched() {
 
 #[test]
 fn a_second_agent_is_refused_and_the_first_goes_on() {
-    let mut bench = Bench::start("");
-    bench.store(5);
-    wait_until("the reports to be on disk", || on_disk(&bench.device) == 5);
-    let files = || ["lmc.db", "lmc.db-wal"].map(|name| fs::read(bench.device.path(name)).unwrap());
+    let mut harness = Harness::start("");
+    harness.store(5);
+    wait_until("the reports to be on disk", || on_disk(&harness.device) == 5);
+    let files =
+        || ["lmc.db", "lmc.db-wal"].map(|name| fs::read(harness.device.path(name)).unwrap());
     let before = files();
-    let through_a_link = Device::new(&bench.server.url);
-    std::os::unix::fs::symlink(bench.device.path("lmc.db"), through_a_link.path("lmc.db")).unwrap();
-    for second in [&bench.device, &through_a_link] {
+    let through_a_link = Device::new(&harness.server.url);
+    std::os::unix::fs::symlink(harness.device.path("lmc.db"), through_a_link.path("lmc.db"))
+        .unwrap();
+    for second in [&harness.device, &through_a_link] {
         assert_has(&second.lmc(&["run"]).failure(1), "lmc.db: in use by another agent");
     }
     assert!(files() == before);
-    bench.device.event("link-up");
-    bench.assert_every_report_arrives();
+    harness.device.event("link-up");
+    harness.assert_every_report_arrives();
 }
 
 #[test]
 fn reports_are_withheld_from_another_identity() {
-    let mut bench = Bench::start("");
-    bench.store(5);
-    bench.restart(|device| device.set("identity.mc-service-ids = ['sip:unit8@mcptt.example.org']"));
-    bench.fetch_history();
-    assert!(bench.server.reports().is_empty());
-    assert_has(&bench.device.lmc(&["status"]).success(), "withheld   5 reports");
-    bench.restart(|device| device.set(&format!("identity.mc-service-ids = [{USER:?}]")));
-    bench.assert_every_report_arrives();
+    let mut harness = Harness::start("");
+    harness.store(5);
+    harness
+        .restart(|device| device.set("identity.mc-service-ids = ['sip:unit8@mcptt.example.org']"));
+    harness.fetch_history();
+    assert!(harness.server.reports().is_empty());
+    assert_has(&harness.device.lmc(&["status"]).success(), "withheld   5 reports");
+    harness.restart(|device| device.set(&format!("identity.mc-service-ids = [{USER:?}]")));
+    harness.assert_every_report_arrives();
 }

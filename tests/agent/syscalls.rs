@@ -45,10 +45,10 @@ impl Call {
     }
 }
 
-fn trace(mut bench: Bench) -> Vec<Call> {
-    bench.agent.kill();
+fn trace(mut harness: Harness) -> Vec<Call> {
+    harness.agent.kill();
     let text = wait_for("the trace's end", || {
-        let text = std::fs::read_to_string(bench.device.path("trace")).unwrap();
+        let text = std::fs::read_to_string(harness.device.path("trace")).unwrap();
         if text.contains("+++ killed") { Ok(text) } else { Err("it goes on") }
     });
     text.lines().filter_map(Call::parse).collect()
@@ -72,17 +72,17 @@ fn synced_s(calls: &[Call], second: u32) -> f64 {
 #[ignore = "needs strace"]
 fn a_report_that_is_not_acknowledged_is_synced_within_its_second() {
     for situation in ["off network", "a silent server"] {
-        let mut bench = Bench::under(&STRACE, "");
+        let mut harness = Harness::under(&STRACE, "");
         match situation {
-            "off network" => bench.device.event("link-down"),
-            _ => bench.server.script(|_| Some(Reply::Silence)),
+            "off network" => harness.device.event("link-down"),
+            _ => harness.server.script(|_| Some(Reply::Silence)),
         }
         for _ in 0..30 {
-            bench.drive(1);
+            harness.drive(1);
             std::thread::sleep(Duration::from_millis(100));
         }
-        wait_until("every report to be on disk", || on_disk(&bench.device) == 30);
-        let calls = trace(bench);
+        wait_until("every report to be on disk", || on_disk(&harness.device) == 30);
+        let calls = trace(harness);
         // The first epoch is known to be whole only after a silence, so its reading is not its trigger.
         let delay_s = |second| synced_s(&calls, second) - calls[reading_of(&calls, second)].ended_s;
         let worst_s = (2..30).map(delay_s).fold(0.0, f64::max);
@@ -94,12 +94,12 @@ fn a_report_that_is_not_acknowledged_is_synced_within_its_second() {
 #[test]
 #[ignore = "needs strace"]
 fn an_emergency_report_is_synced_before_it_is_sent() {
-    let mut bench = Bench::under(&STRACE, "");
-    bench.drive(1);
-    bench.device.event("emergency-alert");
-    bench.drive(3);
-    bench.device.wait_for(|status| status["delivered_live"] == 5);
-    let calls = trace(bench);
+    let mut harness = Harness::under(&STRACE, "");
+    harness.drive(1);
+    harness.device.event("emergency-alert");
+    harness.drive(3);
+    harness.device.wait_for(|status| status["delivered_live"] == 5);
+    let calls = trace(harness);
     for second in 0..4 {
         let time = format!("12:00:0{second}.000Z");
         let is_it = |call: &&Call| {
@@ -112,14 +112,14 @@ fn an_emergency_report_is_synced_before_it_is_sent() {
 #[test]
 #[ignore = "needs strace"]
 fn a_healthy_link_costs_no_write() {
-    let mut bench = Bench::under(&STRACE, "");
+    let mut harness = Harness::under(&STRACE, "");
     for _ in 0..30 {
-        bench.drive(1);
-        bench.server.ask(json!({ "requestHistoryStatus": true }));
+        harness.drive(1);
+        harness.server.ask(json!({ "requestHistoryStatus": true }));
         std::thread::sleep(Duration::from_millis(100));
     }
-    bench.device.wait_for(|status| status["delivered_live"] == 30);
-    let calls = trace(bench);
+    harness.device.wait_for(|status| status["delivered_live"] == 30);
+    let calls = trace(harness);
     let (start, journey) = calls.split_at(reading_of(&calls, 0));
     assert!(start.iter().any(Call::changes_the_store), "the trace would not show a write");
     assert_eq!(journey.iter().filter(|call| call.changes_the_store()).count(), 0);

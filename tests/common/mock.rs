@@ -51,8 +51,8 @@ impl Mock {
                 let (state, tls) = (shared.clone(), tls.clone());
                 let _ = socket.set_nodelay(true);
                 thread::spawn(move || match tls.map(|tls| ServerConnection::new(tls).unwrap()) {
-                    Some(tls) => converse(StreamOwned::new(tls, socket), &state),
-                    None => converse(socket, &state),
+                    Some(tls) => serve_connection(StreamOwned::new(tls, socket), &state),
+                    None => serve_connection(socket, &state),
                 });
             }
         });
@@ -157,7 +157,7 @@ impl State {
     }
 }
 
-fn converse(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
+fn serve_connection(stream: impl Read + Write, state: &Mutex<State>) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     while let Some(request) = Request::read(&mut stream) {
         let reply = state.lock().unwrap().answer(request);

@@ -27,13 +27,13 @@ pub(super) enum Core {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Registration {
     pub is_registered: bool,
-    pub place: Option<Place>,
+    pub place: Option<CellLocation>,
     /// Whether it answers a query and shows that unsolicited lines are off, as after a reset.
     pub is_muted: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Place {
+pub(super) struct CellLocation {
     pub tac: u32,
     /// `None` on an access technology whose cells TS 24.283 cannot name.
     pub cell: Option<(Technology, u64)>,
@@ -42,7 +42,7 @@ pub(super) struct Place {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Operator {
     Numeric(Plmn),
-    /// The modem has forgotten that it was asked for numbers.
+    /// The modem gives the operator's name, so it has lost the setting that asks for numbers.
     Named,
     None,
 }
@@ -97,15 +97,16 @@ fn is_reply(fields: &[&str]) -> bool {
         field.len() <= MAX_DECIMAL_DIGITS && field.parse::<u8>().is_ok_and(|n| n <= 11)
     };
     match fields {
-        // A tracking area of 1 or 5 without quotes or padding is the one case that needs more.
-        // Unsolicited, it follows a status of 1 or 5, and neither is the mode that was set.
+        // Only a tracking area of 1 or 5, without quotes or padding, looks like a status.
+        // In an unsolicited line it follows a status of 1 or 5, and neither is the mode that was
+        // set.
         ["1" | "5", _, cell, act] => cell.is_empty() && act.is_empty(),
         [_, second, ..] => is_bare_number(second),
         _ => false,
     }
 }
 
-fn place(core: Core, fields: &[&str]) -> Option<Place> {
+fn place(core: Core, fields: &[&str]) -> Option<CellLocation> {
     let act = |field: &str| {
         unquoted(field).parse::<u8>().ok().filter(|_| field.len() <= MAX_DECIMAL_DIGITS)
     };
@@ -127,10 +128,10 @@ fn place(core: Core, fields: &[&str]) -> Option<Place> {
     let cell = technology.and_then(|it| Some((it, identity(cell, it.cell_digits())?)));
     // TS 23.003 clause 19.4.2.3 reserves these two for a device that has no tracking area.
     let tac = identity(tac, TAC_DIGITS).filter(|tac| ![0xfffe, 0xff_fffe].contains(tac))?;
-    Some(Place { tac: tac.try_into().ok()?, cell })
+    Some(CellLocation { tac: tac.try_into().ok()?, cell })
 }
 
-/// Hex with any padding. All ones is a modem's word for unknown.
+/// Hex with any padding. Modems write all ones for an unknown value.
 fn identity(field: &str, digits: usize) -> Option<u64> {
     let text = unquoted(field).trim_start_matches("0X");
     let is_unknown = text.len() >= 4 && text.bytes().all(|digit| digit == b'F');

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::at::{Core, Line, Lines, Operator, Place, Registration};
+use super::at::{CellLocation, Core, Line, Lines, Operator, Registration};
 use crate::model::{Event, Plmn, RadioUpdate};
 
 /// A modem that is searching can be slow to answer `AT+COPS?`.
@@ -40,9 +40,10 @@ impl Command {
     }
 }
 
-/// What the agent has been told. It outlives the port, so that a reopening repeats nothing.
+/// What was last reported to the agent. It is kept when the port is reopened, so that no event
+/// repeats.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Told {
+pub(super) struct Reported {
     is_registered: Option<bool>,
     radio: Option<RadioUpdate>,
 }
@@ -50,7 +51,7 @@ pub(super) struct Told {
 /// One opening of the port. One command is in flight at a time (ITU-T V.250 clause 5.2.1).
 #[derive(Debug, Default)]
 pub(super) struct Dialogue {
-    pub told: Told,
+    pub reported: Reported,
     lines: Lines,
     /// Holds each command at most once.
     queue: VecDeque<Command>,
@@ -70,9 +71,9 @@ pub(super) struct Dialogue {
 }
 
 impl Dialogue {
-    pub fn new(now: Duration, poll: Duration, told: Told) -> Self {
+    pub fn new(now: Duration, poll: Duration, reported: Reported) -> Self {
         let queue = Command::SET_UP.into_iter().chain(Command::ASK).collect();
-        Self { told, queue, poll, next_poll: now.saturating_add(poll), ..Self::default() }
+        Self { reported, queue, poll, next_poll: now.saturating_add(poll), ..Self::default() }
     }
 
     pub fn handle_bytes(&mut self, now: Duration, bytes: &[u8]) {
@@ -121,7 +122,7 @@ impl Dialogue {
     }
 
     /// Whether the modem has said anything of its registration.
-    pub fn has_spoken(&self) -> bool {
+    pub fn has_answered(&self) -> bool {
         self.last_core.is_some()
     }
 
@@ -151,15 +152,16 @@ impl Dialogue {
             self.last_core = Some(core);
         }
         if registration.is_registered {
-            self.tell_registered(true);
+            self.report_registered(true);
         } else if has_moved && !other_is_registered && !self.is_asking(core) {
-            // Between LTE and 5G one core lets go first, so the other is asked before any alarm.
+            // In a move between LTE and 5G the modem leaves one core first, so ask about the other
+            // before reporting that there is no network.
             self.enqueue([if core == Core::Eps { Command::Ask5g } else { Command::AskEps }]);
         }
         if self.registered().next().is_some() && (has_moved || registration.is_registered) {
             self.enqueue([Command::AskOperator]);
         }
-        self.tell_if_unregistered();
+        self.report_if_unregistered();
     }
 
     fn is_asking(&self, core: Core) -> bool {
@@ -171,9 +173,9 @@ impl Dialogue {
         let Some((command, _)) = self.in_flight.take() else { return };
         // If the cell changed meanwhile, the operator is asked again, and this answer is stale.
         if command == Command::AskOperator && !self.queue.contains(&command) {
-            self.tell_radio(now);
+            self.report_radio(now);
         }
-        self.tell_if_unregistered();
+        self.report_if_unregistered();
     }
 
     fn registered(&self) -> impl Iterator<Item = (Core, Registration)> {
@@ -181,16 +183,16 @@ impl Dialogue {
         cores.into_iter().filter_map(|(core, it)| Some((core, it.filter(|it| it.is_registered)?)))
     }
 
-    fn tell_if_unregistered(&mut self) {
+    fn report_if_unregistered(&mut self) {
         let mut pending = self.in_flight.iter().map(|(command, _)| command).chain(&self.queue);
         let is_sure = !pending.any(|command| Command::ASK.contains(command));
-        if is_sure && self.has_spoken() && self.registered().next().is_none() {
-            self.tell_registered(false);
+        if is_sure && self.has_answered() && self.registered().next().is_none() {
+            self.report_registered(false);
         }
     }
 
-    fn tell_registered(&mut self, is_registered: bool) {
-        if self.told.is_registered.replace(is_registered) != Some(is_registered) {
+    fn report_registered(&mut self, is_registered: bool) {
+        if self.reported.is_registered.replace(is_registered) != Some(is_registered) {
             let event =
                 if is_registered { Event::ModemRegistered } else { Event::ModemUnregistered };
             self.events.push_back(event);
@@ -198,8 +200,8 @@ impl Dialogue {
     }
 
     /// Network, tracking area and cell go in one update, so no cell is seen in the wrong network.
-    fn tell_radio(&mut self, now: Duration) {
-        let places: Vec<(Core, Place)> =
+    fn report_radio(&mut self, now: Duration) {
+        let places: Vec<(Core, CellLocation)> =
             self.registered().filter_map(|(core, it)| Some((core, it.place?))).collect();
         let Some(plmn) = self.plmn.filter(|_| self.registered().next().is_some()) else {
             if self.operator_retries < MAX_OPERATOR_RETRIES {
@@ -214,8 +216,8 @@ impl Dialogue {
         serving.dedup_by_key(|(technology, _)| *technology);
         let tac = newest.map(|(_, place)| place.tac);
         let update = RadioUpdate { plmn: Some(plmn), tac, serving, ..RadioUpdate::default() };
-        if self.told.radio.as_ref() != Some(&update) {
-            self.told.radio = Some(update.clone());
+        if self.reported.radio.as_ref() != Some(&update) {
+            self.reported.radio = Some(update.clone());
             self.events.push_back(Event::Radio(update));
         }
     }

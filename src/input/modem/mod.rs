@@ -67,14 +67,14 @@ pub(crate) async fn run(config: ModemConfig, events: mpsc::Sender<Event>) {
     let mut backoff = reopen_backoff();
     let mut dialogue = Dialogue::default();
     loop {
-        dialogue = Dialogue::new(modem.clock.elapsed(), modem.config.poll, dialogue.told);
+        dialogue = Dialogue::new(modem.clock.elapsed(), modem.config.poll, dialogue.reported);
         let Err(error) = modem.talk(&mut dialogue).await;
         let problem = format!("the modem at {}: {error}", modem.config.port.display());
         if modem.problem.as_ref() != Some(&problem) {
             warn!("{problem}");
             modem.problem = Some(problem);
         }
-        if dialogue.has_spoken() {
+        if dialogue.has_answered() {
             backoff.reset();
         }
         tokio::time::sleep(backoff.next_wait()).await;
@@ -117,7 +117,7 @@ impl Modem {
         if dialogue.is_dead() {
             return Err(io::Error::other("it does not answer; is this its AT port and baud rate?"));
         }
-        if dialogue.has_spoken() && self.problem.take().is_some() {
+        if dialogue.has_answered() && self.problem.take().is_some() {
             info!("the modem at {} answers", self.config.port.display());
         }
         Ok(())

@@ -4,8 +4,8 @@
 //! or late, and VTG and GSA have no time at all.
 
 use super::Tally;
-use super::calendar::TimeOfDay;
-use super::draft::Draft;
+use super::dating::TimeOfDay;
+use super::partial_epoch::PartialEpoch;
 use super::sentence::{Kind, Sentence};
 use crate::model::Timestamp;
 
@@ -14,37 +14,39 @@ const MAX_SKEW_MS: i64 = 2000;
 
 #[derive(Debug, Default)]
 pub(super) struct Assembler {
-    current: Option<Draft>,
+    current: Option<PartialEpoch>,
     /// How many epochs have begun.
     pub epochs: u64,
-    /// Whether the current epoch has been handed out. It stays, to tell its stragglers.
+    /// Whether the current epoch has been handed out. It is kept to recognise its late sentences.
     is_closed: bool,
-    /// Whether the source has paused since, so that what has no time starts the next epoch.
+    /// Whether the source has paused since. A sentence without a time then belongs to the next
+    /// epoch.
     has_paused: bool,
     /// The VTG, GSA and GST that came ahead of their epoch.
     early: [Option<Sentence>; 3],
-    /// The newest time with a date that was no epoch's own.
-    nearby: Option<Timestamp>,
+    /// The newest date and time from a sentence that belongs to no epoch, such as an early ZDA.
+    nearby_date: Option<Timestamp>,
     /// The last time of each kind that carries a position.
     last_times: [Option<TimeOfDay>; 4],
 }
 
 impl Assembler {
     /// The newest epoch, open or closed.
-    pub fn current(&self) -> Option<&Draft> {
+    pub fn current(&self) -> Option<&PartialEpoch> {
         self.current.as_ref()
     }
 
-    pub fn open(&self) -> Option<&Draft> {
+    pub fn open(&self) -> Option<&PartialEpoch> {
         self.current().filter(|_| !self.is_closed)
     }
 
     /// Returns the epoch that this sentence shows to be over.
-    pub fn add(&mut self, sentence: &Sentence, tally: &mut Tally) -> Option<Draft> {
+    pub fn add(&mut self, sentence: &Sentence, tally: &mut Tally) -> Option<PartialEpoch> {
         match (sentence.kind, sentence.values.time) {
             (kind, Some(time)) if kind.has_position() => return self.place(sentence, time, tally),
             (kind, None) if kind.has_position() && sentence.values.is_void => {
-                // The receiver has lost its time too. What follows is not the open epoch's.
+                // The receiver has lost its time as well as its fix, so later sentences are not
+                // part of the open epoch.
                 tally.untimed += 1;
                 return self.close();
             }
@@ -55,29 +57,35 @@ impl Assembler {
         None
     }
 
-    pub fn close(&mut self) -> Option<Draft> {
-        let draft = self.open().copied();
+    pub fn close(&mut self) -> Option<PartialEpoch> {
+        let partial = self.open().copied();
         self.is_closed = true;
-        draft
+        partial
     }
 
     /// A live source has fallen silent between two bursts.
-    pub fn pause(&mut self) -> Option<Draft> {
+    pub fn pause(&mut self) -> Option<PartialEpoch> {
         self.has_paused = true;
         self.early = Default::default();
         self.close()
     }
 
-    fn place(&mut self, sentence: &Sentence, time: TimeOfDay, tally: &mut Tally) -> Option<Draft> {
+    fn place(
+        &mut self,
+        sentence: &Sentence,
+        time: TimeOfDay,
+        tally: &mut Tally,
+    ) -> Option<PartialEpoch> {
         let last_of_kind = self.last_times[sentence.kind as usize].replace(time);
-        if let Some(draft) = &mut self.current {
-            if draft.takes(sentence, time) {
-                draft.add(sentence);
+        if let Some(partial) = &mut self.current {
+            if partial.takes(sentence, time) {
+                partial.add(sentence);
                 self.has_paused = false;
                 return None;
             }
-            // A kind that goes forward behind the others lags; one that goes back starts a new log.
-            let is_behind = (1..=MAX_SKEW_MS).contains(&draft.time.millis_after(time));
+            // Some receivers send one kind of sentence late, after the next epoch has begun. Only
+            // its date is used. If its own time has gone back, though, a new log has begun.
+            let is_behind = (1..=MAX_SKEW_MS).contains(&partial.time.millis_after(time));
             if is_behind && last_of_kind.is_none_or(|last| time.millis_after(last) >= 0) {
                 tally.late += 1;
                 self.note_date(sentence);
@@ -91,41 +99,41 @@ impl Assembler {
 
     fn start(&mut self, sentence: &Sentence, time: TimeOfDay) {
         self.epochs += 1;
-        let mut draft = Draft::new(time);
-        draft.nearby = self.nearby.take();
-        draft.add(sentence);
+        let mut partial = PartialEpoch::new(time);
+        partial.nearby_date = self.nearby_date.take();
+        partial.add(sentence);
         for early in self.early.iter_mut().filter_map(Option::take) {
             if early.values.time.is_none_or(|its_own| its_own == time) {
-                draft.add(&early);
+                partial.add(&early);
             }
         }
-        (self.current, self.is_closed, self.has_paused) = (Some(draft), false, false);
+        (self.current, self.is_closed, self.has_paused) = (Some(partial), false, false);
     }
 
     fn attach(&mut self, sentence: &Sentence) {
         let time = sentence.values.time;
         let is_its_epoch =
-            |draft: &&mut Draft| time.map_or(!self.has_paused, |it| it == draft.time);
-        if let Some(draft) = self.current.as_mut().filter(is_its_epoch) {
-            draft.add(sentence);
+            |partial: &&mut PartialEpoch| time.map_or(!self.has_paused, |it| it == partial.time);
+        if let Some(partial) = self.current.as_mut().filter(is_its_epoch) {
+            partial.add(sentence);
         } else if time.is_some() || self.has_paused {
             self.early[sentence.kind as usize - Kind::Vtg as usize] = Some(*sentence);
         }
     }
 
-    /// Keeps the date of a sentence that is no epoch's own.
+    /// Keeps the date of a ZDA or a late sentence, for the epochs around it.
     fn note_date(&mut self, sentence: &Sentence) {
         let values = &sentence.values;
         let Some((date, time)) = values.date.zip(values.time).filter(|_| !values.is_void) else {
             return;
         };
-        self.nearby = Some(time.on(date));
-        let Some(draft) = &mut self.current else { return };
-        if draft.time == time {
-            draft.kinds.insert(sentence);
+        self.nearby_date = Some(time.on(date));
+        let Some(partial) = &mut self.current else { return };
+        if partial.time == time {
+            partial.kinds.insert(sentence);
         }
-        if draft.time.millis_after(time).abs() <= MAX_SKEW_MS {
-            draft.nearby = self.nearby;
+        if partial.time.millis_after(time).abs() <= MAX_SKEW_MS {
+            partial.nearby_date = self.nearby_date;
         }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::assembler::Assembler;
-use super::calendar::{Calendar, Fallback};
-use super::draft::{Draft, Kinds};
+use super::dating::{DateResolver, Fallback};
+use super::partial_epoch::{Kinds, PartialEpoch};
 use super::scanner::Scanner;
 use super::sentence::Sentence;
 use super::{NOT_BEFORE, Options, Tally};
@@ -23,8 +23,8 @@ const CYCLE_EPOCHS: usize = 32;
 const EPOCHS_TO_LEARN: usize = 2;
 /// How many epochs of one burst may wait for the receiver's first date.
 const MAX_UNDATED: usize = 20;
-/// A shorter silence cannot hide a midnight from the calendar.
-const LONG_ABSENCE: Duration = Duration::from_secs(3600);
+/// After a longer silence the date is moved on, since midnight may have passed unseen.
+const LONG_GAP: Duration = Duration::from_secs(3600);
 
 /// Turns the NMEA 0183 bytes of a live receiver into fixes. It does no I/O and reads no clock.
 ///
@@ -47,7 +47,7 @@ pub struct Decoder {
     options: Options,
     scanner: Scanner,
     assembler: Assembler,
-    calendar: Calendar,
+    dates: DateResolver,
     tally: Tally,
     /// The kinds of sentence in the last epochs.
     cycle: VecDeque<Kinds>,
@@ -77,7 +77,7 @@ impl Decoder {
             options,
             scanner: Scanner::new(options.ignore_checksums),
             assembler: Assembler::default(),
-            calendar: Calendar::new(&options, MAX_UNDATED),
+            dates: DateResolver::new(&options, MAX_UNDATED),
             tally: Tally::default(),
             cycle: VecDeque::new(),
             silence: SILENCE,
@@ -91,7 +91,7 @@ impl Decoder {
     /// RMC nor ZDA. A clock that is plainly not set is ignored.
     pub fn set_clock(&mut self, now: Timestamp) {
         if self.options.date.is_none() {
-            self.calendar.fallback = (now >= NOT_BEFORE).then_some(Fallback::Clock(now));
+            self.dates.fallback = (now >= NOT_BEFORE).then_some(Fallback::Clock(now));
         }
     }
 
@@ -100,7 +100,8 @@ impl Decoder {
         if bytes.is_empty() {
             return;
         }
-        // An epoch that closed whole set no deadline, so the silence after it shows only now.
+        // A complete epoch is closed without a deadline, so the silence after it is noticed only
+        // now.
         let was_silent = uptime.saturating_sub(self.last_byte) >= self.silence;
         if was_silent && self.deadline().is_none() && self.assembler.current().is_some() {
             self.pause();
@@ -115,7 +116,7 @@ impl Decoder {
         if self.deadline().is_some_and(|deadline| deadline <= uptime) {
             self.pause();
         }
-        std::iter::from_fn(|| self.calendar.pop()).find_map(|epoch| epoch.fix)
+        std::iter::from_fn(|| self.dates.pop()).find_map(|epoch| epoch.fix)
     }
 
     /// When to call [`poll_fix`](Self::poll_fix) if no more bytes come; `None` if nothing waits.
@@ -125,11 +126,11 @@ impl Decoder {
         if self.assembler.open().is_some() {
             return Some(quiet.min(self.epoch_start.saturating_add(MAX_EPOCH)));
         }
-        (self.scanner.is_unsettled() || self.calendar.is_unsettled()).then_some(quiet)
+        (self.scanner.has_pending() || self.dates.has_pending()).then_some(quiet)
     }
 
     /// The stream broke. What comes next may be another receiver, so only the date is kept.
-    pub(crate) fn hang_up(&mut self) {
+    pub(crate) fn handle_disconnect(&mut self) {
         self.scanner.end_line();
         self.scan();
         self.pause();
@@ -142,11 +143,11 @@ impl Decoder {
     }
 
     fn pause(&mut self) {
-        self.scanner.settle();
+        self.scanner.flush();
         self.scan();
         let over = self.assembler.pause();
         self.date(over);
-        self.calendar.settle(&mut self.tally);
+        self.dates.flush(&mut self.tally);
         self.is_paused = true;
     }
 
@@ -160,14 +161,14 @@ impl Decoder {
         let (epochs, kinds) = (self.assembler.epochs, self.assembler.current().map(|it| it.kinds));
         let over = self.assembler.add(sentence, &mut self.tally);
         self.date(over);
-        let Some(&draft) = self.assembler.current() else { return };
+        let Some(&partial) = self.assembler.current() else { return };
         if self.assembler.epochs > epochs {
             self.begin_epoch(kinds);
-        } else if self.is_paused && kinds != Some(draft.kinds) {
+        } else if self.is_paused && kinds != Some(partial.kinds) {
             self.silence = LONG_SILENCE;
         }
         self.is_paused = false;
-        if self.is_whole(&draft) {
+        if self.is_whole(&partial) {
             let over = self.assembler.close();
             self.date(over);
         }
@@ -179,21 +180,21 @@ impl Decoder {
         }
         self.cycle.extend(last_kinds);
         let absence = self.last_byte.saturating_sub(self.epoch_start);
-        if absence > LONG_ABSENCE {
-            self.calendar.skip(absence);
+        if absence > LONG_GAP {
+            self.dates.skip(absence);
         }
         self.epoch_start = self.last_byte;
     }
 
-    /// A void epoch is never whole early: another talker may yet bring a fix.
-    fn is_whole(&self, draft: &Draft) -> bool {
-        let with_cycle = self.cycle.iter().fold(draft.kinds, |all, &kinds| all.union(kinds));
-        self.cycle.len() >= EPOCHS_TO_LEARN && with_cycle == draft.kinds && draft.has_fix()
+    /// An epoch without a fix is not closed early, since another talker may still bring one.
+    fn is_whole(&self, partial: &PartialEpoch) -> bool {
+        let with_cycle = self.cycle.iter().fold(partial.kinds, |all, &kinds| all.union(kinds));
+        self.cycle.len() >= EPOCHS_TO_LEARN && with_cycle == partial.kinds && partial.has_fix()
     }
 
-    fn date(&mut self, draft: Option<Draft>) {
-        if let Some(draft) = draft {
-            self.calendar.push(draft, &mut self.tally);
+    fn date(&mut self, partial: Option<PartialEpoch>) {
+        if let Some(partial) = partial {
+            self.dates.push(partial, &mut self.tally);
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::assembler::Assembler;
-use super::calendar::Calendar;
+use super::dating::DateResolver;
 use super::encoding::{self, Input};
 use super::scanner::Scanner;
 use super::timeline::Timeline;
@@ -54,7 +54,7 @@ pub(crate) struct LogReader {
     size: Option<u64>,
     scanner: Scanner,
     assembler: Assembler,
-    calendar: Calendar,
+    dates: DateResolver,
     timeline: Timeline,
     tally: Tally,
 }
@@ -86,7 +86,7 @@ impl LogReader {
             size: None,
             scanner: Scanner::new(options.ignore_checksums),
             assembler: Assembler::default(),
-            calendar: Calendar::new(&options, max_undated),
+            dates: DateResolver::new(&options, max_undated),
             timeline: Timeline::default(),
             tally: Tally::default(),
         }
@@ -103,7 +103,7 @@ impl LogReader {
 
     /// Whether the next epoch has yet to be read from a pipe or a device.
     pub fn may_block(&mut self) -> bool {
-        while self.size.is_none() && !self.calendar.has_dated() {
+        while self.size.is_none() && !self.dates.has_dated() {
             if !self.scan() {
                 return true;
             }
@@ -114,8 +114,8 @@ impl LogReader {
     /// Takes in sentences up to the end of an epoch. False if the bytes ran out first.
     fn scan(&mut self) -> bool {
         while let Some(sentence) = self.scanner.next(&mut self.tally) {
-            if let Some(draft) = self.assembler.add(&sentence, &mut self.tally) {
-                self.calendar.push(draft, &mut self.tally);
+            if let Some(partial) = self.assembler.add(&sentence, &mut self.tally) {
+                self.dates.push(partial, &mut self.tally);
                 return true;
             }
         }
@@ -140,12 +140,12 @@ impl LogReader {
     fn end(&mut self, error: Option<io::Error>) -> State {
         self.scanner.end_line();
         while self.scan() {}
-        self.scanner.settle();
+        self.scanner.flush();
         while self.scan() {}
-        if let Some(draft) = self.assembler.close() {
-            self.calendar.push(draft, &mut self.tally);
+        if let Some(partial) = self.assembler.close() {
+            self.dates.push(partial, &mut self.tally);
         }
-        self.calendar.settle(&mut self.tally);
+        self.dates.flush(&mut self.tally);
         let name = self.name.clone();
         State::Over(match (error, self.tally.cause_since(&Tally::default())) {
             (Some(error), _) => Some(LogError::Read { name, error }),
@@ -159,7 +159,7 @@ impl Iterator for LogReader {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            if let Some(dated) = self.calendar.pop() {
+            if let Some(dated) = self.dates.pop() {
                 return Some(Ok(self.timeline.place(dated, &mut self.tally)));
             }
             if self.scan() {

@@ -1,19 +1,19 @@
 //! From a receiver's bytes to fixes. Nothing here opens a port or reads a clock.
 //!
 //! Bytes are cut into frames, frames are cleaned up and parsed into sentences, sentences gather in
-//! epochs, and the calendar dates those. `LogReader` and [`Decoder`] differ only in how long they
+//! epochs, and each epoch gets a date. `LogReader` and [`Decoder`] differ only in how long they
 //! can wait for the rest of an epoch, or for a date.
 
 mod assembler;
-mod calendar;
 mod clean;
+mod dating;
 mod decoder;
-mod draft;
 #[cfg(feature = "daemon")]
 mod encoding;
 mod frame;
 #[cfg(feature = "daemon")]
 mod log;
+mod partial_epoch;
 mod scanner;
 mod sentence;
 mod tally;

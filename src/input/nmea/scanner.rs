@@ -7,7 +7,7 @@ use super::frame::{Checksum, Frame, Framer};
 use super::sentence::{Kind, Sentence};
 
 /// This many sentences in a row without a checksum show a source that sends none.
-const UNCHECKED_PROOF: usize = 8;
+const UNCHECKED_IN_A_ROW: usize = 8;
 
 /// Whether the source sends checksums. If it does, a sentence without one is damaged.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -21,12 +21,15 @@ enum Checksums {
 #[derive(Debug, Default)]
 pub(super) struct Scanner {
     framer: Framer,
-    judge: Judge,
+    filter: ChecksumFilter,
 }
 
 impl Scanner {
     pub fn new(ignore_checksums: bool) -> Self {
-        Self { judge: Judge { ignore_checksums, ..Judge::default() }, ..Self::default() }
+        Self {
+            filter: ChecksumFilter { ignore_checksums, ..ChecksumFilter::default() },
+            ..Self::default()
+        }
     }
 
     pub fn push(&mut self, bytes: &[u8], tally: &mut Tally) {
@@ -36,8 +39,8 @@ impl Scanner {
 
     pub fn next(&mut self, tally: &mut Tally) -> Option<Sentence> {
         loop {
-            if self.judge.checksums == Checksums::NotSent
-                && let Some(sentence) = self.judge.held.pop_front()
+            if self.filter.checksums == Checksums::NotSent
+                && let Some(sentence) = self.filter.held.pop_front()
             {
                 return Some(sentence);
             }
@@ -45,7 +48,7 @@ impl Scanner {
                 tally.binary_bytes += std::mem::take(&mut self.framer.binary_bytes);
                 return None;
             };
-            if let Some(sentence) = self.judge.admit(frame, tally) {
+            if let Some(sentence) = self.filter.admit(frame, tally) {
                 return Some(sentence);
             }
         }
@@ -55,16 +58,16 @@ impl Scanner {
         self.framer.is_in_sentence()
     }
 
-    /// No more is coming for now, so what has come without a checksum is all there is to go by.
-    pub fn settle(&mut self) {
-        if !self.judge.held.is_empty() {
-            self.judge.checksums = Checksums::NotSent;
+    /// The input has paused, so decide now whether the waiting sentences need a checksum.
+    pub fn flush(&mut self) {
+        if !self.filter.held.is_empty() {
+            self.filter.checksums = Checksums::NotSent;
         }
     }
 
-    /// Whether sentences wait for [`Self::settle`].
-    pub fn is_unsettled(&self) -> bool {
-        !self.judge.held.is_empty()
+    /// Whether sentences wait for [`Self::flush`].
+    pub fn has_pending(&self) -> bool {
+        !self.filter.held.is_empty()
     }
 
     /// The input is over, perhaps in the middle of a line.
@@ -74,7 +77,7 @@ impl Scanner {
 }
 
 #[derive(Debug, Default)]
-struct Judge {
+struct ChecksumFilter {
     ignore_checksums: bool,
     checksums: Checksums,
     /// Sentences without a checksum, while it is unknown whether they should have one.
@@ -82,7 +85,7 @@ struct Judge {
     scratch: String,
 }
 
-impl Judge {
+impl ChecksumFilter {
     fn admit(&mut self, frame: Frame, tally: &mut Tally) -> Option<Sentence> {
         let Some(kind) = Kind::of(frame.body) else {
             tally.sentences += u64::from(frame.checksum == Checksum::Right);
@@ -98,7 +101,7 @@ impl Judge {
             Checksum::Absent => {
                 let sentence = self.parse(kind, frame, tally)?;
                 self.held.push_back(sentence);
-                if self.held.len() == UNCHECKED_PROOF {
+                if self.held.len() == UNCHECKED_IN_A_ROW {
                     self.checksums = Checksums::NotSent;
                 }
             }

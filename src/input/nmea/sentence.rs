@@ -6,8 +6,8 @@ use chrono::{Datelike, NaiveDate, NaiveTime, Timelike};
 use nmea::sentences::{self, FaaMode, FixType, rmc::RmcStatusOfFix};
 use nmea::{NmeaSentence, SentenceType};
 
-use super::calendar::TimeOfDay;
 use super::clean::{self, Notes, Rule};
+use super::dating::TimeOfDay;
 use super::midnight;
 use crate::model::{Position, Timestamp};
 
@@ -117,7 +117,7 @@ pub(super) struct Altitude {
 
 /// Dilutions of precision, or standard deviations in metres.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(super) struct Spread {
+pub(super) struct Accuracy {
     pub horizontal: Option<f64>,
     pub vertical: Option<f64>,
 }
@@ -136,7 +136,7 @@ pub(super) struct Values {
     pub decimals: usize,
     pub altitude: Option<Altitude>,
     pub velocity: Velocity,
-    pub spread: Spread,
+    pub spread: Accuracy,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -230,7 +230,7 @@ impl Reader {
         use sentences::gsa::GsaMode2;
         let gsa = sentences::parse_gsa(sentence).ok()?;
         self.values.is_void = gsa.mode2 == GsaMode2::NoFix;
-        self.values.spread = Spread {
+        self.values.spread = Accuracy {
             horizontal: known(gsa.hdop, KNOWN_DOP),
             vertical: known(gsa.vdop, KNOWN_DOP).filter(|_| gsa.mode2 == GsaMode2::Fix3D),
         };
@@ -242,7 +242,7 @@ impl Reader {
         self.time(gst.time);
         let metres = |deviation| known(deviation, KNOWN_DEVIATION_M);
         let radius = |one, other| Some(metres(one)?.hypot(metres(other)?));
-        self.values.spread = Spread {
+        self.values.spread = Accuracy {
             horizontal: radius(gst.lat_sd, gst.long_sd)
                 .or_else(|| radius(gst.ellipse_semi_major_sd, gst.ellipse_semi_minor_sd)),
             vertical: metres(gst.alt_sd),

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::calendar::Dated;
+use super::dating::Dated;
 use super::{Epoch, Tally};
 
-/// A longer gap is taken for the seam between two logs.
+/// A longer gap means that two logs were joined here.
 const MAX_GAP_MS: i64 = 6 * 3_600_000;
 const MAX_ORDINARY_STEP_MS: i64 = 1000;
 /// A log that jumps all the time must not flood standard error.

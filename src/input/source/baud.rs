@@ -9,7 +9,7 @@ const TRIAL: Duration = Duration::from_millis(1500);
 /// A rate that has worked is not given up for a burst of binary messages.
 const TRIAL_ONCE_FOUND: Duration = Duration::from_secs(15);
 
-/// Only noise moves the search on, so a silent line costs no wake-ups.
+/// The search tries the next rate only after unreadable bytes, so a silent line costs no wake-ups.
 #[derive(Debug, Default)]
 pub(super) struct BaudSearch {
     fixed: Option<u32>,
@@ -28,7 +28,7 @@ impl BaudSearch {
     }
 
     /// Bytes came, with or without a sentence in them. Returns the rate to change to.
-    pub fn hear(&mut self, now: Duration, has_sentence: bool) -> Option<u32> {
+    pub fn handle_bytes(&mut self, now: Duration, has_sentence: bool) -> Option<u32> {
         if has_sentence {
             (self.is_found, self.noise_since) = (true, None);
             return None;
@@ -39,7 +39,7 @@ impl BaudSearch {
     }
 
     /// The port is reopened for its silence. Some adapters pass on nothing at a wrong rate.
-    pub fn hear_nothing(&mut self) {
+    pub fn handle_silence(&mut self) {
         self.noise_since = None;
         if !self.is_found {
             self.advance();

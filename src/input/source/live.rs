@@ -6,32 +6,33 @@ use tracing::debug;
 
 use super::baud::BaudSearch;
 use super::port::{CHUNK_BYTES, Port};
-use super::{GnssConfig, Outlet, Reading, Source};
+use super::{GnssConfig, Reading, ReadingSender, Source};
 use crate::input::nmea::{Cause, Decoder, Tally};
 use crate::support::system::{self, Stopwatch};
 
-/// How much input it takes to say why it gives no fix, and how often the tally goes out.
-const REVIEW: Duration = Duration::from_secs(2);
-/// No shorter silence is worth a word, whatever `max-age` says.
-const MIN_PATIENCE: Duration = Duration::from_secs(5);
-/// The first look at a silent source only says so; later ones come at ever longer intervals.
-const LOOK_FACTOR: u32 = 3;
-const LONGEST_LOOK: Duration = Duration::from_secs(300);
+/// Input is judged over this period to say why it gives no fix. The tally is sent as often.
+const DIAGNOSIS_PERIOD: Duration = Duration::from_secs(2);
+/// A shorter silence is not reported, whatever `max-age` says.
+const MIN_SILENCE: Duration = Duration::from_secs(5);
+/// The first check of a silent source only reports it. Later ones may reopen it, and each waits
+/// this many times longer.
+const CHECK_GROWTH: u32 = 3;
+const LONGEST_CHECK_INTERVAL: Duration = Duration::from_secs(300);
 
-/// What outlives one opening of the source.
+/// The state that is kept when the source is reopened.
 pub(super) struct Live {
     clock: Stopwatch,
     decoder: Decoder,
     search: BaudSearch,
     is_gpsd: bool,
     /// How long a source may go without a byte, or without a fix.
-    patience: Duration,
-    /// When to look at a silent source, and how many looks this silence has had.
-    next_look: Option<Duration>,
-    looks: u32,
+    max_silence: Duration,
+    /// When to check a silent source next, and how many checks this silence has had.
+    next_check: Option<Duration>,
+    checks: u32,
     last_fix: Option<Duration>,
-    /// When the input under review began, and the tally then.
-    review: (Duration, Tally),
+    /// When the current diagnosis period began, and the tally then.
+    period_start: (Duration, Tally),
 }
 
 impl Live {
@@ -41,11 +42,11 @@ impl Live {
             decoder: Decoder::with(config.options()),
             search: BaudSearch::new(config.baud),
             is_gpsd: matches!(config.source, Source::Gpsd(..)),
-            patience: config.max_age.max(MIN_PATIENCE),
-            next_look: None,
-            looks: 0,
+            max_silence: config.max_age.max(MIN_SILENCE),
+            next_check: None,
+            checks: 0,
             last_fix: None,
-            review: Default::default(),
+            period_start: Default::default(),
         }
     }
 
@@ -58,104 +59,104 @@ impl Live {
     }
 
     /// Reads until the port must be opened again, and says why.
-    pub async fn listen(&mut self, mut port: Port, outlet: &mut Outlet) -> String {
+    pub async fn listen(&mut self, mut port: Port, sender: &mut ReadingSender) -> String {
         let mut chunk = [0; CHUNK_BYTES];
-        self.review = (self.clock.elapsed(), self.tally().clone());
+        self.period_start = (self.clock.elapsed(), self.tally().clone());
         self.last_fix = None;
-        self.schedule_look();
+        self.schedule_check();
         let what = loop {
-            let deadline = self.decoder.deadline().or(self.next_look);
+            let deadline = self.decoder.deadline().or(self.next_check);
             // Bytes first: a busy machine must not take its own delay for the source's silence.
             tokio::select! {
                 biased;
                 read = port.read(&mut chunk) => match read {
                     Ok(0) => break "has ended".into(),
-                    Ok(length) => self.hear(&chunk[..length], &mut port, outlet).await,
+                    Ok(length) => self.handle_bytes(&chunk[..length], &mut port, sender).await,
                     Err(error) => break format!("is gone: {error}"),
                 },
                 () = self.clock.sleep_until(deadline) => {
                     if self.decoder.deadline().is_some() {
-                        self.hand_on(self.clock.elapsed(), outlet).await;
-                    } else if self.look(&port, outlet).await {
+                        self.forward_fixes(self.clock.elapsed(), sender).await;
+                    } else if self.check_silence(&port, sender).await {
                         break "is silent".into();
                     }
                 }
             }
         };
-        self.decoder.hang_up();
-        self.hand_on(self.clock.elapsed(), outlet).await;
-        self.problem(&what, outlet)
+        self.decoder.handle_disconnect();
+        self.forward_fixes(self.clock.elapsed(), sender).await;
+        self.problem(&what, sender)
     }
 
-    async fn hear(&mut self, bytes: &[u8], port: &mut Port, outlet: &mut Outlet) {
+    async fn handle_bytes(&mut self, bytes: &[u8], port: &mut Port, sender: &mut ReadingSender) {
         let now = self.clock.elapsed();
         let sentences = self.tally().sentences;
-        if self.review.1.bytes == self.tally().bytes {
-            self.review.0 = now;
+        if self.period_start.1.bytes == self.tally().bytes {
+            self.period_start.0 = now;
         }
         self.decoder.set_clock(system::time());
         self.decoder.push(now, bytes);
         let has_sentence = self.tally().sentences > sentences;
-        // A greeting, such as gpsd's on each connection, does not make the looks frequent again.
+        // A greeting, such as gpsd's on each connection, does not make the checks frequent again.
         if has_sentence {
-            self.looks = 0;
+            self.checks = 0;
         }
-        self.schedule_look();
-        if let Some(baud) = self.search.hear(now, has_sentence)
+        self.schedule_check();
+        if let Some(baud) = self.search.handle_bytes(now, has_sentence)
             && let Err(error) = port.set_baud(baud)
         {
-            debug!("{} cannot do {baud} baud: {error}", outlet.name);
+            debug!("{} cannot do {baud} baud: {error}", sender.name);
         }
-        self.hand_on(now, outlet).await;
-        if now - self.review.0 >= REVIEW {
-            self.conclude_review(now, outlet).await;
+        self.forward_fixes(now, sender).await;
+        if now - self.period_start.0 >= DIAGNOSIS_PERIOD {
+            self.diagnose(now, sender).await;
         }
     }
 
-    async fn hand_on(&mut self, now: Duration, outlet: &mut Outlet) {
+    async fn forward_fixes(&mut self, now: Duration, sender: &mut ReadingSender) {
         while let Some(fix) = self.decoder.poll_fix(now) {
             debug!(?fix);
-            if self.last_fix.replace(now).is_none() || outlet.health.problem.is_some() {
-                outlet.report(None, self.decoder.tally()).await;
+            if self.last_fix.replace(now).is_none() || sender.health.problem.is_some() {
+                sender.report(None, self.decoder.tally()).await;
             }
-            outlet.send(Reading::Live(fix)).await;
+            sender.send(Reading::Live(fix)).await;
         }
         if self.last_fix == Some(now) {
-            outlet.report(None, self.decoder.tally()).await;
+            sender.report(None, self.decoder.tally()).await;
         }
     }
 
-    async fn conclude_review(&mut self, now: Duration, outlet: &mut Outlet) {
-        let is_fresh = self.last_fix.is_some_and(|last_fix| now - last_fix < self.patience);
+    async fn diagnose(&mut self, now: Duration, sender: &mut ReadingSender) {
+        let is_fresh = self.last_fix.is_some_and(|last_fix| now - last_fix < self.max_silence);
         let cause = self.cause().filter(|_| !is_fresh);
-        let problem = cause.map(|cause| format!("no fix from {}: {cause}", outlet.name));
-        outlet.report(problem, self.decoder.tally()).await;
-        self.review = (now, self.tally().clone());
+        let problem = cause.map(|cause| format!("no fix from {}: {cause}", sender.name));
+        sender.report(problem, self.decoder.tally()).await;
+        self.period_start = (now, self.tally().clone());
     }
 
-    /// Says that the source is silent, and whether to open it again.
-    async fn look(&mut self, port: &Port, outlet: &mut Outlet) -> bool {
-        let problem = self.problem("is silent", outlet);
-        outlet.report(Some(problem), self.decoder.tally()).await;
-        let should_reopen = port.is_replaced() || (self.looks > 0 && port.may_be_stuck());
-        self.looks += 1;
-        self.schedule_look();
-        self.next_look.take_if(|_| !port.can_be_reopened());
+    /// Reports that the source is silent, and returns whether to reopen it.
+    async fn check_silence(&mut self, port: &Port, sender: &mut ReadingSender) -> bool {
+        let problem = self.problem("is silent", sender);
+        sender.report(Some(problem), self.decoder.tally()).await;
+        let should_reopen = port.is_replaced() || (self.checks > 0 && port.may_be_stuck());
+        self.checks += 1;
+        self.schedule_check();
+        self.next_check.take_if(|_| !port.can_be_reopened());
         if should_reopen {
-            self.search.hear_nothing();
+            self.search.handle_silence();
         }
         should_reopen
     }
 
-    fn schedule_look(&mut self) {
-        let interval = self.patience.saturating_mul(LOOK_FACTOR.saturating_pow(self.looks));
-        let interval = interval.min(LONGEST_LOOK.max(self.patience));
-        self.next_look = Some(self.clock.elapsed().saturating_add(interval));
+    fn schedule_check(&mut self) {
+        let interval = self.max_silence.saturating_mul(CHECK_GROWTH.saturating_pow(self.checks));
+        let interval = interval.min(LONGEST_CHECK_INTERVAL.max(self.max_silence));
+        self.next_check = Some(self.clock.elapsed().saturating_add(interval));
     }
 
-    /// Why the input under review gave no fix, if there was any.
+    /// Why the input of this diagnosis period gave no fix, if there was any input.
     fn cause(&self) -> Option<String> {
-        match self.tally().cause_since(&self.review.1)? {
+        match self.tally().cause_since(&self.period_start.1)? {
             Cause::Empty => None,
             Cause::NotNmea if self.is_gpsd => Some("gpsd hears no receiver".into()),
             cause => Some(cause.to_string()),
@@ -163,10 +164,10 @@ impl Live {
     }
 
     /// What became of the source, and what was wrong with the last that it sent.
-    fn problem(&self, what: &str, outlet: &Outlet) -> String {
+    fn problem(&self, what: &str, sender: &ReadingSender) -> String {
         match self.cause().filter(|_| self.last_fix.is_none()) {
-            Some(cause) => format!("{} {what}, and gave no fix: {cause}", outlet.name),
-            None => format!("{} {what}", outlet.name),
+            Some(cause) => format!("{} {what}, and gave no fix: {cause}", sender.name),
+            None => format!("{} {what}", sender.name),
         }
     }
 }

@@ -27,7 +27,7 @@ const QUEUE: usize = 256;
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Reading {
     Live(Fix),
-    /// Unpaced: the receiver paces a log by its offsets.
+    /// Sent as fast as it is read. The driver plays it at its offset.
     Log(Epoch),
     /// Nothing more will come.
     LogEnded,
@@ -45,7 +45,7 @@ pub(crate) struct Health {
 pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
     let (readings, receiver) = mpsc::channel(QUEUE);
     tokio::spawn(async move {
-        let reading = read(&config, Outlet::new(readings.clone(), &config.source));
+        let reading = read(&config, ReadingSender::new(readings.clone(), &config.source));
         tokio::select! {
             () = readings.closed() => {}
             () = reading => readings.closed().await,
@@ -54,21 +54,21 @@ pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
     receiver
 }
 
-async fn read(config: &GnssConfig, mut outlet: Outlet) {
+async fn read(config: &GnssConfig, mut sender: ReadingSender) {
     let mut live = live::Live::new(config);
     let mut backoff = reopen_backoff();
     loop {
         let problem = match &config.source {
             Source::Path(path) if path.is_file() => {
-                match playback::play(path, config, &mut outlet).await {
-                    playback::End::Played => return outlet.send(Reading::LogEnded).await,
+                match playback::play(path, config, &mut sender).await {
+                    playback::End::Played => return sender.send(Reading::LogEnded).await,
                     playback::End::NotReady(problem) => problem,
                 }
             }
             source => match Port::open(source, live.baud()).await {
                 Ok(port) => {
                     let sentences = live.tally().sentences;
-                    let problem = live.listen(port, &mut outlet).await;
+                    let problem = live.listen(port, &mut sender).await;
                     if live.tally().sentences > sentences {
                         backoff.reset();
                     }
@@ -77,7 +77,7 @@ async fn read(config: &GnssConfig, mut outlet: Outlet) {
                 Err(error) => format!("cannot open {source}: {}", port::explain(&error)),
             },
         };
-        outlet.report(Some(problem), live.tally()).await;
+        sender.report(Some(problem), live.tally()).await;
         if config.source == Source::Stdin {
             return;
         }
@@ -90,15 +90,15 @@ pub(super) fn reopen_backoff() -> Backoff {
     Backoff::new(Duration::from_millis(100), Duration::from_secs(5)).growing_by(50)
 }
 
-/// The way to the agent. It logs a problem when it begins and ends, and not at each try.
+/// Sends readings to the agent. It logs a problem when it begins and ends, and not at each try.
 #[derive(Clone)]
-struct Outlet {
+struct ReadingSender {
     readings: mpsc::Sender<Reading>,
     name: String,
     health: Health,
 }
 
-impl Outlet {
+impl ReadingSender {
     fn new(readings: mpsc::Sender<Reading>, source: &Source) -> Self {
         Self { readings, name: source.to_string(), health: Health::default() }
     }

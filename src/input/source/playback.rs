@@ -1,15 +1,15 @@
-//! Plays a regular file as a log, once or round and round.
+//! Plays a regular file as a log, once or in a loop.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tracing::info;
 
-use super::{GnssConfig, Outlet, Reading};
+use super::{GnssConfig, Reading, ReadingSender};
 use crate::input::nmea::{Cause, Epoch, LogError, LogReader, Options, Tally};
 
-/// The time from the end of one round to the start of the next.
-const SEAM: Duration = Duration::from_secs(1);
+/// The time from the log's last epoch to its first, when it loops.
+const LOOP_GAP: Duration = Duration::from_secs(1);
 /// The tally goes out once in this many epochs.
 const EPOCHS_PER_TALLY: usize = 60;
 
@@ -19,21 +19,21 @@ pub(super) enum End {
     NotReady(String),
 }
 
-pub(super) async fn play(path: &Path, config: &GnssConfig, outlet: &mut Outlet) -> End {
+pub(super) async fn play(path: &Path, config: &GnssConfig, sender: &mut ReadingSender) -> End {
     let mut player = Player {
         path: path.into(),
         options: config.options(),
         is_looped: config.is_looped,
-        outlet: outlet.clone(),
+        sender: sender.clone(),
     };
-    let played = tokio::task::spawn_blocking(move || (player.play(), player.outlet)).await;
+    let played = tokio::task::spawn_blocking(move || (player.play(), player.sender)).await;
     // Cancelled only when the runtime stops; a panic is passed on.
     let (end, used) = match played {
         Ok(played) => played,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         Err(_) => return End::Played,
     };
-    *outlet = used;
+    *sender = used;
     end
 }
 
@@ -41,7 +41,7 @@ struct Player {
     path: PathBuf,
     options: Options,
     is_looped: bool,
-    outlet: Outlet,
+    sender: ReadingSender,
 }
 
 impl Player {
@@ -52,8 +52,8 @@ impl Player {
                 Ok(log) => log,
                 Err(error) => return self.fail(&error, start, &Tally::default()),
             };
-            match self.round(&mut log, start) {
-                Ok(Some(end)) if self.is_looped => start = end + SEAM,
+            match self.play_once(&mut log, start) {
+                Ok(Some(end)) if self.is_looped => start = end + LOOP_GAP,
                 Ok(_) => return End::Played,
                 Err(error) => return self.fail(&error, start, log.tally()),
             }
@@ -61,7 +61,7 @@ impl Player {
     }
 
     /// Returns the offset of the last epoch, or `None` if nobody listens any more.
-    fn round(
+    fn play_once(
         &mut self,
         log: &mut LogReader,
         start: Duration,
@@ -72,13 +72,13 @@ impl Player {
             if count % EPOCHS_PER_TALLY == 0 {
                 self.report(None, log.tally());
             }
-            if self.outlet.readings.blocking_send(Reading::Log(epoch)).is_err() {
+            if self.sender.readings.blocking_send(Reading::Log(epoch)).is_err() {
                 return Ok(None);
             }
             (end, count) = (epoch.offset, count + 1);
         }
         if start.is_zero() {
-            info!("{}: {}", self.outlet.name, log.tally());
+            info!("{}: {}", self.sender.name, log.tally());
         }
         self.report(None, log.tally());
         Ok(Some(end))
@@ -99,14 +99,14 @@ impl Player {
     }
 
     fn report(&mut self, problem: Option<String>, tally: &Tally) {
-        if let Some(reading) = self.outlet.change(problem, tally) {
+        if let Some(reading) = self.sender.change(problem, tally) {
             // If nobody listens, the next epoch finds that out.
-            let _ = self.outlet.readings.blocking_send(reading);
+            let _ = self.sender.readings.blocking_send(reading);
         }
     }
 }
 
-/// A later round's times move on too, or a server would take its fixes for old ones.
+/// Each pass of a looped log gets later times, or a server would take its fixes for old ones.
 fn delayed(mut epoch: Epoch, delay: Duration) -> Epoch {
     epoch.offset += delay;
     epoch.time = epoch.time.map(|time| time + delay);

@@ -30,7 +30,7 @@ enum Stream {
     Serial(SerialPort),
     Fifo(pipe::Receiver),
     Tcp(TcpStream),
-    /// What only a blocking read can wait for, from a thread of its own.
+    /// A stream that needs blocking reads, which a thread of its own makes.
     Thread(mpsc::Receiver<io::Result<Vec<u8>>>),
 }
 
@@ -52,7 +52,8 @@ impl Port {
     fn open_path(path: &Path, baud: u32) -> io::Result<Self> {
         let metadata = fs::metadata(path)?;
         let stream = if metadata.file_type().is_fifo() {
-            // As its own writer the agent sees no end of file, so writers may come and go.
+            // The agent opens a FIFO for writing too, so it sees no end of file when a writer
+            // leaves.
             let open = |both| pipe::OpenOptions::new().read_write(both).open_receiver(path);
             Stream::Fifo(open(true).or_else(|_| open(false))?)
         } else if !metadata.file_type().is_char_device() {
@@ -109,7 +110,7 @@ impl Port {
         }
     }
 
-    /// Whether there can be anything to do about its silence.
+    /// Whether a silent port is worth checking again, because reopening it is possible.
     pub fn can_be_reopened(&self) -> bool {
         self.node.is_some() || self.may_be_stuck()
     }

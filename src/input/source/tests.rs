@@ -191,11 +191,11 @@ async fn a_wrong_baud_rate_is_named_and_the_right_one_found() {
 fn a_baud_rate_that_is_given_or_proven_is_kept() {
     let at = Duration::from_secs;
     let mut given = BaudSearch::new(Some(4800));
-    assert!((0..100).all(|second| given.hear(at(second), false).is_none()));
+    assert!((0..100).all(|second| given.handle_bytes(at(second), false).is_none()));
     let mut proven = BaudSearch::new(None);
-    proven.hear(at(0), true);
-    assert!((1..10).all(|second| proven.hear(at(second), false).is_none()));
-    proven.hear_nothing();
+    proven.handle_bytes(at(0), true);
+    assert!((1..10).all(|second| proven.handle_bytes(at(second), false).is_none()));
+    proven.handle_silence();
     assert_eq!((given.rate(), proven.rate()), (4800, 9600));
 }
 

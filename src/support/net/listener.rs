@@ -45,7 +45,8 @@ pub(crate) struct Limits {
 }
 
 pub(crate) trait Handler: Send + Sync + 'static {
-    /// Turns a stranger away by the head alone, before they cost memory or a share of the rate.
+    /// Refuses an unauthenticated request by its head alone, before its body is read or it counts
+    /// against the rate limit.
     fn admit(&self, head: &Parts) -> Result<(), Problem>;
 
     fn respond(&self, peer: IpAddr, request: Request) -> impl Future<Output = Response> + Send;
@@ -70,8 +71,11 @@ impl Listener {
 
     /// Serves until it is dropped, which closes every connection.
     pub async fn serve(self, limits: Limits, handler: impl Handler) {
-        let door =
-            Arc::new(Door { handler, limits, rate: Mutex::new(Rate::new(limits.requests_per_s)) });
+        let shared = Arc::new(Shared {
+            handler,
+            limits,
+            rate: Mutex::new(RateLimiter::new(limits.requests_per_s)),
+        });
         let mut tasks = JoinSet::new();
         let mut open: Vec<(AbortHandle, Arc<AtomicBool>)> = Vec::new();
         loop {
@@ -86,58 +90,59 @@ impl Listener {
             while tasks.try_join_next().is_some() {}
             open.retain(|(task, _)| !task.is_finished());
             if open.len() >= limits.connections {
-                // The oldest stranger makes room, so that idle sockets cannot lock a real peer out.
-                let stranger =
+                // Close the oldest unauthenticated connection, so that idle sockets cannot lock a
+                // real peer out.
+                let unauthenticated =
                     open.iter().position(|(_, admitted)| !admitted.load(Ordering::Relaxed));
                 debug!(%peer, "at the limit of {} connections", limits.connections);
-                open.remove(stranger.unwrap_or(0)).0.abort();
+                open.remove(unauthenticated.unwrap_or(0)).0.abort();
             }
             let admitted = Arc::new(AtomicBool::new(false));
-            let visit = Visit {
-                door: door.clone(),
+            let connection = Connection {
+                shared: shared.clone(),
                 peer: peer.ip().to_canonical(),
                 admitted: admitted.clone(),
             };
-            open.push((tasks.spawn(visit.run(stream, self.tls.clone())), admitted));
-            // Lets the newcomer show its credentials before a flood pushes it out.
+            open.push((tasks.spawn(connection.run(stream, self.tls.clone())), admitted));
+            // Lets the new connection authenticate before a flood of others closes it.
             tokio::task::yield_now().await;
         }
     }
 }
 
-struct Door<H> {
+struct Shared<H> {
     handler: H,
     limits: Limits,
-    rate: Mutex<Rate>,
+    rate: Mutex<RateLimiter>,
 }
 
 /// One connection.
-struct Visit<H> {
-    door: Arc<Door<H>>,
+struct Connection<H> {
+    shared: Arc<Shared<H>>,
     peer: IpAddr,
     admitted: Arc<AtomicBool>,
 }
 
-impl<H: Handler> Visit<H> {
+impl<H: Handler> Connection<H> {
     async fn run(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
-        // Without it a reply is only slower.
+        // If this fails, replies are only slower.
         let _ = stream.set_nodelay(true);
-        let Some(tls) = tls else { return self.converse(stream).await };
-        match timeout(self.door.limits.head_timeout, tls.accept(stream)).await {
-            Ok(Ok(stream)) => self.converse(stream).await,
+        let Some(tls) = tls else { return self.serve_http(stream).await };
+        match timeout(self.shared.limits.head_timeout, tls.accept(stream)).await {
+            Ok(Ok(stream)) => self.serve_http(stream).await,
             Ok(Err(error)) => debug!(peer = %self.peer, "TLS handshake failed: {error}"),
             Err(_) => debug!(peer = %self.peer, "TLS handshake timed out"),
         }
     }
 
-    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let service = service_fn(|request| async {
             let response = self.answer(request).await.unwrap_or_else(Response::from);
             Ok::<_, Infallible>(response.map(|body| Full::new(Bytes::from(body))))
         });
         let served = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(self.door.limits.head_timeout)
+            .header_read_timeout(self.shared.limits.head_timeout)
             .max_buf_size(MAX_HEAD_BYTES)
             .half_close(true)
             .serve_connection(TokioIo::new(&mut stream), service)
@@ -155,7 +160,7 @@ impl<H: Handler> Visit<H> {
     }
 
     async fn answer(&self, request: http::Request<Incoming>) -> Result<Response, Problem> {
-        let Door { handler, limits, rate } = &*self.door;
+        let Shared { handler, limits, rate } = &*self.shared;
         let (head, body) = request.into_parts();
         handler.admit(&head)?;
         self.admitted.store(true, Ordering::Relaxed);
@@ -186,27 +191,27 @@ async fn read_body(mut body: Incoming, limit: usize) -> Result<Vec<u8>, Problem>
 }
 
 /// The generic cell rate algorithm: a token bucket in one number.
-struct Rate {
+struct RateLimiter {
     clock: Stopwatch,
     spacing: Duration,
-    paid_until: Duration,
+    next_arrival: Duration,
 }
 
-impl Rate {
+impl RateLimiter {
     fn new(per_s: u32) -> Self {
         Self {
             clock: Stopwatch::start(),
             spacing: Duration::from_secs(1) / per_s,
-            paid_until: Duration::ZERO,
+            next_arrival: Duration::ZERO,
         }
     }
 
     fn allows_one_more(&mut self) -> bool {
         let now = self.clock.elapsed();
-        let paid_until = self.paid_until.max(now) + self.spacing;
-        let is_allowed = paid_until <= now + Duration::from_secs(1);
+        let next_arrival = self.next_arrival.max(now) + self.spacing;
+        let is_allowed = next_arrival <= now + Duration::from_secs(1);
         if is_allowed {
-            self.paid_until = paid_until;
+            self.next_arrival = next_arrival;
         }
         is_allowed
     }

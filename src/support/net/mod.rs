@@ -1,5 +1,5 @@
-//! HTTP over real sockets, for both programs. It moves bytes and guards the door; what a message
-//! means is the cores' business.
+//! HTTP over real sockets, for both programs. It moves bytes and enforces limits, and leaves
+//! the meaning of a message to the agent or the server.
 
 mod client;
 mod listener;

@@ -38,7 +38,7 @@ impl Inbox {
         let secret = format!("{:032x}", u128::from_le_bytes(system::entropy()));
         let uri = format!("{}/{secret}", root.trim_end_matches('/'));
         let (sender, notifications) = mpsc::channel(1);
-        tokio::spawn(listener.serve(LIMITS, Slot { secret, sender }));
+        tokio::spawn(listener.serve(LIMITS, NotificationHandler { secret, sender }));
         let client_id = uuid::Builder::from_random_bytes(system::entropy()).into_uuid().to_string();
         Self { uri, client_id, notifications, last_number: 0 }
     }
@@ -60,12 +60,12 @@ impl Inbox {
     }
 }
 
-struct Slot {
+struct NotificationHandler {
     secret: String,
     sender: mpsc::Sender<Notification>,
 }
 
-impl Handler for Slot {
+impl Handler for NotificationHandler {
     fn admit(&self, head: &Parts) -> Result<(), Problem> {
         let shown = head.uri.path().rsplit('/').next().unwrap_or_default();
         let is_known = bool::from(shown.as_bytes().ct_eq(self.secret.as_bytes()));

@@ -40,7 +40,7 @@ fn failed(reason: impl ToString) -> AskError {
 }
 
 /// How to reach a server, and be reached by it.
-pub(crate) struct Route {
+pub(crate) struct Endpoints {
     pub api_root: Url,
     pub bearer: HeaderValue,
     pub tls: rustls::ClientConfig,
@@ -58,24 +58,26 @@ pub(crate) struct Requester {
 }
 
 impl Requester {
-    pub fn start(route: Route) -> Result<Self, AskError> {
-        let scheme = if route.listen_tls.is_some() { "https" } else { "http" };
+    pub fn start(endpoints: Endpoints) -> Result<Self, AskError> {
+        let scheme = if endpoints.listen_tls.is_some() { "https" } else { "http" };
         let facing = || {
-            let no_route = |error| failed(format!("cannot reach {}: {error}", route.api_root));
-            address_facing(&route.api_root).map_err(no_route)
+            let no_route = |error| failed(format!("cannot reach {}: {error}", endpoints.api_root));
+            address_facing(&endpoints.api_root).map_err(no_route)
         };
-        let listen = route.listen.map_or_else(|| facing().map(|ip| SocketAddr::new(ip, 0)), Ok)?;
+        let listen =
+            endpoints.listen.map_or_else(|| facing().map(|ip| SocketAddr::new(ip, 0)), Ok)?;
         let not_listening = |error| failed(format!("cannot listen on {listen}: {error}"));
-        let listener = Listener::bind(listen, route.listen_tls).map_err(not_listening)?;
+        let listener = Listener::bind(listen, endpoints.listen_tls).map_err(not_listening)?;
         let mut address = listener.address().map_err(not_listening)?;
         if address.ip().is_unspecified() {
             address.set_ip(facing()?);
         }
-        let root = route.advertise.map_or_else(|| format!("{scheme}://{address}"), String::from);
+        let root =
+            endpoints.advertise.map_or_else(|| format!("{scheme}://{address}"), String::from);
         Ok(Self {
-            api_root: route.api_root,
-            bearer: route.bearer,
-            client: Client::new(route.tls, Redirects::Anywhere),
+            api_root: endpoints.api_root,
+            bearer: endpoints.bearer,
+            client: Client::new(endpoints.tls, Redirects::Anywhere),
             inbox: Inbox::open(listener, &root),
         })
     }
@@ -111,7 +113,7 @@ impl Requester {
                 }
             };
             if let Err(error) = output.show(&notification) {
-                // Only the reader has gone, which is no reason to stop the device.
+                // The output was closed, which is no reason to cancel the device's transfer.
                 let _ = self.cancel(&resource, Cancellation::Lms).await;
                 return Err(error.into());
             }
@@ -141,7 +143,7 @@ impl Requester {
         let (mut stop, clock) = (pin!(stop_signal()?), Stopwatch::start());
         asked.expires = Some(system::time() + SUBSCRIPTION_LIFE);
         let (resource, response) = self.create("subscriptions", &asked).await?;
-        let mut renew_at = clock.elapsed() + half_life(&response);
+        let mut renew_at = clock.elapsed() + renewal_delay(&response);
         let ended = loop {
             tokio::select! {
                 notification = self.inbox.next() => if let Err(error) = output.show(&notification) {
@@ -150,7 +152,7 @@ impl Requester {
                 () = clock.sleep_until(Some(renew_at)) => {
                     asked.expires = Some(system::time() + SUBSCRIPTION_LIFE);
                     let response = self.call(Method::PUT, resource.clone(), Some(&asked)).await?;
-                    renew_at = clock.elapsed() + half_life(&response);
+                    renew_at = clock.elapsed() + renewal_delay(&response);
                 }
                 () = clock.sleep_until(duration) => break Ok(()),
                 () = &mut stop => break Ok(()),
@@ -204,7 +206,7 @@ impl Requester {
 }
 
 /// Half the time that the server has granted a subscription.
-fn half_life(response: &Response) -> Duration {
+fn renewal_delay(response: &Response) -> Duration {
     let expires =
         exchange::read_answer::<Receipt>(response).ok().and_then(|receipt| receipt.expires);
     let now = exchange::date(response.headers()).unwrap_or_else(system::time);

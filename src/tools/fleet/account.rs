@@ -30,7 +30,7 @@ pub(super) struct Account {
     counts: Counts,
 }
 
-/// The ids in a published MCUELocation. To read no more of it leaves the processor to the devices.
+/// The ids in a published MCUELocation. Parsing only these saves processor time.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct Published {
@@ -55,7 +55,7 @@ impl Published {
 }
 
 impl Account {
-    pub fn noticed(&mut self, notice: &Notice) {
+    pub fn on_notice(&mut self, notice: &Notice) {
         match notice {
             Notice::Created(recorded) => {
                 self.counts.reports += 1;
@@ -65,15 +65,17 @@ impl Account {
         }
     }
 
-    /// Takes a message that got its 201, and gives how many of its reports were still owed. Copies,
+    /// Takes a message that got its 201, and gives how many of its reports were outstanding.
+    /// Copies,
     /// and reports that an earlier run left in the store, are not.
     pub fn acknowledged(&mut self, message: &Published) -> u64 {
-        let mut settle = |message: &Published| {
+        let mut wait_for_acknowledgements = |message: &Published| {
             let id = message.ext.id.as_ref();
             u64::from(id.is_some_and(|id| self.open.remove(id) || self.discarded.remove(id)))
         };
-        let live = settle(message);
-        let history: u64 = message.location_history_data.iter().map(settle).sum();
+        let live = wait_for_acknowledgements(message);
+        let history: u64 =
+            message.location_history_data.iter().map(wait_for_acknowledgements).sum();
         self.counts.live += live;
         self.counts.history += history;
         live + history

@@ -11,12 +11,12 @@ use tokio::sync::{mpsc, watch};
 use tracing::error;
 
 use super::account::{Account, Counts, Published};
+use super::configs::DeviceConfig;
 use super::meter::Meter;
-use super::roster::Member;
 use super::route::Drive;
 use crate::agent::Notice;
 use crate::agent::store::Store;
-use crate::daemon::{Driver, Handle, StartError, Witness};
+use crate::daemon::{Driver, Handle, Observer, StartError};
 use crate::input::source::Reading;
 use crate::model::Event;
 use crate::support::exchange::{Outcome, Request};
@@ -29,14 +29,14 @@ pub(super) struct Device {
     store: PathBuf,
 }
 
-pub(super) struct Orders {
+pub(super) struct DevicePlan {
     pub epochs: Drive,
     pub speed: f64,
     pub outages: Vec<Range<Duration>>,
     pub patience: Duration,
 }
 
-pub(super) struct End {
+pub(super) struct DeviceResult {
     pub fixes: u64,
     pub counts: Counts,
     /// Why the server never took a call of this device's, if so.
@@ -44,7 +44,7 @@ pub(super) struct End {
 }
 
 /// Watches one device on behalf of the fleet.
-struct Clerk {
+struct Monitor {
     meter: Arc<Meter>,
     account: Mutex<Account>,
     last_failure: Mutex<Option<String>>,
@@ -52,41 +52,45 @@ struct Clerk {
 }
 
 impl Device {
-    pub async fn start(Member { settings, uplink }: Member) -> Result<Self, StartError> {
+    pub async fn start(
+        DeviceConfig { settings, uplink }: DeviceConfig,
+    ) -> Result<Self, StartError> {
         let store = settings.store.clone();
         Ok(Self { driver: Driver::start(settings, uplink).await?, store })
     }
 
     pub async fn run(
         self,
-        Orders { epochs, speed, outages, patience }: Orders,
+        DevicePlan { epochs, speed, outages, patience }: DevicePlan,
         meter: Arc<Meter>,
-        mut recalled: watch::Receiver<bool>,
-    ) -> End {
-        let clerk = Arc::new(Clerk {
+        mut stopping: watch::Receiver<bool>,
+    ) -> DeviceResult {
+        let monitor = Arc::new(Monitor {
             meter,
             account: Mutex::default(),
             last_failure: Mutex::default(),
             has_reached_server: AtomicBool::new(false),
         });
         let (agent, (receiver, readings)) = (self.driver.handle(), mpsc::channel(1));
-        let shift = async {
-            let ((), is_on_network) =
-                tokio::join!(play(epochs, &receiver), suffer(outages, &agent, &clerk.meter));
+        let work = async {
+            let ((), is_on_network) = tokio::join!(
+                play(epochs, &receiver),
+                apply_outages(outages, &agent, &monitor.meter)
+            );
             if is_on_network {
-                clerk.settle(patience).await;
+                monitor.wait_for_acknowledgements(patience).await;
             }
         };
-        let driver = self.driver.watched_by(clerk.clone());
+        let driver = self.driver.with_observer(monitor.clone());
         let stop = async {
             tokio::select! {
-                () = shift => {}
-                _ = recalled.changed() => {}
+                () = work => {}
+                _ = stopping.changed() => {}
             }
         };
         let fixes = driver.run(readings, speed, stop).await.agent.fixes;
-        clerk.search(&self.store);
-        End { fixes, counts: lock(&clerk.account).counts(), refusal: clerk.refusal() }
+        monitor.read_store(&self.store);
+        DeviceResult { fixes, counts: lock(&monitor.account).counts(), refusal: monitor.refusal() }
     }
 }
 
@@ -106,7 +110,7 @@ async fn play(epochs: Drive, receiver: &mpsc::Sender<Reading>) {
 }
 
 /// Says whether the network is there in the end.
-async fn suffer(outages: Vec<Range<Duration>>, agent: &Handle, meter: &Meter) -> bool {
+async fn apply_outages(outages: Vec<Range<Duration>>, agent: &Handle, meter: &Meter) -> bool {
     for outage in outages {
         meter.clock.sleep_until(Some(outage.start)).await;
         agent.tell(Event::LinkDown).await;
@@ -119,9 +123,9 @@ async fn suffer(outages: Vec<Range<Duration>>, agent: &Handle, meter: &Meter) ->
     true
 }
 
-impl Clerk {
+impl Monitor {
     /// A busy server may serve others first, so only a pause for the whole fleet ends the wait.
-    async fn settle(&self, patience: Duration) {
+    async fn wait_for_acknowledgements(&self, patience: Duration) {
         let (clock, began) = (self.meter.clock, self.meter.clock.elapsed());
         while !lock(&self.account).is_settled()
             && clock.elapsed().saturating_sub(self.meter.last_acknowledged_at().max(began))
@@ -132,18 +136,18 @@ impl Clerk {
     }
 
     /// Reads the store afresh, as the next start would. What cannot be read is lost.
-    fn search(&self, path: &Path) {
+    fn read_store(&self, path: &Path) {
         let mut account = lock(&self.account);
         if account.is_settled() {
             return;
         }
-        let searched = Store::open_read_only(path).and_then(|mut store| {
+        let read = Store::open_read_only(path).and_then(|mut store| {
             store.export(|report| {
                 account.found_in_store(report.recorded.id);
                 ControlFlow::Continue(())
             })
         });
-        if let Err(error) = searched {
+        if let Err(error) = read {
             error!("cannot read the store {}: {error}", path.display());
         }
     }
@@ -160,15 +164,15 @@ impl Clerk {
     }
 }
 
-impl Witness for Clerk {
-    fn noticed(&self, notice: Notice) {
+impl Observer for Monitor {
+    fn on_notice(&self, notice: Notice) {
         if matches!(notice, Notice::Created(_)) {
             self.meter.created();
         }
-        lock(&self.account).noticed(&notice);
+        lock(&self.account).on_notice(&notice);
     }
 
-    fn called(&self, request: &Request, outcome: &Outcome, took: Duration) {
+    fn on_call_ended(&self, request: &Request, outcome: &Outcome, took: Duration) {
         match outcome {
             Ok(response) if response.status() == StatusCode::CREATED => {
                 self.has_reached_server.store(true, Ordering::Relaxed);

@@ -33,7 +33,7 @@ pub(crate) struct Progress {
 }
 
 #[derive(Debug, Serialize)]
-pub(crate) struct Pace {
+pub(crate) struct Throughput {
     pub seconds: f64,
     pub peak_reports_per_s: u64,
     pub live_median_ms: Option<u64>,
@@ -76,9 +76,9 @@ impl Meter {
         Progress { elapsed: self.clock.elapsed(), created, acknowledged }
     }
 
-    pub fn pace(&self) -> Pace {
+    pub fn pace(&self) -> Throughput {
         let tally = self.tally();
-        Pace {
+        Throughput {
             seconds: (self.clock.elapsed().as_secs_f64() * 10.0).round() / 10.0,
             peak_reports_per_s: tally.peak,
             live_median_ms: percentile(&tally.waits_ms, 50),

@@ -2,11 +2,11 @@
 //! only its receiver and its outages are simulated.
 
 mod account;
+mod configs;
 mod device;
-pub(crate) mod kit;
+pub(crate) mod generated;
 mod meter;
 mod outages;
-mod roster;
 mod route;
 mod summary;
 
@@ -15,10 +15,10 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use device::{Device, Orders};
+pub(crate) use configs::DeviceConfigs;
+use device::{Device, DevicePlan};
 use meter::Meter;
 pub(crate) use meter::Progress;
-pub(crate) use roster::Roster;
 use route::Route;
 pub(crate) use summary::Summary;
 use tokio::sync::watch;
@@ -57,40 +57,40 @@ pub(crate) enum FleetError {
 
 /// Runs to the end of the plan, or until `stop`.
 pub(crate) async fn run(
-    roster: Roster,
+    configs: DeviceConfigs,
     plan: &Plan,
     stop: impl Future<Output = ()>,
     mut show: impl FnMut(Progress),
 ) -> Result<Summary, FleetError> {
-    allow_files(roster.members.len() as u64)?;
-    let speed = roster.gnss.speed();
-    let route = Arc::new(Route::read(roster.gnss).await.map_err(FleetError::Log)?);
+    allow_files(configs.members.len() as u64)?;
+    let speed = configs.gnss.speed();
+    let route = Arc::new(Route::read(configs.gnss).await.map_err(FleetError::Log)?);
     let mut devices = Vec::new();
-    for (number, member) in (1..).zip(roster.members) {
+    for (number, member) in (1..).zip(configs.members) {
         devices.push(Device::start(member).await.map_err(|e| FleetError::Start(number, e))?);
     }
 
-    let (meter, (recall, recalled)) = (Arc::new(Meter::start()), watch::channel(false));
+    let (meter, (stop_all, stopping)) = (Arc::new(Meter::start()), watch::channel(false));
     let log_time = plan.duration.mul_f64(speed);
     // A fast log starts in the past, so that no fix is from the future.
     let departure = system::time() + plan.duration - log_time;
     let mut random = fastrand::Rng::with_seed(plan.seed);
     let mut running = JoinSet::new();
     for device in devices {
-        let orders = Orders {
+        let device_plan = DevicePlan {
             epochs: route.drive(&mut random, departure, log_time),
             speed,
             outages: outages::draw(plan, &mut random),
             patience: plan.patience,
         };
-        running.spawn(device.run(orders, meter.clone(), recalled.clone()));
+        running.spawn(device.run(device_plan, meter.clone(), stopping.clone()));
     }
 
     let (mut stop, mut ends) = (pin!(stop), pin!(running.join_all()));
     loop {
         tokio::select! {
             ends = &mut ends => return Ok(Summary::new(&ends, meter.pace())),
-            () = &mut stop, if !*recalled.borrow() => drop(recall.send(true)),
+            () = &mut stop, if !*stopping.borrow() => drop(stop_all.send(true)),
             () = tokio::time::sleep(PROGRESS_INTERVAL) => show(meter.progress()),
         }
     }

@@ -1,4 +1,4 @@
-//! One log in memory, which each device joins at a place of its own and follows round and round.
+//! One log in memory, which each device plays in a loop from a starting point of its own.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use crate::model::{Fix, Timestamp};
 /// More than a day at 1 Hz. The rest of a longer log is not used.
 const MAX_EPOCHS: usize = 100_000;
 /// The time from the log's end back to its start.
-const SEAM: Duration = Duration::from_secs(1);
+const LOOP_GAP: Duration = Duration::from_secs(1);
 
 /// Never empty.
 pub(super) struct Route(Vec<Epoch>);
@@ -71,7 +71,7 @@ impl Iterator for Drive {
         }
         let (epochs, time) = (&self.route.0, self.departure + offset);
         let here = epochs[self.index];
-        let step = epochs.get(self.index + 1).map_or(SEAM, |next| next.offset - here.offset);
+        let step = epochs.get(self.index + 1).map_or(LOOP_GAP, |next| next.offset - here.offset);
         (self.index, self.offset) = ((self.index + 1) % epochs.len(), Some(offset + step));
         Some(Epoch { offset, time: Some(time), fix: here.fix.map(|fix| Fix { time, ..fix }) })
     }

@@ -5,8 +5,8 @@ use std::fmt;
 use serde::Serialize;
 
 use super::account::Counts;
-use super::device::End;
-use super::meter::Pace;
+use super::device::DeviceResult;
+use super::meter::Throughput;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Summary {
@@ -17,14 +17,14 @@ pub(crate) struct Summary {
     #[serde(flatten)]
     counts: Counts,
     #[serde(flatten)]
-    pace: Pace,
+    pace: Throughput,
     #[serde(skip)]
     refusal: Option<String>,
 }
 
 impl Summary {
-    pub(super) fn new(ends: &[End], pace: Pace) -> Self {
-        let sum = |count: fn(&End) -> u64| ends.iter().map(count).sum();
+    pub(super) fn new(ends: &[DeviceResult], pace: Throughput) -> Self {
+        let sum = |count: fn(&DeviceResult) -> u64| ends.iter().map(count).sum();
         Self {
             devices: ends.len() as u64,
             connected: sum(|end| end.refusal.is_none().into()),
@@ -42,7 +42,8 @@ impl Summary {
         }
     }
 
-    /// Why the run failed, if it did. A fleet that no server heard loses nothing, and shows nothing.
+    /// Why the run failed, if it did. A fleet that reached no server fails too, though it lost
+    /// nothing.
     pub fn failure(&self) -> Option<String> {
         let Self { devices, connected, counts: Counts { lost, .. }, .. } = self;
         let unheard = |reason| {
@@ -73,7 +74,7 @@ impl fmt::Display for Summary {
         ] {
             writeln!(f, "{count:>8}  {name:<10}  {meaning}")?;
         }
-        let Pace { peak_reports_per_s: peak, failed_calls: failed, .. } = pace;
+        let Throughput { peak_reports_per_s: peak, failed_calls: failed, .. } = pace;
         writeln!(
             f,
             "\nThe server took {peak} reports in its busiest second; {failed} calls failed."

@@ -1,7 +1,6 @@
 //! The real agent and server cores, with their real stores, on a virtual clock and a simulated link.
 
 mod account;
-mod chronicle;
 pub(crate) mod junit;
 mod message;
 mod network;
@@ -9,13 +8,14 @@ mod page;
 mod replay;
 mod scenario;
 mod summary;
+mod timeline;
 mod trace;
 mod world;
 
-pub(crate) use chronicle::clock;
 pub(crate) use replay::{Replay, ReplayError, replay};
 pub(crate) use scenario::{Action, Scenario};
 pub(crate) use summary::Verdict;
+pub(crate) use timeline::clock;
 
 #[cfg(test)]
 mod chaos;

@@ -41,8 +41,8 @@ impl Default for Quality {
     }
 }
 
-/// A message whose journey is over.
-pub(super) struct Landing {
+/// A message that has arrived, or has been lost.
+pub(super) struct Transit {
     pub message: Message,
     pub is_delivered: bool,
 }
@@ -53,14 +53,14 @@ pub(super) struct Network {
     /// By sender.
     channels: [Channel; 2],
     /// Sent whole, and due at the key's time.
-    travelling: BTreeMap<(Duration, u64), Landing>,
+    travelling: BTreeMap<(Duration, u64), Transit>,
     rng: fastrand::Rng,
 }
 
 /// One direction. The messages in it share the bit rate equally, as TCP connections do.
 #[derive(Default)]
 struct Channel {
-    /// Each with the time that it would still need alone.
+    /// Each with the time that it would still need if it had the link to itself.
     sending: Vec<(Duration, Message)>,
     as_of: Duration,
 }
@@ -99,7 +99,7 @@ impl Network {
         self.condition = condition;
         if condition != Condition::Up {
             self.cut(now, |_| true);
-            self.travelling.values_mut().for_each(|landing| landing.is_delivered = false);
+            self.travelling.values_mut().for_each(|transit| transit.is_delivered = false);
         }
     }
 
@@ -140,7 +140,7 @@ impl Network {
         self.channels.iter().filter_map(Channel::next_done_at).chain(arrival).min()
     }
 
-    pub fn poll(&mut self, now: Duration) -> Option<Landing> {
+    pub fn poll(&mut self, now: Duration) -> Option<Transit> {
         for side in [Side::Agent, Side::Server] {
             let channel = &mut self.channels[side as usize];
             if channel.next_done_at().is_some_and(|at| at <= now) {
@@ -165,6 +165,6 @@ impl Network {
     }
 
     fn land(&mut self, at: Duration, message: Message, is_delivered: bool) {
-        self.travelling.insert((at, message.number), Landing { message, is_delivered });
+        self.travelling.insert((at, message.number), Transit { message, is_delivered });
     }
 }

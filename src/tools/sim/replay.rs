@@ -6,14 +6,14 @@ use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::account::{Account, Fate};
-use super::chronicle::Chronicle;
-use super::network::Landing;
+use super::account::{Account, Disposition};
+use super::network::Transit;
 use super::page;
 use super::scenario::{Action, Scenario};
 use super::summary::{Summary, Verdict};
+use super::timeline::Timeline;
 use super::trace::Trace;
-use super::world::{Witness, World, WorldError};
+use super::world::{Observer, World, WorldError};
 use crate::agent::Notice;
 use crate::input::nmea::{Epoch, LogError, NOT_BEFORE};
 use crate::model::{Position, Recorded, Timestamp};
@@ -39,8 +39,8 @@ pub(crate) struct Replay {
     pub start: Timestamp,
     pub summary: Summary,
     pub verdicts: Vec<Verdict>,
-    pub chronicle: Chronicle,
-    pub(super) reports: Vec<(Recorded, Fate)>,
+    pub timeline: Timeline,
+    pub(super) reports: Vec<(Recorded, Disposition)>,
     /// Every fix, if there is a page to draw.
     pub(super) path: Vec<Position>,
 }
@@ -55,7 +55,8 @@ pub(crate) fn replay(
     let (start, mut opening) = read_opening(&mut log)?;
     let wire_path = out.map(|out| out.join("wire.jsonl"));
     let trace = wire_path.as_deref().map(|path| writing(path, create)).transpose()?;
-    let watch = Watch { trace: trace.map(|file| Trace::new(file, start)), ..Watch::default() };
+    let watch =
+        Recorder { trace: trace.map(|file| Trace::new(file, start)), ..Recorder::default() };
     let first_fix = opening.front_mut().and_then(|epoch| epoch.fix.take());
     let (mut fixes, mut path) =
         (u64::from(first_fix.is_some()), Vec::from_iter(first_fix.map(|fix| fix.position)));
@@ -81,15 +82,15 @@ pub(crate) fn replay(
         world.act(&action)?;
     }
     if !world.settle() {
-        world.witness.chronicle.give_up();
+        world.observer.timeline.give_up();
     }
 
-    let (Watch { account, chronicle, trace }, holdings) = world.finish()?;
-    let (reports, summary) = account.close(holdings);
+    let (Recorder { account, timeline, trace }, contents) = world.finish()?;
+    let (reports, summary) = account.close(contents);
     let summary = Summary { fixes, ..summary };
     let verdicts =
         expectations.into_iter().map(|expectation| expectation.judge(&summary)).collect();
-    let replay = Replay { start, summary, verdicts, chronicle, reports, path };
+    let replay = Replay { start, summary, verdicts, timeline, reports, path };
     if let Some(((out, trace), wire_path)) = out.zip(trace).zip(wire_path) {
         writing(&wire_path, |_| trace.finish())?;
         writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;
@@ -124,7 +125,7 @@ fn create(path: &Path) -> io::Result<BufWriter<File>> {
     File::create(path).map(BufWriter::new)
 }
 
-fn write_track(path: &Path, reports: &[(Recorded, Fate)]) -> io::Result<()> {
+fn write_track(path: &Path, reports: &[(Recorded, Disposition)]) -> io::Result<()> {
     let mut track = TrackWriter::new(create(path)?, Format::Geojson);
     for (recorded, fate) in reports {
         track.write(&Point {
@@ -136,37 +137,37 @@ fn write_track(path: &Path, reports: &[(Recorded, Fate)]) -> io::Result<()> {
 }
 
 #[derive(Default)]
-struct Watch {
+struct Recorder {
     account: Account,
-    chronicle: Chronicle,
+    timeline: Timeline,
     trace: Option<Trace<BufWriter<File>>>,
 }
 
-impl Witness for Watch {
-    fn acted(&mut self, now: Duration, action: &Action) {
-        self.chronicle.acted(now, action);
+impl Observer for Recorder {
+    fn on_action(&mut self, now: Duration, action: &Action) {
+        self.timeline.on_action(now, action);
     }
 
-    fn noticed(&mut self, _: Duration, notice: &Notice) {
-        self.account.noticed(notice);
+    fn on_notice(&mut self, _: Duration, notice: &Notice) {
+        self.account.on_notice(notice);
     }
 
-    fn landed(&mut self, now: Duration, landing: &Landing) {
-        let Landing { message, is_delivered } = landing;
+    fn on_transit_end(&mut self, now: Duration, transit: &Transit) {
+        let Transit { message, is_delivered } = transit;
         if let Some(location) = message.location() {
-            self.chronicle.said(now, message, &location, *is_delivered);
+            self.timeline.on_location(now, message, &location, *is_delivered);
             if *is_delivered {
                 self.account.delivered(message, &location);
             }
         } else if let Some(request) = message.location_request().filter(|_| *is_delivered) {
-            self.chronicle.asked(now, &request);
+            self.timeline.on_request(now, &request);
         }
         if let Some(trace) = &mut self.trace {
-            trace.landed(landing);
+            trace.on_transit_end(transit);
         }
     }
 
-    fn rested(&mut self, now: Duration, agent: &Agent) {
-        self.chronicle.rested(now, agent);
+    fn on_idle(&mut self, now: Duration, agent: &Agent) {
+        self.timeline.on_idle(now, agent);
     }
 }

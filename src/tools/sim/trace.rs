@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::message::{Side, Topic};
-use super::network::Landing;
+use super::network::Transit;
 use crate::model::Timestamp;
 use crate::protocol::http::wire::Registration;
 use crate::support::json;
@@ -15,7 +15,7 @@ use crate::support::json;
 pub(super) struct Trace<W> {
     out: W,
     start: Timestamp,
-    /// A message's line waits for its fate, and for those of all earlier messages.
+    /// A line is written once its message and all earlier ones have arrived or been lost.
     waiting: BTreeMap<u64, Vec<u8>>,
     written: u64,
     error: Option<io::Error>,
@@ -42,7 +42,7 @@ impl<W: Write> Trace<W> {
         Self { out, start, waiting: BTreeMap::new(), written: 0, error: None }
     }
 
-    pub fn landed(&mut self, Landing { message, is_delivered }: &Landing) {
+    pub fn on_transit_end(&mut self, Transit { message, is_delivered }: &Transit) {
         let mut body = message.body();
         if message.topic == Topic::Registration
             && let Ok(registration) = json::decode::<Registration>(&body)

@@ -15,7 +15,7 @@ use crate::support::file::{FileError, TextFile};
 use crate::support::json;
 use crate::support::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
 use crate::support::system;
-use crate::tools::ask::{AskError, Output, Requester, Route};
+use crate::tools::ask::{AskError, Endpoints, Output, Requester};
 
 /// Ask a server where users are or were, as a dispatcher does
 #[derive(clap::Args)]
@@ -171,10 +171,10 @@ fn time(text: &str) -> Result<Timestamp, String> {
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     let asked = args.question.enquiry()?;
-    let route = args.server.route()?;
+    let endpoints = args.server.endpoints()?;
     let mut output = args.question.output(if args.json { Style::Json } else { args.format })?;
     let result = block_on(async {
-        let requester = Requester::start(route)?;
+        let requester = Requester::start(endpoints)?;
         let pace = asked.history.as_ref().map_or(Duration::ZERO, RequestedHistory::pace);
         Ok(match args.question {
             Question::Watch { duration, .. } => requester.watch(asked, duration, &mut output).await,
@@ -247,7 +247,7 @@ impl Question {
 }
 
 impl ServerArgs {
-    fn route(self) -> Result<Route, Failure> {
+    fn endpoints(self) -> Result<Endpoints, Failure> {
         let url = |flag, text: &str| {
             peer_url(text, self.allow_plain_http).map_err(|reason| {
                 Failure::usage(format!(
@@ -278,7 +278,7 @@ impl ServerArgs {
             self.listen_cert_file.zip(self.listen_key_file).map(|(cert_file, key_file)| {
                 ServerTls { cert_file, key_file, client_ca_file: None }.load(&flags, "")
             });
-        Ok(Route {
+        Ok(Endpoints {
             bearer: TokenFile::new(&token_file).bearer()?,
             tls: tls.load(&flags, "", api_root.scheme() == "https").map_err(blame)?,
             listen_tls: listen_tls.transpose().map_err(blame)?,

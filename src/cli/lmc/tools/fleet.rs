@@ -13,7 +13,7 @@ use super::Failure;
 use super::replay::{Outage, outage};
 use crate::server::driver;
 use crate::support::net;
-use crate::tools::fleet::{self, FleetError, Plan, Progress, Roster, Summary, kit};
+use crate::tools::fleet::{self, DeviceConfigs, FleetError, Plan, Progress, Summary, generated};
 use crate::tools::sim::Scenario;
 
 const USUAL_PORT: u16 = 8480;
@@ -85,8 +85,8 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
 }
 
 fn init(args: &Args, folder: &Path) -> Result<(), Failure> {
-    write_kit(args, folder, USUAL_PORT)?;
-    let [server, agents] = [kit::SERVER, kit::AGENTS].map(|name| folder.join(name));
+    write_files(args, folder, USUAL_PORT)?;
+    let [server, agents] = [generated::SERVER, generated::AGENTS].map(|name| folder.join(name));
     let (server, agents, devices) = (server.display(), agents.display(), args.devices);
     Ok(writeln!(
         io::stdout(),
@@ -95,23 +95,23 @@ fn init(args: &Args, folder: &Path) -> Result<(), Failure> {
     )?)
 }
 
-fn write_kit(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
+fn write_files(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
     let find = |log: &Path| {
         fs::canonicalize(log)
             .map_err(|error| Failure::usage(format!("cannot open {}: {error}", log.display())))
     };
     let log = args.log.as_deref().map(find).transpose()?;
-    kit::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), log.as_deref())
+    generated::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), log.as_deref())
         .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))
 }
 
 async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
     let folder = tempfile::tempdir()?;
     let free_port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
-    write_kit(args, folder.path(), free_port)?;
-    let config = driver::Config::load(&folder.path().join(kit::SERVER))?;
+    write_files(args, folder.path(), free_port)?;
+    let config = driver::Config::load(&folder.path().join(generated::SERVER))?;
     let server = driver::run(config, driver::Trace::default());
-    let agents = folder.path().join(kit::AGENTS);
+    let agents = folder.path().join(generated::AGENTS);
     tokio::select! {
         // The server takes its port before a device can. After Ctrl-C it ends well, and first.
         biased;
@@ -124,7 +124,7 @@ async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
     let Run { duration, ref drop, outages, seed, patience, .. } = args.run;
     let drops = drop.iter().map(|drop| drop.from..drop.to.unwrap_or(Duration::MAX)).collect();
     let plan = Plan { duration, drops, outages, patience, seed };
-    let roster = Roster::load(config, args.devices)?;
+    let configs = DeviceConfigs::load(config, args.devices)?;
     // It draws only on a terminal.
     let style = ProgressStyle::with_template("{msg} {wide_bar} {elapsed}");
     let bar = ProgressBar::new(duration.as_secs()).with_style(style.expect("a sound template"));
@@ -132,7 +132,7 @@ async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
         bar.set_position(elapsed.as_secs());
         bar.set_message(format!("{acknowledged} of {created} reports acknowledged"));
     };
-    let summary = fleet::run(roster, &plan, net::stop_signal()?, show).await;
+    let summary = fleet::run(configs, &plan, net::stop_signal()?, show).await;
     bar.finish_and_clear();
     summary.map_err(|error| match error {
         FleetError::Log(_) => Failure::usage(error),

@@ -14,7 +14,7 @@ use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::tools::sim::{self, Action, Replay, ReplayError, Scenario, Verdict, junit};
 
-/// The page has the whole story.
+/// The terminal shows this many lines of the timeline; report.html has them all.
 const MAX_STORY_LINES: usize = 30;
 /// A shorter replay shows no progress.
 const QUIET_EPOCHS: usize = 2000;
@@ -177,7 +177,7 @@ fn print(replay: &Replay, output: &Output, title: &str) -> io::Result<()> {
         return writeln!(out, "{}", serde_json::to_string(&replay.summary)?);
     }
     writeln!(out, "Replay of {title}, in virtual time\n")?;
-    let story = &replay.chronicle.story;
+    let story = &replay.timeline.story;
     for (index, moment) in story.iter().enumerate() {
         if index < MAX_STORY_LINES || index + 1 == story.len() {
             writeln!(out, "{:>8}  {}", sim::clock(moment.at), moment.text)?;

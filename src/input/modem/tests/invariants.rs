@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::input::modem::dialogue::{Dialogue, Told};
+use crate::input::modem::dialogue::{Dialogue, Reported};
 use crate::model::Event;
 
 pub fn check(bytes: &[u8]) {
-    let mut dialogue = Dialogue::new(Duration::ZERO, Duration::from_secs(30), Told::default());
+    let mut dialogue = Dialogue::new(Duration::ZERO, Duration::from_secs(30), Reported::default());
     let (mut last_state, mut last_radio) = (None, None);
     for (second, line) in (0..).zip(bytes.split_inclusive(|&byte| byte == b'\n')) {
         let now = Duration::from_secs(second);

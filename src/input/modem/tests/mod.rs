@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use proptest::prelude::*;
 
-use super::dialogue::Told;
+use super::dialogue::Reported;
 use super::*;
 use crate::input::source::tests::{DEADLINE, pty_at};
 use crate::support::testing::seeded;
@@ -46,22 +46,22 @@ impl Script {
 }
 
 /// A dialogue with a script, in virtual time.
-struct Bench {
+struct Harness {
     script: Script,
     dialogue: Dialogue,
     now: Duration,
 }
 
-impl Bench {
+impl Harness {
     fn new(script: Script) -> Self {
         let now = Duration::ZERO;
-        Self { script, dialogue: Dialogue::new(now, POLL, Told::default()), now }
+        Self { script, dialogue: Dialogue::new(now, POLL, Reported::default()), now }
     }
 
     fn started(script: Script) -> Self {
-        let mut bench = Self::new(script);
-        bench.hear("");
-        bench
+        let mut harness = Self::new(script);
+        harness.hear("");
+        harness
     }
 
     /// Hears an unsolicited line, and answers every command that follows from it.
@@ -92,10 +92,10 @@ fn lte() -> Event {
 
 #[test]
 fn a_query_gives_network_tracking_area_and_cell_in_one_update() {
-    let mut bench = Bench::new(Script::new(ON_LTE));
-    assert_eq!(bench.hear(""), [Event::ModemRegistered, lte()]);
-    assert_eq!(bench.wait(), []);
-    assert_eq!(bench.now, POLL);
+    let mut harness = Harness::new(Script::new(ON_LTE));
+    assert_eq!(harness.hear(""), [Event::ModemRegistered, lte()]);
+    assert_eq!(harness.wait(), []);
+    assert_eq!(harness.now, POLL);
 }
 
 #[test]
@@ -111,14 +111,14 @@ fn modems_differ_in_quotes_spaces_and_padding() {
         r#"+CEREG: 1,"2B1C","00A1F30D",7,0,0"#,
         r#"+C5GREG: 1,"002B1C","000A1F30D",10"#,
     ] {
-        assert_eq!(Bench::started(Script::new("2")).hear(line), [Event::ModemRegistered, lte()]);
+        assert_eq!(Harness::started(Script::new("2")).hear(line), [Event::ModemRegistered, lte()]);
     }
 }
 
 #[test]
 fn a_small_tracking_area_is_not_taken_for_a_status() {
     for line in [r#"+CEREG: 1,"0002","B",7"#, r#"+CEREG: 1,"2","B",7"#, "+CEREG: 1,2,B,7"] {
-        let events = Bench::started(Script::new("2")).hear(line);
+        let events = Harness::started(Script::new("2")).hear(line);
         assert_eq!(events, [Event::ModemRegistered, radio("01", "2", ("eci", "b"))], "{line}");
     }
 }
@@ -126,52 +126,52 @@ fn a_small_tracking_area_is_not_taken_for_a_status() {
 #[test]
 fn only_status_1_and_5_are_registered() {
     for line in ["+CEREG: 0", "+CEREG: 2", "+CEREG: 2,3", r#"+CEREG: 4,"2b1c","00a1f30d",7"#] {
-        let mut bench = Bench::started(Script::new(ON_LTE));
-        assert_eq!(bench.hear(line), [Event::ModemUnregistered], "{line}");
-        assert_eq!(bench.hear(line), []);
+        let mut harness = Harness::started(Script::new(ON_LTE));
+        assert_eq!(harness.hear(line), [Event::ModemUnregistered], "{line}");
+        assert_eq!(harness.hear(line), []);
     }
 }
 
 #[test]
 fn a_modem_on_5g_alone_is_registered() {
-    let mut bench = Bench::new(Script { c5greg: Some(ON_NR), ..Script::new("0") });
-    assert_eq!(bench.hear(""), [Event::ModemRegistered, radio("01", "2b1c", ("nci", "a1f30d"))]);
+    let mut harness = Harness::new(Script { c5greg: Some(ON_NR), ..Script::new("0") });
+    assert_eq!(harness.hear(""), [Event::ModemRegistered, radio("01", "2b1c", ("nci", "a1f30d"))]);
 }
 
 #[test]
 fn a_move_from_lte_to_5g_is_no_loss_of_the_network() {
-    let mut bench = Bench::started(Script { c5greg: Some("0"), ..Script::new(ON_LTE) });
-    (bench.script.cereg, bench.script.c5greg) = ("0", Some(ON_NR));
-    assert_eq!(bench.hear("+CEREG: 0"), [radio("01", "2b1c", ("nci", "a1f30d"))]);
+    let mut harness = Harness::started(Script { c5greg: Some("0"), ..Script::new(ON_LTE) });
+    (harness.script.cereg, harness.script.c5greg) = ("0", Some(ON_NR));
+    assert_eq!(harness.hear("+CEREG: 0"), [radio("01", "2b1c", ("nci", "a1f30d"))]);
 }
 
 #[test]
 fn a_new_cell_is_never_paired_with_the_old_network() {
-    let mut bench = Bench::started(Script::new(ON_LTE));
-    (bench.script.cereg, bench.script.cops) = (r#"5,"7","B",7"#, "0");
-    assert_eq!(bench.hear(r#"+CEREG: 5,"7","B",7"#), []);
-    bench.script.cops = "0,2,001001,7";
-    assert_eq!(bench.wait(), [radio("001", "7", ("eci", "b"))]);
-    assert!(bench.now < POLL);
+    let mut harness = Harness::started(Script::new(ON_LTE));
+    (harness.script.cereg, harness.script.cops) = (r#"5,"7","B",7"#, "0");
+    assert_eq!(harness.hear(r#"+CEREG: 5,"7","B",7"#), []);
+    harness.script.cops = "0,2,001001,7";
+    assert_eq!(harness.wait(), [radio("001", "7", ("eci", "b"))]);
+    assert!(harness.now < POLL);
 }
 
 #[test]
 fn a_modem_that_was_reset_is_set_up_again() {
-    let mut bench = Bench::started(Script::new(ON_LTE));
-    bench.script.mode = 0;
-    assert_eq!((bench.wait(), bench.script.mode), (vec![], 2));
+    let mut harness = Harness::started(Script::new(ON_LTE));
+    harness.script.mode = 0;
+    assert_eq!((harness.wait(), harness.script.mode), (vec![], 2));
 }
 
 #[test]
 fn an_endless_line_hides_nothing_after_it() {
-    let mut bench = Bench::started(Script::new(ON_LTE));
-    assert_eq!(bench.hear(&format!("+CEREG: 2{}", " ".repeat(100_000))), []);
-    assert_eq!(bench.hear("+CEREG: 2"), [Event::ModemUnregistered]);
+    let mut harness = Harness::started(Script::new(ON_LTE));
+    assert_eq!(harness.hear(&format!("+CEREG: 2{}", " ".repeat(100_000))), []);
+    assert_eq!(harness.hear("+CEREG: 2"), [Event::ModemUnregistered]);
 }
 
 #[test]
 fn a_port_that_never_answers_is_given_up_without_a_word_of_the_network() {
-    let mut dialogue = Dialogue::new(Duration::ZERO, POLL, Told::default());
+    let mut dialogue = Dialogue::new(Duration::ZERO, POLL, Reported::default());
     let mut now = Duration::ZERO;
     while dialogue.poll_command(now).is_some() {
         now = dialogue.deadline();

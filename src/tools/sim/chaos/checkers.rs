@@ -10,11 +10,11 @@ use crate::model::{Recorded, Timestamp};
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::{HistoryEvent, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
-use crate::tools::sim::account::{Account, Fate};
+use crate::tools::sim::account::{Account, Disposition};
 use crate::tools::sim::message::{Message, Topic};
-use crate::tools::sim::network::Landing;
+use crate::tools::sim::network::Transit;
 use crate::tools::sim::scenario::Action;
-use crate::tools::sim::world::{Holdings, Witness};
+use crate::tools::sim::world::{Observer, StoreContents};
 
 /// Time of measurement, then the order of creation.
 type Place = (Timestamp, usize);
@@ -68,22 +68,22 @@ impl Checkers {
 
     pub fn close(
         mut self,
-        holdings: Holdings,
+        contents: StoreContents,
         is_on_network: bool,
         totals: &mut Totals,
     ) -> Vec<String> {
-        if !holdings.in_store.is_empty() || !is_on_network {
-            let stored = holdings.in_store.len();
+        if !contents.in_store.is_empty() || !is_on_network {
+            let stored = contents.in_store.len();
             self.faults.push(format!(
                 "drains: {stored} reports are still stored; on network: {is_on_network}"
             ));
         }
-        let (reports, summary) = self.account.close(holdings);
+        let (reports, summary) = self.account.close(contents);
         for (Recorded { id, report }, fate) in reports {
             let created_at = self.created[&id.to_string()].0;
             let last_second = created_at..created_at + Duration::from_secs(1);
             let is_excused = match fate {
-                Fate::Lost => {
+                Disposition::Lost => {
                     let is_cut_off =
                         |cut: &Duration| last_second.contains(cut) && !report.is_emergency;
                     // What may not be stored lives only in memory, however long it waits.
@@ -91,7 +91,7 @@ impl Checkers {
                         .iter()
                         .any(|cut| is_cut_off(cut) || (*cut >= created_at && self.forbade_storing))
                 }
-                Fate::Discarded => self.may_discard,
+                Disposition::Discarded => self.may_discard,
                 _ => true,
             };
             if !is_excused {
@@ -161,8 +161,8 @@ fn is_wanted(request: &LocationRequest, event: &HistoryEvent, count: u64) -> boo
         && (ids.is_empty() || event.trigger_id.iter().any(|id| ids.contains(&&**id)))
 }
 
-impl Witness for Checkers {
-    fn acted(&mut self, now: Duration, action: &Action) {
+impl Observer for Checkers {
+    fn on_action(&mut self, now: Duration, action: &Action) {
         if self.is_narrated {
             println!("{now:9.3?} {action:?}");
         }
@@ -171,8 +171,8 @@ impl Witness for Checkers {
         }
     }
 
-    fn noticed(&mut self, now: Duration, notice: &Notice) {
-        self.account.noticed(notice);
+    fn on_notice(&mut self, now: Duration, notice: &Notice) {
+        self.account.on_notice(notice);
         if let Notice::Created(recorded) = notice {
             self.created.insert(
                 recorded.id.to_string(),
@@ -182,7 +182,7 @@ impl Witness for Checkers {
         }
     }
 
-    fn sent(&mut self, message: &Message) {
+    fn on_sent(&mut self, message: &Message) {
         let Some(location) = message.location() else { return };
         if let Some(events) = &location.location_history_data {
             self.check_page(message, &location, events);
@@ -201,7 +201,7 @@ impl Witness for Checkers {
         }
     }
 
-    fn landed(&mut self, now: Duration, Landing { message, is_delivered }: &Landing) {
+    fn on_transit_end(&mut self, now: Duration, Transit { message, is_delivered }: &Transit) {
         if self.is_narrated {
             let Message { exchange, sent_at, from, topic, .. } = message;
             let (fate, body) = (if *is_delivered { "arrives" } else { "is lost" }, message.body());
@@ -227,7 +227,7 @@ impl Witness for Checkers {
         }
     }
 
-    fn ended(&mut self, _: Duration, exchange: u64) {
+    fn on_call_ended(&mut self, _: Duration, exchange: u64) {
         self.live.in_flight.remove(&exchange);
         // A return to the network sends the emergency events, whatever was cancelled before.
         if self.cancel.statuses_in_flight.remove(&exchange) {
@@ -235,7 +235,7 @@ impl Witness for Checkers {
         }
     }
 
-    fn rested(&mut self, now: Duration, agent: &Agent) {
+    fn on_idle(&mut self, now: Duration, agent: &Agent) {
         let live = &mut self.live;
         live.is_on_network = agent.core().link().is_on();
         // Only another live report is a reason to wait.

@@ -1,4 +1,4 @@
-//! The seeded simulation: random journeys and faults, with checkers watching the link.
+//! The seeded simulation: random drives and faults, with checkers watching the link.
 //!
 //! `scripts/simulate.sh` runs any range of seeds, and `scripts/planted-bugs.sh` shows that each checker can fail.
 
@@ -42,7 +42,7 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     }
     world.act(&Action::Tell(Event::LinkUp)).unwrap();
     world.settle();
-    // A link that has just begun to crawl can end a transfer or two, while the pages shrink.
+    // A link that has just become very slow can end a transfer or two, while the pages shrink.
     for _ in 0..if needs_asking { 4 } else { 0 } {
         if world.agent().core().stored() == 0 {
             break;
@@ -53,8 +53,8 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
         world.settle();
     }
     let is_on_network = world.agent().core().link().is_on();
-    let (checkers, holdings) = world.finish().unwrap();
-    checkers.close(holdings, is_on_network, totals)
+    let (checkers, contents) = world.finish().unwrap();
+    checkers.close(contents, is_on_network, totals)
 }
 
 #[test]

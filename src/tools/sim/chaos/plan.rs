@@ -30,7 +30,7 @@ pub(super) struct Plan {
     pub may_discard: bool,
 }
 
-struct Dice {
+struct Generator {
     rng: Rng,
     length_ms: u64,
     steps: Vec<(Duration, Step)>,
@@ -42,34 +42,35 @@ struct Dice {
 impl Plan {
     pub fn draw(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let mut dice = Dice {
+        let mut generator = Generator {
             length_ms: rng.u64(60_000..300_000),
             rng,
             steps: Vec::new(),
             may_discard: false,
             has_meddled: false,
         };
-        let setup = dice.setup(seed);
-        dice.journey();
-        for _ in 0..dice.rng.u8(1..6) {
-            dice.fault();
+        let setup = generator.setup(seed);
+        generator.drive();
+        for _ in 0..generator.rng.u8(1..6) {
+            generator.fault();
         }
-        for _ in 0..dice.rng.u8(0..8) {
-            dice.event();
+        for _ in 0..generator.rng.u8(0..8) {
+            generator.event();
         }
-        // Some of the links that a backlog must drain over go on crawling.
-        let calm = Quality { kbit_per_s: dice.one_of([2.0, 64.0, 1000.0]), ..Quality::default() };
-        let end = ms(dice.length_ms);
-        dice.steps.retain(|(at, _)| *at < end);
-        dice.steps.sort_by_key(|(at, _)| *at);
-        dice.steps.push((end, Step::Link(calm)));
-        let needs_asking = dice.has_meddled || !setup.fetch_history;
+        // Some links stay very slow while the backlog drains.
+        let calm =
+            Quality { kbit_per_s: generator.one_of([2.0, 64.0, 1000.0]), ..Quality::default() };
+        let end = ms(generator.length_ms);
+        generator.steps.retain(|(at, _)| *at < end);
+        generator.steps.sort_by_key(|(at, _)| *at);
+        generator.steps.push((end, Step::Link(calm)));
+        let needs_asking = generator.has_meddled || !setup.fetch_history;
         Self {
             setup,
             start: NOT_BEFORE,
-            steps: dice.steps,
+            steps: generator.steps,
             needs_asking,
-            may_discard: dice.may_discard,
+            may_discard: generator.may_discard,
         }
     }
 }
@@ -78,7 +79,7 @@ pub(super) fn ask(request: Value) -> Action {
     Action::Ask(serde_json::from_value(request).unwrap())
 }
 
-impl Dice {
+impl Generator {
     fn one_in(&mut self, sides: u32) -> bool {
         self.rng.u32(..sides) == 0
     }
@@ -173,8 +174,8 @@ impl Dice {
         configuration
     }
 
-    /// A drunkard's drive, with tunnels, and a receiver whose clock sometimes jumps back.
-    fn journey(&mut self) {
+    /// A random walk, with tunnels, and a receiver whose clock sometimes jumps back.
+    fn drive(&mut self) {
         let ((mut lat, mut lon), mut heading, mut clock_error) = (HOME, 0.0_f64, Duration::ZERO);
         let mut at = ms(self.one_of([0, 0, 30_000]));
         while at < ms(self.length_ms) {

@@ -34,7 +34,7 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
         "verdicts": Vec::from_iter(verdicts),
         "path": Vec::from_iter(path.copied().map(degrees)),
         "points": Vec::from_iter(points),
-        "chronicle": replay.chronicle,
+        "chronicle": replay.timeline,
     });
     // With no `<` in it, nobody's text can end the script element. It goes in last, so it is never searched.
     let data = data.to_string().replace('<', "\\u003c");

@@ -163,7 +163,7 @@ impl Scenario {
         }
     }
 
-    /// Reads a time into the journey, such as `90s` or `1h 5m`.
+    /// Reads a time since the log's first epoch, such as `90s` or `1h 5m`.
     pub fn parse_time(text: &str) -> Result<Duration, String> {
         match humantime::parse_duration(text.trim()) {
             Ok(time) if time <= LATEST_EVENT => Ok(time),

@@ -6,10 +6,10 @@ use std::time::Duration;
 use http::HeaderValue;
 use http::header::AUTHORIZATION;
 
-use super::{TOKEN, Witness, World};
+use super::{Observer, TOKEN, World};
 use crate::support::exchange::{Call, CallError, CallId, Outcome, Request, Response};
 use crate::tools::sim::message::{Content, Message, Side, Topic};
-use crate::tools::sim::network::{Condition, Landing};
+use crate::tools::sim::network::{Condition, Transit};
 
 const DEVICE: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
@@ -19,7 +19,7 @@ pub(super) struct Pending {
     pub deadline: Duration,
 }
 
-impl<W: Witness> World<W> {
+impl<W: Observer> World<W> {
     pub(super) fn send_calls(&mut self) {
         let (now, server_now) = (self.agent_now(), self.server_now());
         while let Some(call) = self.agent().poll_call(now) {
@@ -29,7 +29,7 @@ impl<W: Witness> World<W> {
             self.send(Side::Server, &call);
         }
         self.pass_on_notices();
-        self.witness.rested(self.now, self.agent.as_ref().expect("the agent is running"));
+        self.observer.on_idle(self.now, self.agent.as_ref().expect("the agent is running"));
     }
 
     fn send(&mut self, caller: Side, call: &Call) {
@@ -77,15 +77,15 @@ impl<W: Witness> World<W> {
             topic,
             content,
         };
-        self.witness.sent(&message);
+        self.observer.on_sent(&message);
         message
     }
 
     /// Gives the answer, if the message is a request that arrived.
-    pub(super) fn receive(&mut self, landing: Landing) -> Option<Message> {
-        self.witness.landed(self.now, &landing);
+    pub(super) fn receive(&mut self, transit: Transit) -> Option<Message> {
+        self.observer.on_transit_end(self.now, &transit);
         let Message { exchange, from, topic, content, .. } =
-            landing.is_delivered.then_some(landing.message)?;
+            transit.is_delivered.then_some(transit.message)?;
         match content {
             Content::Request(request) => {
                 let response = self.respond(from.other(), &request);
@@ -108,7 +108,7 @@ impl<W: Witness> World<W> {
 
     pub(super) fn end(&mut self, exchange: u64, outcome: Outcome) {
         let Some(Pending { caller, call, .. }) = self.exchanges.remove(&exchange) else { return };
-        self.witness.ended(self.now, exchange);
+        self.observer.on_call_ended(self.now, exchange);
         let (now, server_now) = (self.agent_now(), self.server_now());
         match caller {
             Side::Agent => self.agent().handle_outcome(now, call, outcome),
@@ -117,14 +117,14 @@ impl<W: Witness> World<W> {
     }
 
     /// Registers and fetches the configuration in no time at all.
-    pub(super) fn shake_hands(&mut self) {
+    pub(super) fn register_at_once(&mut self) {
         let now = self.agent_now();
         while self.agent().core().is_starting()
             && let Some(call) = self.agent().poll_call(now)
         {
             let mut next = Some(self.begin(Side::Agent, &call));
             while let Some(message) = next {
-                next = self.receive(Landing { message, is_delivered: true });
+                next = self.receive(Transit { message, is_delivered: true });
             }
         }
     }
@@ -134,7 +134,7 @@ impl<W: Witness> World<W> {
         self.pass_on_notices();
         self.network.cut(self.now, |message| message.from == side);
         for (exchange, _) in self.exchanges.iter().filter(|(_, pending)| pending.caller == side) {
-            self.witness.ended(self.now, *exchange);
+            self.observer.on_call_ended(self.now, *exchange);
         }
         self.exchanges.retain(|_, pending| pending.caller != side);
     }

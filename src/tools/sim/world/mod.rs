@@ -11,7 +11,7 @@ use exchanges::Pending;
 use tempfile::TempDir;
 
 use super::message::{Message, Side};
-use super::network::{Condition, Landing, Network};
+use super::network::{Condition, Network, Transit};
 use super::scenario::{Action, Setup};
 use crate::agent::store::{Durability, Store};
 use crate::agent::{Notice, Now};
@@ -24,19 +24,19 @@ const TOKEN: &str = "simulated";
 /// With nothing due for this long, both sides have nothing more to say.
 const QUIET: Duration = Duration::from_secs(90);
 /// A link that takes no stored report in this many messages is too poor to wait for.
-const PATIENCE_MESSAGES: u64 = 500;
+const MAX_FRUITLESS_MESSAGES: u64 = 500;
 
-/// Sees all that happens, and changes nothing.
-pub(super) trait Witness {
-    fn acted(&mut self, _now: Duration, _action: &Action) {}
-    fn noticed(&mut self, _now: Duration, _notice: &Notice) {}
-    fn sent(&mut self, _message: &Message) {}
+/// Is told of every step of the simulation, and changes nothing.
+pub(super) trait Observer {
+    fn on_action(&mut self, _now: Duration, _action: &Action) {}
+    fn on_notice(&mut self, _now: Duration, _notice: &Notice) {}
+    fn on_sent(&mut self, _message: &Message) {}
     /// Called before the receiver acts on the message.
-    fn landed(&mut self, _now: Duration, _landing: &Landing) {}
+    fn on_transit_end(&mut self, _now: Duration, _landing: &Transit) {}
     /// A call has its answer, or has been given up.
-    fn ended(&mut self, _now: Duration, _exchange: u64) {}
+    fn on_call_ended(&mut self, _now: Duration, _exchange: u64) {}
     /// Called once the agent has sent all that it wants to.
-    fn rested(&mut self, _now: Duration, _agent: &Agent) {}
+    fn on_idle(&mut self, _now: Duration, _agent: &Agent) {}
 }
 
 /// The simulation's own files failed, or an action made no sense.
@@ -49,13 +49,13 @@ fn fault(error: impl std::fmt::Display) -> WorldError {
 }
 
 /// What the two stores hold at the end.
-pub(super) struct Holdings {
+pub(super) struct StoreContents {
     pub at_server: Vec<String>,
     pub in_store: Vec<ReportId>,
 }
 
 pub(super) struct World<W> {
-    pub witness: W,
+    pub observer: W,
     pub network: Network,
     setup: Setup,
     /// Absent only in the instant of a restart, as each holds a lock on its store.
@@ -63,32 +63,32 @@ pub(super) struct World<W> {
     server: Option<Server>,
     start: Timestamp,
     now: Duration,
-    /// Where the triggers' clock stopped, once the journey is over.
-    journey_end: Option<Duration>,
+    /// Where the triggers' clock stopped, once the log is over.
+    log_end: Option<Duration>,
     exchanges: BTreeMap<u64, Pending>,
     messages: u64,
     rng: fastrand::Rng,
     folder: TempDir,
 }
 
-impl<W: Witness> World<W> {
+impl<W: Observer> World<W> {
     /// Starts registered and configured. `first_fix` is there before that, so that the log-on has a position.
     pub fn start(
         setup: Setup,
         start: Timestamp,
         first_fix: Option<Fix>,
-        witness: W,
+        observer: W,
     ) -> Result<Self, WorldError> {
         let mut rng = fastrand::Rng::with_seed(setup.seed);
         let mut world = Self {
-            witness,
+            observer,
             network: Network::new(setup.quality, rng.u64(..)),
             setup,
             agent: None,
             server: None,
             start,
             now: Duration::ZERO,
-            journey_end: None,
+            log_end: None,
             exchanges: BTreeMap::new(),
             messages: 0,
             rng,
@@ -98,7 +98,7 @@ impl<W: Witness> World<W> {
         world.start_server()?;
         world.start_agent()?;
         first_fix.into_iter().for_each(|fix| world.fix(fix));
-        world.shake_hands();
+        world.register_at_once();
         Ok(world)
     }
 
@@ -112,7 +112,7 @@ impl<W: Witness> World<W> {
 
     fn agent_now(&self) -> Now {
         Now {
-            trigger_time: self.journey_end.unwrap_or(self.now),
+            trigger_time: self.log_end.unwrap_or(self.now),
             ..Now::new(self.now, self.start + self.now)
         }
     }
@@ -128,7 +128,7 @@ impl<W: Witness> World<W> {
 
     pub fn act(&mut self, action: &Action) -> Result<(), WorldError> {
         self.pass_on_notices();
-        self.witness.acted(self.now, action);
+        self.observer.on_action(self.now, action);
         let (now, server_now) = (self.agent_now(), self.server_now());
         match action {
             Action::Tell(event) => {
@@ -170,12 +170,12 @@ impl<W: Witness> World<W> {
     /// it got there, and did not give up.
     pub fn settle(&mut self) -> bool {
         self.step();
-        self.journey_end.get_or_insert(self.now);
+        self.log_end.get_or_insert(self.now);
         let (mut least_left, mut patience_ends) = (u64::MAX, 0);
         while self.network.condition() == Condition::Up {
             let left = self.agent().core().undelivered();
             if left < least_left {
-                (least_left, patience_ends) = (left, self.messages + PATIENCE_MESSAGES);
+                (least_left, patience_ends) = (left, self.messages + MAX_FRUITLESS_MESSAGES);
             } else if self.messages > patience_ends {
                 return false;
             }
@@ -194,13 +194,13 @@ impl<W: Witness> World<W> {
     }
 
     /// Stops the agent, and looks into both stores.
-    pub fn finish(mut self) -> Result<(W, Holdings), WorldError> {
+    pub fn finish(mut self) -> Result<(W, StoreContents), WorldError> {
         let now = self.agent_now();
         self.agent().stop(now);
         self.pass_on_notices();
         self.network.set_condition(self.now, Condition::Silent);
-        while let Some(landing) = self.network.poll(Duration::MAX) {
-            self.witness.landed(self.now, &landing);
+        while let Some(transit) = self.network.poll(Duration::MAX) {
+            self.observer.on_transit_end(self.now, &transit);
         }
         let mut in_store = Vec::new();
         let mut store = Store::open_read_only(&self.store_path()).map_err(fault)?;
@@ -210,7 +210,7 @@ impl<W: Witness> World<W> {
         };
         store.export(keep).map_err(fault)?;
         let at_server = self.server().held_report_ids().map_err(fault)?;
-        Ok((self.witness, Holdings { at_server, in_store }))
+        Ok((self.observer, StoreContents { at_server, in_store }))
     }
 
     fn store_path(&self) -> PathBuf {
@@ -218,8 +218,7 @@ impl<W: Witness> World<W> {
     }
 
     fn deadline(&mut self) -> Option<Duration> {
-        let triggers =
-            self.agent().core().trigger_deadline().filter(|_| self.journey_end.is_none());
+        let triggers = self.agent().core().trigger_deadline().filter(|_| self.log_end.is_none());
         let timeouts = self.exchanges.values().map(|pending| pending.deadline).min();
         [
             triggers,
@@ -247,8 +246,8 @@ impl<W: Witness> World<W> {
             self.end(exchange, Err(CallError::Timeout));
         }
         self.send_calls();
-        while let Some(landing) = self.network.poll(self.now) {
-            if let Some(answer) = self.receive(landing) {
+        while let Some(transit) = self.network.poll(self.now) {
+            if let Some(answer) = self.receive(transit) {
                 self.network.send(self.now, answer);
             }
             self.send_calls();
@@ -259,7 +258,7 @@ impl<W: Witness> World<W> {
         for notice in
             self.agent.as_mut().map(|agent| agent.core_mut().take_notices()).unwrap_or_default()
         {
-            self.witness.noticed(self.now, &notice);
+            self.observer.on_notice(self.now, &notice);
         }
     }
 

@@ -5,10 +5,10 @@ use tracing::debug;
 
 use super::Handle;
 
-pub(super) async fn attend(agent: Handle) {
+pub(super) async fn notify_and_feed_watchdog(agent: Handle) {
     notify(NotifyState::Ready);
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
-    // Asking the agent shows that its loop turns, and not only this task.
+    // Asking for a snapshot shows that the agent's main loop is alive, and not only this task.
     while agent.snapshot().await.is_some() {
         notify(NotifyState::Watchdog);
         tokio::time::sleep(limit / 3).await;

@@ -1,4 +1,4 @@
-//! Takes the agent's calls to its server, under the current token.
+//! Sends the agent's calls to its server, with the current Bearer token.
 
 use http::header::AUTHORIZATION;
 use rustls::ClientConfig;
@@ -12,18 +12,19 @@ use crate::support::net::{self, Client, Redirects, TokenFile};
 /// Blanking a shorter token would only garble the words that happen to hold it.
 const SHORTEST_SECRET: usize = 6;
 
-pub(super) struct Courier {
+pub(super) struct AuthenticatedClient {
     tls: ClientConfig,
     client: Client,
     secret: Secret,
     token_file: TokenFile,
-    /// The last that could be read. A file that is being replaced may be empty for an instant.
+    /// The last token that could be read. A file that is being replaced may be empty for an
+    /// instant.
     token: Option<String>,
-    /// Why the token's file is of no use just now.
+    /// Why the token's file cannot be read just now.
     pub problem: Option<String>,
 }
 
-impl Courier {
+impl AuthenticatedClient {
     pub fn new(tls: ClientConfig, token_file: TokenFile, secret: Secret) -> Self {
         let client = Client::new(tls.clone(), Redirects::Anywhere);
         Self { tls, client, secret, token: token_file.read().ok(), token_file, problem: None }
@@ -55,7 +56,8 @@ impl Courier {
     }
 }
 
-/// A refusal's words reach the log and the status, and a server may quote what it refuses.
+/// The text of an error response reaches the log and the status, and a server may quote the
+/// request's secrets in it.
 fn without_secrets(mut response: Response, secrets: &[&str]) -> Response {
     if response.status().is_success() {
         return response;

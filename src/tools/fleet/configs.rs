@@ -13,18 +13,18 @@ use crate::support::file::{FileError, TextFile};
 pub(super) const NUMBER: &str = "{n}";
 const MAX_SPEED: f64 = 1000.0;
 
-pub(crate) struct Roster {
-    pub(super) members: Vec<Member>,
+pub(crate) struct DeviceConfigs {
+    pub(super) members: Vec<DeviceConfig>,
     /// The first device's. All drive along the same log.
     pub(super) gnss: GnssConfig,
 }
 
-pub(super) struct Member {
+pub(super) struct DeviceConfig {
     pub settings: Settings,
     pub uplink: Uplink,
 }
 
-impl Roster {
+impl DeviceConfigs {
     pub fn load(path: &Path, devices: u32) -> Result<Self, FileError> {
         let model = TextFile::read(path)?;
         let read = |number: u32| {
@@ -45,9 +45,9 @@ impl Roster {
                 let reason = format!("each device needs its own, as in \"stores/{NUMBER}.db\"");
                 return Err(model.fault("store.path", reason));
             }
-            // Real devices do not queue for one disk.
+            // Real devices each have a disk, so the fleet does not wait for syncs of its one disk.
             (settings.durability, settings.keeps_notices) = (Durability::Unsynced, true);
-            members.push(Member { settings, uplink });
+            members.push(DeviceConfig { settings, uplink });
         }
         Ok(Self { members, gnss })
     }

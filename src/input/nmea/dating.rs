@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Tally;
-use super::draft::Draft;
+use super::partial_epoch::PartialEpoch;
 use crate::model::{Fix, Timestamp};
 
 const HOUR_MS: i64 = 3_600_000;
@@ -14,7 +14,7 @@ const ROLLOVER_MS: i64 = 1024 * 7 * DAY_MS;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct TimeOfDay {
-    /// In a leap second, that of second 59.
+    /// Since midnight. A leap second is stored as second 59.
     millis: u32,
     is_leap_second: bool,
 }
@@ -27,7 +27,7 @@ impl TimeOfDay {
     /// The shorter way round the clock, leap second included; negative if this is earlier.
     pub fn millis_after(self, other: Self) -> i64 {
         let seconds = wrap(1000 * (i64::from(self.millis / 1000) - i64::from(other.millis / 1000)));
-        // A leap second lies between the second 59 that it is kept as, and the next.
+        // A leap second is stored as second 59, but comes one second after the real second 59.
         let leap = match (self.is_leap_second, other.is_leap_second) {
             (true, false) if seconds >= 0 => 1000,
             (false, true) if seconds <= 0 => -1000,
@@ -69,7 +69,7 @@ fn wrap(millis: i64) -> i64 {
     (millis + DAY_MS / 2).rem_euclid(DAY_MS) - DAY_MS / 2
 }
 
-/// An epoch as the calendar hands it on.
+/// An epoch with its date, if one is known.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Dated {
     pub time_of_day: TimeOfDay,
@@ -87,7 +87,7 @@ pub(super) enum Fallback {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Calendar {
+pub(super) struct DateResolver {
     pub fallback: Option<Fallback>,
     not_before: Option<Timestamp>,
     has_warned: bool,
@@ -96,30 +96,30 @@ pub(super) struct Calendar {
     /// Until then, the time that the fallback gave the last epoch without a fix.
     last_assumed: Option<Timestamp>,
     /// Epochs from before the first date, and how many of them may wait for it.
-    waiting: VecDeque<Draft>,
+    waiting: VecDeque<PartialEpoch>,
     max_waiting: usize,
     dated: VecDeque<Dated>,
 }
 
-impl Calendar {
+impl DateResolver {
     pub fn new(options: &super::Options, max_waiting: usize) -> Self {
         let fallback = options.date.map(Fallback::Day);
         Self { fallback, not_before: options.not_before, max_waiting, ..Self::default() }
     }
 
-    pub fn push(&mut self, draft: Draft, tally: &mut Tally) {
-        // Without a fix, a receiver's date may be its firmware's birthday.
-        let written = Self::written(&draft).filter(|_| draft.has_fix());
+    pub fn push(&mut self, partial: PartialEpoch, tally: &mut Tally) {
+        // Without a fix, a receiver may give a default date from its firmware.
+        let written = Self::written(&partial).filter(|_| partial.has_fix());
         if let (None, Some(time)) = (self.last, written) {
             self.date_back_from(time, tally);
         } else if self.last.is_none() {
-            self.waiting.push_back(draft);
+            self.waiting.push_back(partial);
             if self.waiting.len() > self.max_waiting {
-                self.give_up_on(1, tally);
+                self.release_waiting(1, tally);
             }
             return;
         }
-        self.date(&draft, tally);
+        self.date(&partial, tally);
     }
 
     pub fn pop(&mut self) -> Option<Dated> {
@@ -131,11 +131,11 @@ impl Calendar {
     }
 
     /// Stops waiting for the receiver's date.
-    pub fn settle(&mut self, tally: &mut Tally) {
-        self.give_up_on(self.waiting.len(), tally);
+    pub fn flush(&mut self, tally: &mut Tally) {
+        self.release_waiting(self.waiting.len(), tally);
     }
 
-    pub fn is_unsettled(&self) -> bool {
+    pub fn has_pending(&self) -> bool {
         !self.waiting.is_empty()
     }
 
@@ -144,58 +144,59 @@ impl Calendar {
         self.last = self.last.map(|last| last + silence);
     }
 
-    fn written(draft: &Draft) -> Option<Timestamp> {
-        let own = draft.date.map(|date| draft.time.on(date));
-        own.or_else(|| draft.nearby.map(|nearby| draft.time.following(nearby)))
+    fn written(partial: &PartialEpoch) -> Option<Timestamp> {
+        let own = partial.date.map(|date| partial.time.on(date));
+        own.or_else(|| partial.nearby_date.map(|nearby_date| partial.time.following(nearby_date)))
     }
 
     fn date_back_from(&mut self, first_written: Timestamp, tally: &mut Tally) {
-        let times = self.waiting.iter().rev().map(|draft| draft.time);
+        let times = self.waiting.iter().rev().map(|partial| partial.time);
         let first = times.fold(first_written, |later, time| time.nearest(later));
-        self.last = Some(self.past_floor(first));
-        self.settle(tally);
+        self.last = Some(self.correct_rollover(first));
+        self.flush(tally);
     }
 
-    /// Hands on the oldest `count` that wait, or all of them once a date is known.
-    fn give_up_on(&mut self, count: usize, tally: &mut Tally) {
+    /// Releases the oldest `count` waiting epochs, or all of them once a date is known.
+    fn release_waiting(&mut self, count: usize, tally: &mut Tally) {
         let mut given_up = 0;
         while given_up < count || self.last.is_some() {
-            let Some(draft) = self.waiting.pop_front() else { return };
-            self.date(&draft, tally);
+            let Some(partial) = self.waiting.pop_front() else { return };
+            self.date(&partial, tally);
             given_up += 1;
         }
     }
 
-    fn date(&mut self, draft: &Draft, tally: &mut Tally) {
-        let time = if draft.has_fix() { self.time_of_fix(draft) } else { self.time_of_void(draft) };
-        let fix = time.and_then(|time| draft.fix(time));
+    fn date(&mut self, partial: &PartialEpoch, tally: &mut Tally) {
+        let time =
+            if partial.has_fix() { self.time_of_fix(partial) } else { self.time_of_void(partial) };
+        let fix = time.and_then(|time| partial.fix(time));
         match fix {
             Some(_) => tally.fixes += 1,
-            None if draft.has_fix() => tally.undated_epochs += 1,
+            None if partial.has_fix() => tally.undated_epochs += 1,
             None => tally.void_epochs += 1,
         }
-        self.dated.push_back(Dated { time_of_day: draft.time, time, fix });
+        self.dated.push_back(Dated { time_of_day: partial.time, time, fix });
     }
 
-    fn time_of_fix(&mut self, draft: &Draft) -> Option<Timestamp> {
-        self.last = match (Self::written(draft), self.last) {
-            (Some(written), _) => Some(self.past_floor(written)),
-            (None, Some(last)) => Some(draft.time.following(last)),
-            (None, None) => self.assumed(draft.time),
+    fn time_of_fix(&mut self, partial: &PartialEpoch) -> Option<Timestamp> {
+        self.last = match (Self::written(partial), self.last) {
+            (Some(written), _) => Some(self.correct_rollover(written)),
+            (None, Some(last)) => Some(partial.time.following(last)),
+            (None, None) => self.assumed(partial.time),
         };
         self.last
     }
 
     /// After a cold start a receiver counts from some midnight, which must not move the date.
-    fn time_of_void(&mut self, draft: &Draft) -> Option<Timestamp> {
+    fn time_of_void(&mut self, partial: &PartialEpoch) -> Option<Timestamp> {
         let inferred = if let Some(last) = self.last {
-            self.last = draft.time.soon_after(last).or(self.last);
-            Some(draft.time.following(last))
+            self.last = partial.time.soon_after(last).or(self.last);
+            Some(partial.time.following(last))
         } else {
-            self.last_assumed = self.assumed(draft.time);
+            self.last_assumed = self.assumed(partial.time);
             self.last_assumed
         };
-        Self::written(draft).map(|written| self.rolled_over(written)).or(inferred)
+        Self::written(partial).map(|written| self.rolled_over(written)).or(inferred)
     }
 
     fn assumed(&self, time: TimeOfDay) -> Option<Timestamp> {
@@ -214,7 +215,7 @@ impl Calendar {
         Timestamp::from_millis(time.millis() + rollovers * ROLLOVER_MS)
     }
 
-    fn past_floor(&mut self, time: Timestamp) -> Timestamp {
+    fn correct_rollover(&mut self, time: Timestamp) -> Timestamp {
         let corrected = self.rolled_over(time);
         if corrected != time && !std::mem::replace(&mut self.has_warned, true) {
             tracing::warn!(

@@ -1,4 +1,4 @@
-//! What happened in a replay, for people: a story in sentences, and the series of the timeline.
+//! What happened in a replay: sentences for people, and the series that report.html draws.
 
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::{HistoryCancelled, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
 
-/// All times are seconds into the journey.
+/// All times are seconds since the log's first epoch.
 #[derive(Default, Serialize)]
-pub(crate) struct Chronicle {
-    pub story: Vec<Moment>,
+pub(crate) struct Timeline {
+    pub story: Vec<Line>,
     /// Each change of the link itself: `up`, `down` or `silent`.
     link: Vec<(f64, &'static str)>,
     /// Each change of what the agent believes.
@@ -29,7 +29,7 @@ pub(crate) struct Chronicle {
 }
 
 #[derive(Serialize)]
-pub(crate) struct Moment {
+pub(crate) struct Line {
     pub at: f64,
     pub text: String,
     /// How the timeline marks it, if at all.
@@ -51,11 +51,11 @@ fn seconds(time: Duration) -> f64 {
     time.as_millis() as f64 / 1000.0
 }
 
-impl Chronicle {
-    pub(super) fn acted(&mut self, now: Duration, action: &Action) {
+impl Timeline {
+    pub(super) fn on_action(&mut self, now: Duration, action: &Action) {
         let (text, link) = match action {
             Action::Tell(Event::Emergency(emergency)) => {
-                return self.tell(
+                return self.add_line(
                     now,
                     format!("An emergency begins: {}.", emergency.name()),
                     Some("emergency"),
@@ -73,16 +73,20 @@ impl Chronicle {
             Action::Tell(_) | Action::Ask(_) => return,
         };
         self.link.extend(link.map(|condition| (seconds(now), condition)));
-        self.tell(now, text.into(), None);
+        self.add_line(now, text.into(), None);
     }
 
-    pub(super) fn rested(&mut self, now: Duration, agent: &Agent) {
+    pub(super) fn on_idle(&mut self, now: Duration, agent: &Agent) {
         let (at, is_on, stored) =
             (seconds(now), agent.core().link().is_on(), agent.core().stored());
         if self.on_network.last().is_none_or(|(_, was_on)| *was_on != is_on) {
             self.on_network.push((at, is_on));
             if !is_on {
-                self.tell(now, "The agent is off network, and stores its reports.".into(), None);
+                self.add_line(
+                    now,
+                    "The agent is off network, and stores its reports.".into(),
+                    None,
+                );
             }
         }
         if self.backlog.last().is_none_or(|(_, before)| *before != stored) {
@@ -93,11 +97,11 @@ impl Chronicle {
 
     pub(super) fn give_up(&mut self) {
         let text = "The replay gives up: calls keep failing on this link.".into();
-        self.story.push(Moment { at: self.end, text, mark: None });
+        self.story.push(Line { at: self.end, text, mark: None });
     }
 
     /// A request has reached the agent.
-    pub(super) fn asked(&mut self, now: Duration, request: &LocationRequest) {
+    pub(super) fn on_request(&mut self, now: Duration, request: &LocationRequest) {
         let (text, mark) = match &request.request_location_history {
             _ if request.ext.cancel_history => return,
             Some(history) if history.number_of_reports == Some(0) => return,
@@ -107,11 +111,11 @@ impl Chronicle {
             }
             None => ("The server asks where the device is.", None),
         };
-        self.tell(now, text.into(), mark);
+        self.add_line(now, text.into(), mark);
     }
 
     /// `location` is the content of `message`, which has arrived or is lost.
-    pub(super) fn said(
+    pub(super) fn on_location(
         &mut self,
         now: Duration,
         message: &Message,
@@ -129,7 +133,7 @@ impl Chronicle {
             let text = format!(
                 "The server cancels. The agent confirms: {sent} sent, {remaining} stay stored."
             );
-            self.tell(now, text, Some("cancel"));
+            self.add_line(now, text, Some("cancel"));
         } else if let Some(status) =
             location.location_history_status.as_ref().filter(|_| is_delivered)
             && location.trigger_id.iter().any(|id| id.parse() == Ok(TriggerKind::Reconnected))
@@ -138,7 +142,7 @@ impl Chronicle {
                 "The agent first says where it is now, and that it holds {}.",
                 count(status.stored_reports as usize, "report")
             );
-            self.tell(now, text, None);
+            self.add_line(now, text, None);
         }
     }
 
@@ -148,7 +152,7 @@ impl Chronicle {
         let (line, reports, pages) = match self.transfer.filter(|_| !is_first) {
             Some((line, before, pages)) => (line, before + reports, pages + 1),
             None => {
-                self.tell(now, String::new(), None);
+                self.add_line(now, String::new(), None);
                 (self.story.len() - 1, reports, 1)
             }
         };
@@ -168,8 +172,8 @@ impl Chronicle {
         };
     }
 
-    fn tell(&mut self, now: Duration, text: String, mark: Option<&'static str>) {
-        self.story.push(Moment { at: seconds(now), text, mark });
+    fn add_line(&mut self, now: Duration, text: String, mark: Option<&'static str>) {
+        self.story.push(Line { at: seconds(now), text, mark });
     }
 }
 

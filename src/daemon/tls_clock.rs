@@ -14,19 +14,19 @@ use crate::model::Timestamp;
 use crate::support::system;
 
 #[derive(Debug, Default)]
-pub(super) struct Calendar {
+pub(super) struct TlsClock {
     latest_fix_ms: AtomicI64,
 }
 
-impl Calendar {
-    /// Makes both ends of the uplink go by a new calendar.
-    pub fn for_tls_of(uplink: &mut Uplink) -> Arc<Self> {
-        let calendar = Arc::<Self>::default();
-        uplink.tls.time_provider = calendar.clone();
+impl TlsClock {
+    /// Makes the TLS client and the callback listener check certificates against a new clock.
+    pub fn install(uplink: &mut Uplink) -> Arc<Self> {
+        let tls_clock = Arc::<Self>::default();
+        uplink.tls.time_provider = tls_clock.clone();
         if let Some(tls) = uplink.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
-            Arc::make_mut(tls).time_provider = calendar.clone();
+            Arc::make_mut(tls).time_provider = tls_clock.clone();
         }
-        calendar
+        tls_clock
     }
 
     pub fn note_fix(&self, time: Timestamp) {
@@ -40,7 +40,7 @@ impl Calendar {
     }
 }
 
-impl TimeProvider for Calendar {
+impl TimeProvider for TlsClock {
     fn current_time(&self) -> Option<UnixTime> {
         let millis = self.time(system::time()).millis().try_into().ok()?;
         Some(UnixTime::since_unix_epoch(Duration::from_millis(millis)))
@@ -56,9 +56,9 @@ mod tests {
         let [unset, set, fix] =
             ["1970-01-01T00:01:00Z", "2026-05-01T00:00:00Z", "2027-01-01T00:00:00Z"]
                 .map(|text| text.parse().unwrap());
-        let calendar = Calendar::default();
-        assert_eq!(calendar.time(unset), unset);
-        calendar.note_fix(fix);
-        assert_eq!((calendar.time(unset), calendar.time(set)), (fix, set));
+        let tls_clock = TlsClock::default();
+        assert_eq!(tls_clock.time(unset), unset);
+        tls_clock.note_fix(fix);
+        assert_eq!((tls_clock.time(unset), tls_clock.time(set)), (fix, set));
     }
 }

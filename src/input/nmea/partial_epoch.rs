@@ -1,7 +1,7 @@
-//! The sentences of one epoch, and the one fix that they make.
+//! Collects the sentences of one epoch, and makes one fix of them.
 
-use super::calendar::TimeOfDay;
-use super::sentence::{Altitude, Kind, Sentence, Spread, Velocity};
+use super::dating::TimeOfDay;
+use super::sentence::{Accuracy, Altitude, Kind, Sentence, Velocity};
 use crate::model::{Fix, Position, Timestamp};
 
 /// The range error of a single-frequency receiver under open sky, with room to spare.
@@ -39,12 +39,12 @@ impl Kinds {
 
 /// An epoch that may still lack sentences, and its date.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Draft {
+pub(super) struct PartialEpoch {
     pub time: TimeOfDay,
     /// The date that the epoch's own RMC gives.
     pub date: Option<Timestamp>,
     /// The time of a ZDA at or shortly before the epoch.
-    pub nearby: Option<Timestamp>,
+    pub nearby_date: Option<Timestamp>,
     pub kinds: Kinds,
     valid: Kinds,
     void: Kinds,
@@ -55,16 +55,16 @@ pub(super) struct Draft {
     rmc: Velocity,
     vtg: Option<Velocity>,
     hdop: Option<f64>,
-    gsa: Spread,
-    gst: Spread,
+    gsa: Accuracy,
+    gst: Accuracy,
 }
 
-impl Draft {
+impl PartialEpoch {
     pub fn new(time: TimeOfDay) -> Self {
         Self {
             time,
             date: None,
-            nearby: None,
+            nearby_date: None,
             kinds: Kinds::default(),
             valid: Kinds::default(),
             void: Kinds::default(),
@@ -74,8 +74,8 @@ impl Draft {
             rmc: Velocity::default(),
             vtg: None,
             hdop: None,
-            gsa: Spread::default(),
-            gst: Spread::default(),
+            gsa: Accuracy::default(),
+            gst: Accuracy::default(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use super::roster::NUMBER;
+use super::configs::NUMBER;
 use crate::support::system;
 
 pub(crate) const AGENTS: &str = "lmc.toml";

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::input::nmea::Epoch;
 
-pub(super) struct Journey {
+pub(super) struct TriggerClock {
     /// The clock's latest reading.
     time: Duration,
     /// An uptime, and the clock's reading then.
@@ -19,7 +19,7 @@ struct Log {
     next: Option<Epoch>,
 }
 
-impl Journey {
+impl TriggerClock {
     pub fn new(log_speed: f64) -> Self {
         Self { time: Duration::ZERO, anchor: Default::default(), log_speed, log: None }
     }
@@ -41,19 +41,19 @@ impl Journey {
 
     pub fn queue(&mut self, uptime: Duration, epoch: Epoch) {
         if self.log.is_none() {
-            self.stand_still(uptime);
+            self.pause_until(uptime);
         }
         self.log.get_or_insert(Log { began: self.time, next: None }).next = Some(epoch);
     }
 
-    /// After its log the device stands in real time, like one whose receiver fell silent.
+    /// After the log's end the clock runs in real time, as with a receiver that fell silent.
     pub fn end_log(&mut self, uptime: Duration) {
         self.log = None;
-        self.stand_still(uptime);
+        self.pause_until(uptime);
     }
 
-    /// The time up to `uptime` has not passed on this clock.
-    pub fn stand_still(&mut self, uptime: Duration) {
+    /// Keeps the time up to `uptime` from counting on this clock.
+    pub fn pause_until(&mut self, uptime: Duration) {
         self.anchor = (uptime, self.time);
     }
 
@@ -121,22 +121,22 @@ mod tests {
 
     #[test]
     fn a_log_stops_the_clock_at_each_timer_and_epoch_and_never_runs_ahead() {
-        let mut journey = Journey::new(10.0);
-        journey.queue(s(0), epoch(60));
-        assert_eq!(journey.wake_at(Some(s(20))), Some(s(2)));
-        assert_eq!((journey.advance(s(1), Some(s(20))), journey.time()), (Step::Present, s(10)));
-        assert_eq!((journey.advance(s(9), Some(s(20))), journey.time()), (Step::Timer, s(20)));
-        assert_eq!(journey.advance(s(9), Some(s(60))), Step::Epoch(epoch(60)));
-        assert_eq!(journey.advance(s(9), Some(s(60))), Step::Timer);
-        assert_eq!((journey.advance(s(9), Some(s(80))), journey.time()), (Step::Present, s(60)));
+        let mut clock = TriggerClock::new(10.0);
+        clock.queue(s(0), epoch(60));
+        assert_eq!(clock.wake_at(Some(s(20))), Some(s(2)));
+        assert_eq!((clock.advance(s(1), Some(s(20))), clock.time()), (Step::Present, s(10)));
+        assert_eq!((clock.advance(s(9), Some(s(20))), clock.time()), (Step::Timer, s(20)));
+        assert_eq!(clock.advance(s(9), Some(s(60))), Step::Epoch(epoch(60)));
+        assert_eq!(clock.advance(s(9), Some(s(60))), Step::Timer);
+        assert_eq!((clock.advance(s(9), Some(s(80))), clock.time()), (Step::Present, s(60)));
     }
 
     #[test]
     fn after_a_log_at_full_speed_time_is_real_again() {
-        let mut journey = Journey::new(f64::INFINITY);
-        journey.queue(s(5), epoch(3000));
-        assert_eq!(journey.advance(s(5), None), Step::Epoch(epoch(3000)));
-        journey.end_log(s(6));
-        assert_eq!(journey.wake_at(Some(s(3010))), Some(s(16)));
+        let mut clock = TriggerClock::new(f64::INFINITY);
+        clock.queue(s(5), epoch(3000));
+        assert_eq!(clock.advance(s(5), None), Step::Epoch(epoch(3000)));
+        clock.end_log(s(6));
+        assert_eq!(clock.wake_at(Some(s(3010))), Some(s(16)));
     }
 }
