@@ -54,6 +54,16 @@ fn imports_point_only_to_lower_layers() {
 }
 
 #[test]
+fn the_core_names_no_protocol() {
+    for file in files(source("agent")) {
+        let code = fs::read_to_string(&file).unwrap().to_lowercase();
+        for word in ["http", "gzip", "statuscode", "callback", "24.283"] {
+            assert!(!code.contains(word), "{} has {word:?}", file.display());
+        }
+    }
+}
+
+#[test]
 fn an_import_is_found_wherever_it_stands() {
     let code = "use crate::cli::A;\n// crate::tools\nf(crate::server::b(), crate::Agent);";
     assert_eq!(Vec::from_iter(imports(code)), ["cli", "server", "Agent"]);

@@ -213,7 +213,7 @@ impl Core {
         let Self { delivery, spool, reporting, .. } = self;
         let (id, lane, content) = delivery.poll(now.uptime, spool, reporting.configuration())?;
         let message = match content {
-            Content::Report(recorded, reply_to) => Message::report(recorded, reply_to),
+            Content::Report(recorded, reply_to) => Message::report(*recorded, reply_to),
             Content::Status => {
                 let message =
                     self.current_location(now, Some(TriggerKind::Reconnected), None, false);

@@ -60,7 +60,7 @@ pub(crate) enum Registration {
 
 /// What to send. The core adds the current location to a status and to a page.
 pub(super) enum Content {
-    Report(Recorded, Option<ReplyTo>),
+    Report(Box<Recorded>, Option<ReplyTo>),
     Status,
     Page(Page, Option<ReplyTo>),
 }
@@ -159,7 +159,7 @@ impl Delivery {
                 let waiting = outbox.pop()?;
                 let recorded = spool.live(waiting.id)?;
                 let reply_to = waiting.reply_to.map(|reply_to| *reply_to);
-                (Content::Report(recorded.clone(), reply_to), Sent::Report(recorded.clone()))
+                (Content::Report(recorded.clone().into(), reply_to), Sent::Report(recorded.clone()))
             }
             Lane::Status => {
                 self.announce_at = None;

@@ -7,7 +7,7 @@ use http::StatusCode;
 use tracing::info;
 
 use super::transfers::Transfers;
-use crate::protocol::http::wire::information::{Cancellation, Enquiry, Receipt};
+use crate::protocol::http::wire::information::{Cancellation, InformationRequest, Receipt};
 use crate::server::common::Context;
 use crate::server::common::incoming::{Incoming, Ticket};
 use crate::server::devices::{DeviceKey, Devices, Fetch};
@@ -20,7 +20,7 @@ const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A cancel whose confirmation waits for those of devices and partners.
 struct Unconfirmed {
-    asked: Enquiry,
+    asked: InformationRequest,
     from: Cancellation,
     /// False once a device is known to go on, or fails to say that it has stopped.
     has_stopped_devices: bool,

@@ -8,7 +8,7 @@ use http::StatusCode;
 use super::request::{HeldAnswer, Kind};
 use super::resolve::{Resolved, resolve};
 use super::target::{Progress, Target};
-use crate::protocol::http::wire::information::{Enquiry, INFORMATION_API};
+use crate::protocol::http::wire::information::{INFORMATION_API, InformationRequest};
 use crate::server::common::Context;
 use crate::server::common::access::{Caller, forbidden};
 use crate::server::common::incoming::{Incoming, created};
@@ -24,7 +24,7 @@ const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(86_400);
 pub(crate) struct Draft {
     pub id: String,
     pub kind: Kind,
-    pub asked: Enquiry,
+    pub asked: InformationRequest,
     pub resolved: Resolved,
     /// The subscription that it gives new terms.
     pub updates: Option<String>,
@@ -37,10 +37,10 @@ impl Draft {
         devices: &Devices,
         incoming: &Incoming,
     ) -> Result<Self, Problem> {
-        let mut asked = Enquiry { expires: None, ..read_body(cx, incoming)? };
+        let mut asked = InformationRequest { expires: None, ..read_body(cx, incoming)? };
         let kind = match asked {
-            Enquiry { history: Some(_), .. } => Kind::History,
-            Enquiry { status: Some(true), .. } => Kind::Status,
+            InformationRequest { history: Some(_), .. } => Kind::History,
+            InformationRequest { status: Some(true), .. } => Kind::Status,
             _ => Kind::Location,
         };
         let resolved = resolve(cx, devices, &incoming.caller, &asked, kind)?;
@@ -63,7 +63,7 @@ impl Draft {
             Some(time) if time <= cx.now.time => Err(Invalid::new("expTime", "is in the past")),
             Some(time) => Ok(time.min(cx.now.time + LONGEST_SUBSCRIPTION)),
         }?;
-        let asked = Enquiry {
+        let asked = InformationRequest {
             expires: Some(expires),
             refresh: false,
             history: None,
@@ -85,10 +85,10 @@ impl Draft {
 
     /// The console's request for all of a device's history.
     pub fn for_console(cx: &mut Context, caller: &Caller, key: DeviceKey) -> Self {
-        let mut asked = Enquiry {
+        let mut asked = InformationRequest {
             users: vec![key.user.clone()],
             history: Some(Default::default()),
-            ..Enquiry::default()
+            ..InformationRequest::default()
         };
         asked.ext.requesting_mc_service_id = Some(caller.name().into());
         let mut resolved = Resolved::default();
@@ -117,8 +117,8 @@ impl Draft {
 }
 
 /// Reads the body, and makes its `ext` say who really asks.
-fn read_body(cx: &Context, incoming: &Incoming) -> Result<Enquiry, Problem> {
-    let mut asked: Enquiry = incoming.read()?;
+fn read_body(cx: &Context, incoming: &Incoming) -> Result<InformationRequest, Problem> {
+    let mut asked: InformationRequest = incoming.read()?;
     asked.check()?;
     let member = "locationNotificationUri";
     cx.settings.check_callback(&incoming.caller, incoming.peer, member, &asked.notification_uri)?;

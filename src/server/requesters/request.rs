@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::target::{Target, TargetState};
 use crate::model::Timestamp;
-use crate::protocol::http::wire::information::Enquiry;
+use crate::protocol::http::wire::information::InformationRequest;
 use crate::protocol::http::wire::request::RequestedHistory;
 use crate::server::common::incoming::Ticket;
 use crate::server::common::outgoing::Retry;
@@ -50,7 +50,7 @@ pub(crate) struct Request {
     pub owner: String,
     pub kind: Kind,
     /// The caller's body, whose `ext` names who asks. The console's has no notification URI.
-    pub asked: Enquiry,
+    pub asked: InformationRequest,
     pub created: Timestamp,
     pub expires: Timestamp,
     pub stage: Stage,

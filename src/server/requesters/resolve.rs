@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::request::Kind;
 use super::target::Target;
-use crate::protocol::http::wire::information::Enquiry;
+use crate::protocol::http::wire::information::InformationRequest;
 use crate::server::common::Context;
 use crate::server::common::access::{Caller, User, check_may_locate, forbidden, not_found};
 use crate::server::devices::{DeviceKey, Devices};
@@ -28,7 +28,7 @@ pub(crate) fn resolve(
     cx: &Context,
     devices: &Devices,
     caller: &Caller,
-    asked: &Enquiry,
+    asked: &InformationRequest,
     kind: Kind,
 ) -> Result<Resolved, Problem> {
     // A client that was replaced still has a history, but no location or status.

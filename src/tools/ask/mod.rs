@@ -16,7 +16,9 @@ use inbox::Inbox;
 pub(crate) use output::Output;
 use url::Url;
 
-use crate::protocol::http::wire::information::{Cancellation, Enquiry, INFORMATION_API, Receipt};
+use crate::protocol::http::wire::information::{
+    Cancellation, INFORMATION_API, InformationRequest, Receipt,
+};
 use crate::support::exchange::{self, Call, CallId, Response};
 use crate::support::net::{Client, Listener, Redirects, source_address, stop_signal};
 use crate::support::problem::Problem;
@@ -86,7 +88,7 @@ impl Requester {
     /// server holds.
     pub async fn request(
         mut self,
-        asked: Enquiry,
+        asked: InformationRequest,
         mut patience: Duration,
         output: &mut Output,
     ) -> Result<(), AskError> {
@@ -136,7 +138,7 @@ impl Requester {
     /// Prints each new report until it is interrupted, or for `duration`.
     pub async fn watch(
         mut self,
-        mut asked: Enquiry,
+        mut asked: InformationRequest,
         duration: Option<Duration>,
         output: &mut Output,
     ) -> Result<(), AskError> {
@@ -162,7 +164,11 @@ impl Requester {
     }
 
     /// Returns the URL of the new resource, and the server's answer.
-    async fn create(&self, collection: &str, asked: &Enquiry) -> Result<(Url, Response), AskError> {
+    async fn create(
+        &self,
+        collection: &str,
+        asked: &InformationRequest,
+    ) -> Result<(Url, Response), AskError> {
         let root = self.api_root.as_str().trim_end_matches('/');
         let mut url =
             Url::parse(&format!("{root}{INFORMATION_API}/{collection}")).map_err(failed)?;
@@ -186,14 +192,18 @@ impl Requester {
         &self,
         method: Method,
         url: Url,
-        body: Option<&Enquiry>,
+        body: Option<&InformationRequest>,
     ) -> Result<Response, AskError> {
         let mut call = Call::new(CallId(0), method, url, CALL_TIMEOUT);
         call.headers.insert(AUTHORIZATION, self.bearer.clone());
         if let Some(asked) = body {
             let (client_id, notification_uri) =
                 (self.inbox.client_id.clone(), self.inbox.uri.clone());
-            call = call.with_json(&Enquiry { client_id, notification_uri, ..asked.clone() });
+            call = call.with_json(&InformationRequest {
+                client_id,
+                notification_uri,
+                ..asked.clone()
+            });
         }
         match self.client.send(call).await {
             Ok(response) if response.status().is_success() => Ok(response),

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{Failure, block_on};
 use crate::model::Timestamp;
-use crate::protocol::http::wire::information::Enquiry;
+use crate::protocol::http::wire::information::InformationRequest;
 use crate::protocol::http::wire::request::RequestedHistory;
 use crate::support::export::Format;
 use crate::support::file::{FileError, TextFile};
@@ -170,7 +170,7 @@ fn time(text: &str) -> Result<Timestamp, String> {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
-    let asked = args.question.enquiry()?;
+    let asked = args.question.information_request()?;
     let endpoints = args.server.endpoints()?;
     let mut output = args.question.output(if args.json { Style::Json } else { args.format })?;
     let result = block_on(async {
@@ -199,18 +199,18 @@ impl From<AskError> for Failure {
 }
 
 impl Question {
-    fn enquiry(&self) -> Result<Enquiry, Failure> {
+    fn information_request(&self) -> Result<InformationRequest, Failure> {
         let (Self::Location { whom, .. }
         | Self::Status { whom, .. }
         | Self::History { whom, .. }
         | Self::Watch { whom, .. }) = self;
-        let mut asked = Enquiry {
+        let mut asked = InformationRequest {
             users: whom.users.clone(),
             aliases: whom.alias.clone(),
             groups: whom.group.clone(),
             refresh: matches!(self, Self::Location { refresh: true, .. }),
             status: matches!(self, Self::Status { .. }).then_some(true),
-            ..Enquiry::default()
+            ..InformationRequest::default()
         };
         if let Self::History { filter, .. } = self {
             let history = RequestedHistory {

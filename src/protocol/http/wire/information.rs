@@ -21,7 +21,7 @@ const MAX_TARGETS: usize = 1024;
 #[skip_serializing_none]
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Enquiry {
+pub(crate) struct InformationRequest {
     #[serde(rename = "mclocClientID")]
     pub client_id: String,
     #[serde(rename = "locationNotificationUri")]
@@ -42,13 +42,13 @@ pub(crate) struct Enquiry {
     #[serde(rename = "expTime")]
     pub expires: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub ext: EnquiryExt,
+    pub ext: InformationRequestExt,
 }
 
 #[skip_serializing_none]
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct EnquiryExt {
+pub(crate) struct InformationRequestExt {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trigger_ids: Vec<String>,
     pub requesting_mc_service_id: Option<String>,
@@ -100,10 +100,10 @@ pub(crate) struct Receipt {
     #[serde(rename = "expTime")]
     pub expires: Option<Timestamp>,
     #[serde(default)]
-    pub ext: EnquiryExt,
+    pub ext: InformationRequestExt,
 }
 
-impl Enquiry {
+impl InformationRequest {
     pub fn check(&self) -> Result<(), Invalid> {
         let lists = [
             ("mcServiceIds", &self.users),
