@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use quick_xml::Writer;
+use quick_xml::events::BytesText;
 
 use super::{Point, text, xml};
 
@@ -26,16 +27,19 @@ pub(super) fn point(out: impl Write, point: &Point) -> io::Result<()> {
 }
 
 fn children(writer: &mut Writer<impl Write>, point: &Point) -> io::Result<()> {
-    let measure = |value: Option<f64>| value.map(|value| formatted(text::measure, value));
+    // Numbers and times need no escaping.
+    let measure = |value: Option<f64>| {
+        value.map(|value| BytesText::from_escaped(formatted(text::measure, value)))
+    };
     let separation_m = point.alt_hae_m.zip(point.alt_msl_m).map(|(hae, msl)| hae - msl);
     element(writer, "ele", measure(point.alt_msl_m.or(point.alt_hae_m)))?;
-    element(writer, "time", point.time.map(|time| time.to_string()))?;
+    element(writer, "time", point.time.map(|time| BytesText::from_escaped(time.to_string())))?;
     element(writer, "geoidheight", measure(separation_m))?;
-    element(writer, "name", point.label.as_ref())?;
-    element(writer, "cmt", point.id.as_ref())?;
-    element(writer, "desc", description(point))?;
-    element(writer, "src", point.user.as_ref())?;
-    element(writer, "type", point.kind)?;
+    element(writer, "name", point.label.as_deref().map(xml::text))?;
+    element(writer, "cmt", point.id.as_deref().map(xml::text))?;
+    element(writer, "desc", description(point).as_deref().map(xml::text))?;
+    element(writer, "src", point.user.as_deref().map(xml::text))?;
+    element(writer, "type", point.kind.map(xml::text))?;
     if point.speed_mps.or(point.bearing_deg).is_some() {
         let velocity = |writer: &mut Writer<_>| {
             element(writer, "gpxtpx:speed", measure(point.speed_mps))?;
@@ -56,17 +60,13 @@ fn description(point: &Point) -> Option<String> {
     (!words.is_empty()).then(|| words.join(" "))
 }
 
-fn element(
-    writer: &mut Writer<impl Write>,
-    name: &str,
-    text: Option<impl AsRef<str>>,
-) -> io::Result<()> {
+fn element(writer: &mut Writer<impl Write>, name: &str, text: Option<BytesText>) -> io::Result<()> {
     let Some(text) = text else { return Ok(()) };
-    writer.create_element(name).write_text_content(xml::text(text.as_ref())).map(drop)
+    writer.create_element(name).write_text_content(text).map(drop)
 }
 
 fn formatted(format: fn(&mut String, f64), value: f64) -> String {
-    let mut text = String::new();
+    let mut text = String::with_capacity(16);
     format(&mut text, value);
     text
 }
