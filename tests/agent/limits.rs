@@ -14,12 +14,12 @@ use super::*;
 const MEMORY_BOUND_KB: u64 = 100_000;
 
 /// A callback, spoken to byte by byte.
-struct Door {
+struct Endpoint {
     address: String,
     path: String,
 }
 
-impl Door {
+impl Endpoint {
     fn of(harness: &Harness, member: &str) -> Self {
         let uri = harness.server.callback(member);
         let (address, path) = uri["http://".len()..].split_once('/').unwrap();
@@ -83,20 +83,28 @@ fn assert_unharmed(harness: &mut Harness) {
 #[test]
 fn a_body_or_a_head_that_is_too_large_is_refused_without_being_kept() {
     let mut harness = Harness::start("");
-    let door = Door::of(&harness, "locationConfigUri");
+    let endpoint = Endpoint::of(&harness, "locationConfigUri");
     let cause = "larger than 262144 bytes";
-    assert_refused(&door.post(" ".repeat(20 << 20)), 413, cause);
-    assert_refused(&door.send("Content-Length: 262145", b""), 413, cause);
-    assert_refused(&door.send("Content-Length: 999999\r\nExpect: 100-continue", b""), 413, cause);
+    assert_refused(&endpoint.post(" ".repeat(20 << 20)), 413, cause);
+    assert_refused(&endpoint.send("Content-Length: 262145", b""), 413, cause);
+    assert_refused(
+        &endpoint.send("Content-Length: 999999\r\nExpect: 100-continue", b""),
+        413,
+        cause,
+    );
     let chunks = format!("1000\r\n{}\r\n", " ".repeat(0x1000)).repeat(100);
-    assert_refused(&door.send("Transfer-Encoding: chunked", chunks.as_bytes()), 413, cause);
+    assert_refused(&endpoint.send("Transfer-Encoding: chunked", chunks.as_bytes()), 413, cause);
     let bomb = gzip_bomb();
     let headers = format!("Content-Encoding: gzip\r\nContent-Length: {}", bomb.len());
-    assert_refused(&door.send(&headers, &bomb), 413, cause);
-    assert_refused(&door.send(&format!("Cookie: {}", "x".repeat(100_000)), b""), 431, "Too Large");
+    assert_refused(&endpoint.send(&headers, &bomb), 413, cause);
+    assert_refused(
+        &endpoint.send(&format!("Cookie: {}", "x".repeat(100_000)), b""),
+        431,
+        "Too Large",
+    );
 
     let largest = format!("{}{}", every_fix(), " ".repeat(262_144 - every_fix().to_string().len()));
-    assert_has(&door.post(largest), "HTTP/1.1 204");
+    assert_has(&endpoint.post(largest), "HTTP/1.1 204");
     assert_unharmed(&mut harness);
 }
 
@@ -104,7 +112,7 @@ fn a_body_or_a_head_that_is_too_large_is_refused_without_being_kept() {
 fn a_message_past_a_limit_is_refused_by_the_member_s_name() {
     let mut harness = Harness::start("");
     let [configure, ask] =
-        ["locationConfigUri", "locationRequestUri"].map(|it| Door::of(&harness, it));
+        ["locationConfigUri", "locationRequestUri"].map(|it| Endpoint::of(&harness, it));
     let criteria = |criteria: Value| configure.post(json!({ "triggeringCriteria": criteria }));
     let circle = json!({ "shape": "POINT_UNCERTAINTY_CIRCLE", "point": { "lat": 1, "lon": 1 }, "uncertainty": 9 });
     let areas = json!({ "geographicalAreaChange": { "enterSpecifcArea": { "geoAreas": vec![circle; 129] } } });
@@ -137,9 +145,9 @@ fn a_message_past_a_limit_is_refused_by_the_member_s_name() {
 #[test]
 fn garbled_requests_harm_nothing() {
     let mut harness = Harness::start("");
-    let door = Door::of(&harness, "locationRequestUri");
+    let endpoint = Endpoint::of(&harness, "locationRequestUri");
     let body = br#"{"requestLocationHistory":{"numberOfReports":9,"startTime":"2026-03-01T12:00:00Z"},"ext":{"cancelHistory":true}}"#;
-    let sound = door.request(&format!("Content-Length: {}", body.len()), body);
+    let sound = endpoint.request(&format!("Content-Length: {}", body.len()), body);
     harness.store(1);
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..300 {
@@ -147,13 +155,13 @@ fn garbled_requests_harm_nothing() {
         for _ in 0..random.usize(1..4) {
             bytes[random.usize(..sound.len())] = random.u8(..);
         }
-        let mut socket = door.connect();
+        let mut socket = endpoint.connect();
         socket.write_all(&bytes).unwrap();
         socket.shutdown(std::net::Shutdown::Write).unwrap();
         socket.read_to_end(&mut Vec::new()).unwrap();
     }
     harness.device.event("link-up");
-    wait_until("the rate to recover", || door.post("[").contains(" 400 "));
+    wait_until("the rate to recover", || endpoint.post("[").contains(" 400 "));
     assert_unharmed(&mut harness);
 }
 
@@ -187,9 +195,9 @@ fn a_server_s_endless_or_inflating_answers_harm_nothing() {
 #[test]
 fn idle_connections_make_room_for_the_server() {
     let mut harness = Harness::start("");
-    let door = Door::of(&harness, "locationRequestUri");
-    let idle: Vec<_> = (0..200).map(|_| door.connect()).collect();
-    assert_has(&door.post(json!({ "requestHistoryStatus": true })), "HTTP/1.1 200");
+    let endpoint = Endpoint::of(&harness, "locationRequestUri");
+    let idle: Vec<_> = (0..200).map(|_| endpoint.connect()).collect();
+    assert_has(&endpoint.post(json!({ "requestHistoryStatus": true })), "HTTP/1.1 200");
     let is_open = |socket: &&TcpStream| {
         socket.set_nonblocking(true).unwrap();
         socket.peek(&mut [0]).is_err()
@@ -202,14 +210,14 @@ fn idle_connections_make_room_for_the_server() {
 fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
     let mut harness = Harness::start("");
     harness.device.event("link-down");
-    let door = Door::of(&harness, "locationRequestUri");
+    let endpoint = Endpoint::of(&harness, "locationRequestUri");
     let (is_over, was_refused) = (AtomicBool::new(false), AtomicBool::new(false));
     let flood = |path: &str| {
         let request = format!(
             "POST {path} HTTP/1.1\r\nContent-Length: 29\r\n\r\n{{\"requestHistoryStatus\":true}}"
         );
         while !is_over.load(Ordering::Relaxed) {
-            let (mut socket, mut answers) = (door.connect(), String::new());
+            let (mut socket, mut answers) = (endpoint.connect(), String::new());
             socket.write_all(request.repeat(100).as_bytes()).unwrap();
             socket.shutdown(std::net::Shutdown::Write).unwrap();
             socket.read_to_string(&mut answers).unwrap();
@@ -219,7 +227,7 @@ fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
         }
     };
     std::thread::scope(|scope| {
-        for path in [&door.path, &door.path, &door.path, "/stranger"] {
+        for path in [&endpoint.path, &endpoint.path, &endpoint.path, "/stranger"] {
             scope.spawn(|| flood(path));
         }
         let work = scope.spawn(|| {
@@ -231,7 +239,7 @@ fn a_flood_of_callbacks_is_refused_and_does_not_stop_fixes_from_being_stored() {
         is_over.store(true, Ordering::Relaxed);
         worked.unwrap();
     });
-    wait_until("the rate to recover", || door.post("[").contains(" 400 "));
+    wait_until("the rate to recover", || endpoint.post("[").contains(" 400 "));
 }
 
 #[test]

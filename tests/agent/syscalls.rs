@@ -120,7 +120,7 @@ fn a_healthy_link_costs_no_write() {
     }
     harness.device.wait_for(|status| status["delivered_live"] == 30);
     let calls = trace(harness);
-    let (start, journey) = calls.split_at(reading_of(&calls, 0));
+    let (start, drive) = calls.split_at(reading_of(&calls, 0));
     assert!(start.iter().any(Call::changes_the_store), "the trace would not show a write");
-    assert_eq!(journey.iter().filter(|call| call.changes_the_store()).count(), 0);
+    assert_eq!(drive.iter().filter(|call| call.changes_the_store()).count(), 0);
 }

@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::assembler::Assembler;
 use super::dating::DateResolver;
 use super::encoding::{self, Input};
+use super::log_clock::LogClock;
 use super::scanner::Scanner;
-use super::timeline::Timeline;
 use super::{Cause, Epoch, Options, Tally};
 
 const CHUNK_BYTES: usize = 64 << 10;
@@ -55,7 +55,7 @@ pub(crate) struct LogReader {
     scanner: Scanner,
     assembler: Assembler,
     dates: DateResolver,
-    timeline: Timeline,
+    log_clock: LogClock,
     tally: Tally,
 }
 
@@ -87,7 +87,7 @@ impl LogReader {
             scanner: Scanner::new(options.ignore_checksums),
             assembler: Assembler::default(),
             dates: DateResolver::new(&options, max_undated),
-            timeline: Timeline::default(),
+            log_clock: LogClock::default(),
             tally: Tally::default(),
         }
     }
@@ -160,7 +160,7 @@ impl Iterator for LogReader {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(dated) = self.dates.pop() {
-                return Some(Ok(self.timeline.place(dated, &mut self.tally)));
+                return Some(Ok(self.log_clock.place(dated, &mut self.tally)));
             }
             if self.scan() {
                 continue;

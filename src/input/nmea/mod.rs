@@ -13,14 +13,14 @@ mod encoding;
 mod frame;
 #[cfg(feature = "daemon")]
 mod log;
+#[cfg(feature = "daemon")]
+mod log_clock;
 mod partial_epoch;
 mod scanner;
 mod sentence;
 mod tally;
 #[cfg(all(test, feature = "daemon"))]
 pub(crate) mod tests;
-#[cfg(feature = "daemon")]
-mod timeline;
 
 use std::time::Duration;
 

@@ -12,8 +12,8 @@ use tracing::error;
 
 use super::account::{Account, Counts, Published};
 use super::configs::DeviceConfig;
+use super::looped_log::Drive;
 use super::meter::Meter;
-use super::route::Drive;
 use crate::agent::Notice;
 use crate::agent::store::Store;
 use crate::daemon::{Driver, Handle, Observer, StartError};

@@ -5,9 +5,9 @@ mod account;
 mod configs;
 mod device;
 pub(crate) mod generated;
+mod looped_log;
 mod meter;
 mod outages;
-mod route;
 mod summary;
 
 use std::ops::Range;
@@ -17,9 +17,9 @@ use std::time::Duration;
 
 pub(crate) use configs::DeviceConfigs;
 use device::{Device, DevicePlan};
+use looped_log::LoopedLog;
 use meter::Meter;
 pub(crate) use meter::Progress;
-use route::Route;
 pub(crate) use summary::Summary;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -64,7 +64,7 @@ pub(crate) async fn run(
 ) -> Result<Summary, FleetError> {
     allow_files(configs.members.len() as u64)?;
     let speed = configs.gnss.speed();
-    let route = Arc::new(Route::read(configs.gnss).await.map_err(FleetError::Log)?);
+    let looped_log = Arc::new(LoopedLog::read(configs.gnss).await.map_err(FleetError::Log)?);
     let mut devices = Vec::new();
     for (number, member) in (1..).zip(configs.members) {
         devices.push(Device::start(member).await.map_err(|e| FleetError::Start(number, e))?);
@@ -78,7 +78,7 @@ pub(crate) async fn run(
     let mut running = JoinSet::new();
     for device in devices {
         let device_plan = DevicePlan {
-            epochs: route.drive(&mut random, departure, log_time),
+            epochs: looped_log.drive(&mut random, departure, log_time),
             speed,
             outages: outages::draw(plan, &mut random),
             patience: plan.patience,

@@ -1,16 +1,16 @@
-//! A replay's verdicts as JUnit XML.
+//! A replay's checked expectations as JUnit XML.
 
 use std::io;
 
 use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, Event};
 
-use super::Verdict;
+use super::Check;
 use crate::support::export::xml::{attribute, text};
 
 /// One test case for each expectation.
-pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> io::Result<Vec<u8>> {
-    let failures = verdicts.iter().filter(|verdict| !verdict.is_met()).count();
+pub(crate) fn render(suite: &str, checks: &[Check]) -> io::Result<Vec<u8>> {
+    let failures = checks.iter().filter(|check| !check.is_met()).count();
     let mut writer = Writer::new(Vec::new());
     writer.write_event(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)))?;
     new_line(&mut writer, 0)?;
@@ -19,11 +19,11 @@ pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> io::Result<Vec<u8>> {
         writer
             .create_element("testsuite")
             .with_attribute(attribute("name", suite))
-            .with_attribute(attribute("tests", &verdicts.len().to_string()))
+            .with_attribute(attribute("tests", &checks.len().to_string()))
             .with_attribute(attribute("failures", &failures.to_string()))
             .with_attribute(("errors", "0"))
             .write_inner_content(|writer| {
-                verdicts.iter().try_for_each(|verdict| case(writer, suite, verdict))?;
+                checks.iter().try_for_each(|check| case(writer, suite, check))?;
                 new_line(writer, 1)
             })?;
         new_line(writer, 0)
@@ -32,15 +32,15 @@ pub(crate) fn render(suite: &str, verdicts: &[Verdict]) -> io::Result<Vec<u8>> {
     Ok(writer.into_inner())
 }
 
-fn case(writer: &mut Writer<Vec<u8>>, suite: &str, verdict: &Verdict) -> io::Result<()> {
+fn case(writer: &mut Writer<Vec<u8>>, suite: &str, check: &Check) -> io::Result<()> {
     new_line(writer, 2)?;
     writer
         .create_element("testcase")
         .with_attribute(attribute("classname", suite))
-        .with_attribute(attribute("name", &verdict.expectation.to_string()))
+        .with_attribute(attribute("name", &check.expectation.to_string()))
         .write_inner_content(|writer| {
-            if !verdict.is_met() {
-                let message = attribute("message", &verdict.to_string());
+            if !check.is_met() {
+                let message = attribute("message", &check.to_string());
                 writer.create_element("failure").with_attribute(message).write_empty()?;
             }
             Ok(())

@@ -14,7 +14,7 @@ mod world;
 
 pub(crate) use replay::{Replay, ReplayError, replay};
 pub(crate) use scenario::{Action, Scenario};
-pub(crate) use summary::Verdict;
+pub(crate) use summary::Check;
 pub(crate) use timeline::clock;
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use super::account::{Account, Disposition};
 use super::network::Transit;
 use super::page;
 use super::scenario::{Action, Scenario};
-use super::summary::{Summary, Verdict};
+use super::summary::{Check, Summary};
 use super::timeline::Timeline;
 use super::trace::Trace;
 use super::world::{Observer, World, WorldError};
@@ -38,7 +38,7 @@ pub(crate) enum ReplayError {
 pub(crate) struct Replay {
     pub start: Timestamp,
     pub summary: Summary,
-    pub verdicts: Vec<Verdict>,
+    pub checks: Vec<Check>,
     pub timeline: Timeline,
     pub(super) reports: Vec<(Recorded, Disposition)>,
     /// Every fix, if there is a page to draw.
@@ -88,9 +88,8 @@ pub(crate) fn replay(
     let (Recorder { account, timeline, trace }, contents) = world.finish()?;
     let (reports, summary) = account.close(contents);
     let summary = Summary { fixes, ..summary };
-    let verdicts =
-        expectations.into_iter().map(|expectation| expectation.judge(&summary)).collect();
-    let replay = Replay { start, summary, verdicts, timeline, reports, path };
+    let checks = expectations.into_iter().map(|expectation| expectation.check(&summary)).collect();
+    let replay = Replay { start, summary, checks, timeline, reports, path };
     if let Some(((out, trace), wire_path)) = out.zip(trace).zip(wire_path) {
         writing(&wire_path, |_| trace.finish())?;
         writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;

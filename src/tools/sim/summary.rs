@@ -55,7 +55,8 @@ pub(crate) struct Expectation {
     count: u64,
 }
 
-pub(crate) struct Verdict {
+/// An expectation, with the count that the replay gave.
+pub(crate) struct Check {
     pub expectation: Expectation,
     found: u64,
 }
@@ -78,12 +79,12 @@ impl Expectation {
         expectation.ok_or("must be a count, or a comparison such as \">= 100\"".into())
     }
 
-    pub(super) fn judge(self, summary: &Summary) -> Verdict {
-        Verdict { found: summary.get(&self.name).expect("the name was checked"), expectation: self }
+    pub(super) fn check(self, summary: &Summary) -> Check {
+        Check { found: summary.get(&self.name).expect("the name was checked"), expectation: self }
     }
 }
 
-impl Verdict {
+impl Check {
     pub fn is_met(&self) -> bool {
         self.expectation.comparison.1.contains(&self.found.cmp(&self.expectation.count))
     }
@@ -95,7 +96,7 @@ impl fmt::Display for Expectation {
     }
 }
 
-impl fmt::Display for Verdict {
+impl fmt::Display for Check {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "expected {}, found {}", self.expectation, self.found)
     }

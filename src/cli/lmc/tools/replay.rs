@@ -12,7 +12,7 @@ use crate::cli::lmc::fixes::LogArgs;
 use crate::input::nmea::LogReader;
 use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
-use crate::tools::sim::{self, Action, Replay, ReplayError, Scenario, Verdict, junit};
+use crate::tools::sim::{self, Action, Check, Replay, ReplayError, Scenario, junit};
 
 /// The terminal shows this many lines of the timeline; report.html has them all.
 const MAX_STORY_LINES: usize = 30;
@@ -146,17 +146,13 @@ pub(super) fn play(
         let _ = writeln!(io::stderr(), "{}", log.tally());
     }
     if let Some(path) = &output.junit {
-        fs::write(path, junit::render(title, &replay.verdicts)?).map_err(|error| {
+        fs::write(path, junit::render(title, &replay.checks)?).map_err(|error| {
             Failure::failed(format!("cannot write {}: {error}", path.display()))
         })?;
     }
     let printed = print(&replay, output, title);
-    let unmet: Vec<_> = replay
-        .verdicts
-        .iter()
-        .filter(|verdict| !verdict.is_met())
-        .map(Verdict::to_string)
-        .collect();
+    let unmet: Vec<_> =
+        replay.checks.iter().filter(|check| !check.is_met()).map(Check::to_string).collect();
     if unmet.is_empty() { Ok(printed?) } else { Err(Failure::failed(unmet.join("; "))) }
 }
 

@@ -26,12 +26,12 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
             report.trigger_ids(),
         ))
     });
-    let verdicts = replay.verdicts.iter().map(|verdict| (verdict.is_met(), verdict.to_string()));
+    let checks = replay.checks.iter().map(|check| (check.is_met(), check.to_string()));
     let data = json!({
         "title": title,
         "start": replay.start,
         "summary": replay.summary.rows(),
-        "verdicts": Vec::from_iter(verdicts),
+        "verdicts": Vec::from_iter(checks),
         "path": Vec::from_iter(path.copied().map(degrees)),
         "points": Vec::from_iter(points),
         "chronicle": replay.timeline,

@@ -12,13 +12,13 @@ const MAX_ORDINARY_STEP_MS: i64 = 1000;
 const MAX_WARNINGS: u64 = 5;
 
 #[derive(Debug, Default)]
-pub(super) struct Timeline {
+pub(super) struct LogClock {
     last: Option<Dated>,
     offset: Duration,
     last_step_ms: Option<i64>,
 }
 
-impl Timeline {
+impl LogClock {
     pub fn place(&mut self, epoch: Dated, tally: &mut Tally) -> Epoch {
         if let Some(last) = self.last.replace(epoch) {
             let step_ms = gap_ms(&last, &epoch).unwrap_or_else(|| {

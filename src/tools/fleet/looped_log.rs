@@ -14,11 +14,11 @@ const MAX_EPOCHS: usize = 100_000;
 const LOOP_GAP: Duration = Duration::from_secs(1);
 
 /// Never empty.
-pub(super) struct Route(Vec<Epoch>);
+pub(super) struct LoopedLog(Vec<Epoch>);
 
 /// One device's epochs, with the times of its own drive. The last lies exactly at the drive's end.
 pub(super) struct Drive {
-    route: Arc<Route>,
+    looped_log: Arc<LoopedLog>,
     index: usize,
     /// Of the epoch at `index`; `None` once the drive is over.
     offset: Option<Duration>,
@@ -26,7 +26,7 @@ pub(super) struct Drive {
     length: Duration,
 }
 
-impl Route {
+impl LoopedLog {
     pub async fn read(gnss: GnssConfig) -> Result<Self, String> {
         let name = gnss.source.to_string();
         if !Path::new(&name).is_file() {
@@ -52,7 +52,7 @@ impl Route {
         // Real devices are not switched on in the same millisecond.
         let offset = Some(Duration::from_millis(random.u64(..1000)));
         Drive {
-            route: self.clone(),
+            looped_log: self.clone(),
             index: random.usize(..self.0.len()),
             offset,
             departure,
@@ -69,7 +69,7 @@ impl Iterator for Drive {
         if offset >= self.length {
             return Some(Epoch { offset: self.length, time: None, fix: None });
         }
-        let (epochs, time) = (&self.route.0, self.departure + offset);
+        let (epochs, time) = (&self.looped_log.0, self.departure + offset);
         let here = epochs[self.index];
         let step = epochs.get(self.index + 1).map_or(LOOP_GAP, |next| next.offset - here.offset);
         (self.index, self.offset) = ((self.index + 1) % epochs.len(), Some(offset + step));
@@ -90,7 +90,7 @@ mod tests {
             fix: Position::new(second as f64, 0.0).map(|at| Fix::new(Timestamp::MIN, at)),
         };
         let drive = Drive {
-            route: Arc::new(Route([0, 1, 5].map(epoch).into())),
+            looped_log: Arc::new(LoopedLog([0, 1, 5].map(epoch).into())),
             index: 1,
             offset: Some(Duration::ZERO),
             departure: Timestamp::from_millis(7000),
