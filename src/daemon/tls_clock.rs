@@ -1,5 +1,5 @@
-//! The date by which certificates are judged. A device without a battery starts in 1970, when none
-//! is valid yet, so until the system's clock is set the receiver's stands in.
+//! The date by which certificates are judged. A device without a battery starts in 1970, or on the
+//! day when it was last switched off, and a new certificate is not valid yet by such a clock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -9,7 +9,6 @@ use rustls::pki_types::UnixTime;
 use rustls::time_provider::TimeProvider;
 
 use super::Uplink;
-use crate::input::nmea::NOT_BEFORE;
 use crate::model::Timestamp;
 use crate::support::system;
 
@@ -33,10 +32,10 @@ impl TlsClock {
         self.latest_fix_ms.store(time.millis(), Ordering::Relaxed);
     }
 
-    /// A clock that is set always wins, so a false signal cannot revive an expired certificate.
+    /// The later of the two, so a false signal cannot revive an expired certificate.
     fn time(&self, system_time: Timestamp) -> Timestamp {
         let latest_fix = Timestamp::from_millis(self.latest_fix_ms.load(Ordering::Relaxed));
-        if system_time >= NOT_BEFORE { system_time } else { latest_fix.max(system_time) }
+        latest_fix.max(system_time)
     }
 }
 
@@ -52,13 +51,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_receiver_stands_in_only_for_a_clock_that_is_not_set() {
-        let [unset, set, fix] =
-            ["1970-01-01T00:01:00Z", "2026-05-01T00:00:00Z", "2027-01-01T00:00:00Z"]
+    fn the_receiver_moves_the_date_forward_and_never_back() {
+        let [behind, fix, ahead] =
+            ["2026-04-28T00:00:00Z", "2026-05-01T00:00:00Z", "2027-01-01T00:00:00Z"]
                 .map(|text| text.parse().unwrap());
         let tls_clock = TlsClock::default();
-        assert_eq!(tls_clock.time(unset), unset);
+        assert_eq!(tls_clock.time(behind), behind);
         tls_clock.note_fix(fix);
-        assert_eq!((tls_clock.time(unset), tls_clock.time(set)), (fix, set));
+        assert_eq!((tls_clock.time(behind), tls_clock.time(ahead)), (fix, ahead));
     }
 }

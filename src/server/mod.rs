@@ -12,6 +12,7 @@ mod device_calls;
 mod devices;
 pub(crate) mod driver;
 mod history;
+pub(crate) mod init;
 mod parts;
 mod requesters;
 mod route;

@@ -1,7 +1,9 @@
 //! Real handshakes in both directions, under a private authority.
 
+use std::io::Write;
 use std::sync::Arc;
 
+use chrono::{DateTime, Datelike, TimeDelta, Utc};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair, date_time_ymd};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -207,4 +209,106 @@ fn with_the_clock_in_1970_the_receiver_s_date_lets_tls_work() {
     device.wait_until_configured();
     receiver.drive(1);
     wait_until("a report with the receiver's time", || seconds(&server.reports()).contains(&1));
+}
+
+/// An RMC sentence of this day, and the day as a certificate has it.
+fn days_from_now(days: i64) -> (String, CertificateParams) {
+    #[expect(clippy::disallowed_methods, reason = "the agent under test reads the real clock")]
+    let day = DateTime::<Utc>::from(std::time::SystemTime::now()) + TimeDelta::days(days);
+    let body =
+        format!("GPRMC,120000.00,A,4807.0380,N,01131.4100,E,0.0,0.0,{},,,A", day.format("%d%m%y"));
+    let mut params = CertificateParams::new([HERE.into()]).unwrap();
+    params.not_before = date_time_ymd(day.year(), day.month() as u8, day.day() as u8);
+    (format!("${body}*{:02X}\r\n", body.bytes().fold(0, |sum, byte| sum ^ byte)), params)
+}
+
+#[test]
+fn with_the_clock_days_behind_the_receiver_s_later_date_is_used() {
+    let (ours, key) = (Authority::new("ours"), KeyPair::generate().unwrap());
+    let certificate = days_from_now(2).1.signed_by(&key, &ours.0).unwrap();
+    let server = Papers(certificate.pem(), key.serialize_pem()).serve(None);
+    let device = device_of(&ours, &server.url, TRUST);
+    let ((mut receiver, _far), _agent) = (pty_at(&device.path("gnss")), device.start());
+    device.wait_for(|status| says(&status["reason"], "not valid yet"));
+    receiver.write_all(days_from_now(3).0.as_bytes()).unwrap();
+    device.wait_until_configured();
+}
+
+#[test]
+fn a_receiver_s_false_date_does_not_make_a_certificate_expire() {
+    let (ours, key) = (Authority::new("ours"), KeyPair::generate().unwrap());
+    let mut params = days_from_now(-1).1;
+    params.not_after = days_from_now(2).1.not_before;
+    let server = Papers(params.signed_by(&key, &ours.0).unwrap().pem(), key.serialize_pem());
+    let server = server.serve(None);
+    server.script(|_| Some(Reply::Raw(Vec::new())));
+    let device = device_of(&ours, &server.url, TRUST);
+    let ((mut receiver, _far), _agent) = (pty_at(&device.path("gnss")), device.start());
+    receiver.write_all(days_from_now(400).0.as_bytes()).unwrap();
+    device.wait_for(|status| status["fixes"] == 1);
+    server.wait_for(server.requests("POST", "").len() + 2, "POST", "");
+}
+
+/// As `openssl req -x509` makes one: signed by itself, and marked as an authority.
+fn self_signed(names: &[&str], until_year: i32) -> Papers {
+    let mut params = CertificateParams::new(Vec::from_iter(names.iter().map(|it| it.to_string())));
+    let (params, key) = (params.as_mut().unwrap(), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.not_after = date_time_ymd(until_year, 1, 1);
+    Papers(params.self_signed(&key).unwrap().pem(), key.serialize_pem())
+}
+
+#[test]
+fn a_self_signed_certificate_is_trusted_only_if_it_is_the_ca_file_and_otherwise_sound() {
+    for (papers, is_listed, reason) in [
+        (self_signed(&[HERE], FAR_FUTURE), true, None),
+        (self_signed(&[HERE], FAR_FUTURE), false, Some("/ca.pem")),
+        (self_signed(&[HERE], 2021), true, Some("expired at 2021-01-01")),
+        (self_signed(&[], FAR_FUTURE), true, Some("subjectAltName=IP:127.0.0.1")),
+        (self_signed(&["lms.example.org"], FAR_FUTURE), true, Some("lms.example.org")),
+    ] {
+        let server = papers.serve(None);
+        let device = Device::new(&server.url);
+        device.set(TRUST);
+        device
+            .write("ca.pem", if is_listed { papers.0 } else { self_signed(&[HERE], FAR_FUTURE).0 });
+        let _agent = device.start();
+        match reason {
+            None => device.wait_until_configured(),
+            Some(reason) => {
+                device.wait_for(|status| says(&status["reason"], reason));
+                assert!(server.requests("POST", "").is_empty());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_client_certificate_that_the_server_refuses_is_named() {
+    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let server = ours.issue(HERE, FAR_FUTURE).serve(Some(&theirs));
+    let device = device_of(&ours, &server.url, MUTUAL);
+    let _agent = device.start();
+    device.wait_for(|status| says(&status["reason"], "refuses the certificate in cert-file"));
+}
+
+#[test]
+fn a_file_that_tls_cannot_use_is_named_with_its_remedy() {
+    let ours = Authority::new("ours");
+    let Papers(certificate, key) = ours.issue(HERE, FAR_FUTURE);
+    let locked = key.replace("PRIVATE", "ENCRYPTED PRIVATE");
+    for (name, content, blamed, remedy) in [
+        ("own.pem", &include_bytes!("version-1.pem")[..], "cert-file", "again as version 3"),
+        ("own.pem", key.as_bytes(), "cert-file", "goes in key-file"),
+        ("own.key", certificate.as_bytes(), "key-file", "goes in cert-file"),
+        ("own.key", locked.as_bytes(), "key-file", "takes the passphrase off"),
+        ("ca.pem", &ours.0.der()[..], "ca-file", "convert DER"),
+        ("ca.pem", &certificate.as_bytes()[..200], "ca-file", "copy the file again"),
+    ] {
+        let device = device_of(&ours, "https://localhost", MUTUAL);
+        device.write(name, content);
+        let error = device.lmc(&["check"]).failure(2);
+        assert_has(&error, &format!("server.tls.{blamed}: {name}: "));
+        assert_has(&error, remedy);
+    }
 }

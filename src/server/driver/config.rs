@@ -73,6 +73,20 @@ struct PartnerKeys {
 }
 
 impl Config {
+    /// What the server would do, in a few words.
+    pub fn summary(&self) -> String {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let reporting = match self.settings.reporting {
+            Some(_) => "",
+            None => "; without `reporting`, devices get no criteria from it",
+        };
+        format!(
+            "it listens on {scheme}://{} and stores in {}{reporting}",
+            self.listen,
+            self.store.display()
+        )
+    }
+
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let file = TextFile::read(path)?;
         let keys: Keys = file.toml()?;

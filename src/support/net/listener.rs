@@ -130,7 +130,10 @@ impl<H: Handler> Connection<H> {
         let Some(tls) = tls else { return self.serve_http(stream).await };
         match timeout(self.shared.limits.head_timeout, tls.accept(stream)).await {
             Ok(Ok(stream)) => self.serve_http(stream).await,
-            Ok(Err(error)) => debug!(peer = %self.peer, "TLS handshake failed: {error}"),
+            Ok(Err(error)) => {
+                let reason = super::tls::explain(&error).unwrap_or_else(|| error.to_string());
+                debug!(peer = %self.peer, "TLS handshake failed: {reason}");
+            }
             Err(_) => debug!(peer = %self.peer, "TLS handshake timed out"),
         }
     }

@@ -1,6 +1,7 @@
 //! `lmc ask`: a requester. It sends one request or subscription, and takes the notifications on a
 //! port of its own.
 
+mod configure;
 mod inbox;
 mod output;
 
@@ -10,6 +11,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use configure::configure;
 use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderValue, Method};
 use inbox::Inbox;

@@ -1,5 +1,6 @@
 //! `lmc ask`.
 
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,18 +11,19 @@ use super::{Failure, block_on};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::information::InformationRequest;
 use crate::protocol::http::wire::request::RequestedHistory;
+use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::export::Format;
 use crate::support::file::{FileError, TextFile};
 use crate::support::json;
 use crate::support::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
 use crate::support::system;
-use crate::tools::ask::{AskError, Endpoints, Output, Requester};
+use crate::tools::ask::{AskError, Endpoints, Output, Requester, configure};
 
 /// Ask a server where users are or were, as a dispatcher does
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(subcommand)]
-    question: Question,
+    action: Action,
     /// How to print the answer
     #[arg(long, global = true, value_enum, default_value_t)]
     format: Style,
@@ -30,6 +32,30 @@ pub(crate) struct Args {
     json: bool,
     #[command(flatten)]
     server: ServerArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    #[command(flatten)]
+    Question(Question),
+    /// Change what devices report, and when
+    Configure(Configure),
+}
+
+#[derive(clap::Args)]
+struct Configure {
+    /// MC service IDs, such as sip:unit7@mcptt.example.org
+    #[arg(value_name = "ID", required_unless_present = "group")]
+    users: Vec<String>,
+    /// The members of this group
+    #[arg(long, value_name = "ID")]
+    group: Vec<String>,
+    /// The new LocationConfiguration, as JSON
+    #[arg(long, value_name = "FILE")]
+    reporting: PathBuf,
+    /// Merge it into the configuration in force, and do not replace that
+    #[arg(long)]
+    update: bool,
 }
 
 #[derive(clap::Subcommand)]
@@ -140,7 +166,7 @@ struct ServerArgs {
     #[arg(long, global = true, value_name = "FILE", env = "LMC_TOKEN_FILE")]
     token_file: Option<PathBuf>,
     /// Trust only this authority
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", env = "LMC_CA_FILE")]
     ca_file: Option<PathBuf>,
     /// A client certificate
     #[arg(long, global = true, value_name = "FILE", requires = "key_file")]
@@ -170,13 +196,41 @@ fn time(text: &str) -> Result<Timestamp, String> {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
-    let asked = args.question.information_request()?;
-    let endpoints = args.server.endpoints()?;
-    let mut output = args.question.output(if args.json { Style::Json } else { args.format })?;
+    let style = if args.json { Style::Json } else { args.format };
+    match args.action {
+        Action::Question(question) => ask(question, style, args.server),
+        Action::Configure(change) => change.send(style, args.server),
+    }
+}
+
+impl Configure {
+    fn send(self, style: Style, server: ServerArgs) -> Result<(), Failure> {
+        let document = ConfigurationDocument::load(&self.reporting)?;
+        let endpoints = server.endpoints(false)?;
+        let users = self.users.iter().map(|id| (id, Target::User(id.clone())));
+        let groups = self.group.iter().map(|id| (id, Target::Group(id.clone())));
+        block_on(async {
+            for (id, target) in users.chain(groups) {
+                configure(&endpoints, &document, self.update, &target).await?;
+                let line = match style {
+                    Style::Json => serde_json::json!({ "configured": id }).to_string(),
+                    _ => format!("{id}: the server has the configuration, and passes it on"),
+                };
+                writeln!(io::stdout(), "{line}")?;
+            }
+            Ok(())
+        })
+    }
+}
+
+fn ask(question: Question, style: Style, server: ServerArgs) -> Result<(), Failure> {
+    let asked = question.information_request()?;
+    let endpoints = server.endpoints(true)?;
+    let mut output = question.output(style)?;
     let result = block_on(async {
         let requester = Requester::start(endpoints)?;
         let pace = asked.history.as_ref().map_or(Duration::ZERO, RequestedHistory::pace);
-        Ok(match args.question {
+        Ok(match question {
             Question::Watch { duration, .. } => requester.watch(asked, duration, &mut output).await,
             Question::Location { wait, .. }
             | Question::Status { wait, .. }
@@ -247,7 +301,7 @@ impl Question {
 }
 
 impl ServerArgs {
-    fn endpoints(self) -> Result<Endpoints, Failure> {
+    fn endpoints(self, takes_notifications: bool) -> Result<Endpoints, Failure> {
         let url = |flag, text: &str| {
             peer_url(text, self.allow_plain_http).map_err(|reason| {
                 Failure::usage(format!(
@@ -261,7 +315,11 @@ impl ServerArgs {
             self.advertise.as_deref().map(|text| url("--advertise", text)).transpose()?;
         let is_local =
             self.listen.map_or(is_loopback(&api_root), |listen| listen.ip().is_loopback());
-        if !is_local && self.listen_cert_file.is_none() && !self.allow_plain_http {
+        if takes_notifications
+            && !is_local
+            && self.listen_cert_file.is_none()
+            && !self.allow_plain_http
+        {
             return Err(Failure::usage(
                 "notifications off loopback need --listen-cert-file, or --allow-plain-http",
             ));
