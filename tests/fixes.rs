@@ -37,7 +37,8 @@ fn a_fix_is_a_json_line_and_the_last_word_is_what_was_skipped() {
     assert_eq!(
         out,
         "{\"time\":\"2026-03-01T12:00:00.000Z\",\"lat\":48.1173,\"lon\":-11.5,\"alt_msl_m\":545.4,\
-         \"alt_hae_m\":592.3,\"speed_mps\":5.144,\"bearing_deg\":90.0,\"accuracy_m\":4.5}\n"
+         \"alt_hae_m\":592.3,\"speed_mps\":5.144,\"bearing_deg\":90.0,\"accuracy_m\":4.5,\
+         \"satellites_used\":8,\"fix_type\":\"3d\",\"hdop\":0.9}\n"
     );
     assert_eq!((code, &*errors), (0, "1 fix from 3 sentences; skipped 1 sentence cut short\n"));
 }
@@ -50,8 +51,9 @@ fn a_log_without_a_date_is_bad_usage_until_it_gets_one() {
     assert_eq!(code, 0);
     assert_eq!(
         out,
-        "time,lat,lon,alt_msl_m,alt_hae_m,speed_mps,bearing_deg,accuracy_m,measurement_code\n\
-         2026-03-01T12:00:00.000Z,48.1173,-11.5,545.4,592.3,,,4.5,\n"
+        "time,lat,lon,alt_msl_m,alt_hae_m,speed_mps,bearing_deg,accuracy_m,measurement_code,\
+         satellites_used,fix_type,hdop\n\
+         2026-03-01T12:00:00.000Z,48.1173,-11.5,545.4,592.3,,,4.5,,8,3d,0.9\n"
     );
 }
 

@@ -63,6 +63,9 @@ pub(crate) struct FixStatus {
     pub lon: f64,
     pub age_s: f64,
     pub fresh: bool,
+    pub satellites_used: Option<u8>,
+    pub fix_type: Option<String>,
+    pub hdop: Option<f64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -129,6 +132,9 @@ impl FixStatus {
             lon: fix.position.lon(),
             age_s: situation.fix_age(now)?.as_millis() as f64 / 1000.0,
             fresh: situation.measurement(now) != Some(Measurement::LastKnown),
+            satellites_used: fix.satellites_used,
+            fix_type: fix.fix_type.map(|fix_type| fix_type.name().into()),
+            hdop: fix.hdop,
         })
     }
 }

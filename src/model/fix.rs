@@ -44,6 +44,34 @@ impl Position {
     }
 }
 
+/// What kind of solution a receiver has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FixType {
+    /// Too few satellites for an altitude.
+    TwoD,
+    /// Position and altitude.
+    ThreeD,
+    /// Corrected by SBAS or a reference station.
+    Differential,
+    /// Real-time kinematic, with its ambiguities unresolved.
+    RtkFloat,
+    /// Real-time kinematic, with its ambiguities resolved.
+    RtkFixed,
+}
+
+impl FixType {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::TwoD => "2d",
+            Self::ThreeD => "3d",
+            Self::Differential => "dgps",
+            Self::RtkFloat => "rtk-float",
+            Self::RtkFixed => "rtk-fixed",
+        }
+    }
+}
+
 /// One epoch of a receiver. What the receiver did not say is `None`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
@@ -66,6 +94,12 @@ pub struct Fix {
     pub vertical_accuracy_m: Option<f64>,
     /// Whether the receiver estimated the position without satellites.
     pub dead_reckoning: bool,
+    /// How many satellites the solution uses.
+    pub satellites_used: Option<u8>,
+    /// What kind of solution it is.
+    pub fix_type: Option<FixType>,
+    /// Horizontal dilution of precision.
+    pub hdop: Option<f64>,
 }
 
 impl Fix {
@@ -81,6 +115,9 @@ impl Fix {
             accuracy_m: None,
             vertical_accuracy_m: None,
             dead_reckoning: false,
+            satellites_used: None,
+            fix_type: None,
+            hdop: None,
         }
     }
 

@@ -15,7 +15,7 @@ pub(crate) use criteria::{
     Adaptive, Configuration, Criteria, Edge, Items, Profile, Rule, Signal, Trigger, TriggerKind,
 };
 pub use event::{Emergency, Event, EventError};
-pub use fix::{Fix, Position};
+pub use fix::{Fix, FixType, Position};
 pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};

@@ -38,6 +38,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         ("link", Some(link(status))),
         ("emergency", status.emergency.then(|| "on".into())),
         ("fix", Some(fix(status))),
+        ("quality", list(&quality(status))),
         ("cell", list(&status.serving_cells)),
         ("aliases", list(&status.aliases)),
         ("criteria", Some(list(&status.criteria).unwrap_or_else(|| no_criteria(status).into()))),
@@ -86,6 +87,16 @@ fn fix(status: &Status) -> String {
     let stale =
         if fix.fresh { String::new() } else { format!(" (last known, {:.0} s old)", fix.age_s) };
     format!("{:.6}, {:.6} at {}{stale}", fix.lat, fix.lon, fix.time)
+}
+
+fn quality(status: &Status) -> Vec<String> {
+    let Some(fix) = &status.fix else { return Vec::new() };
+    let parts = [
+        fix.fix_type.as_ref().map(|name| format!("{} fix", name.to_uppercase())),
+        fix.satellites_used.map(|count| format!("satellites used: {count}")),
+        fix.hdop.map(|hdop| format!("HDOP {hdop}")),
+    ];
+    parts.into_iter().flatten().collect()
 }
 
 fn no_criteria(status: &Status) -> &'static str {

@@ -22,8 +22,8 @@ pub(super) struct Assembler {
     /// Whether the source has paused since. A sentence without a time then belongs to the next
     /// epoch.
     has_paused: bool,
-    /// The VTG, GSA and GST that came ahead of their epoch.
-    early: [Option<Sentence>; 3],
+    /// The VTG, GSA, GST and GBS that came ahead of their epoch.
+    early: [Option<Sentence>; 4],
     /// The newest date and time from a sentence that belongs to no epoch, such as an early ZDA.
     nearby_date: Option<Timestamp>,
     /// The last time of each kind that carries a position.

@@ -21,6 +21,8 @@ pub(super) enum Rule {
     /// A or V; the text stands in for an empty field.
     Status(&'static str),
     Quality,
+    /// A count, which is noted. The crate gets a zero.
+    Satellites,
     /// One mode letter a constellation.
     Modes,
     /// The unit of an altitude.
@@ -42,6 +44,7 @@ pub(super) struct Notes {
     pub is_leap_second: bool,
     /// The decimals of the latitude's minutes.
     pub decimals: usize,
+    pub satellites: Option<u8>,
 }
 
 /// Missing fields read as empty, and surplus ones are dropped.
@@ -66,6 +69,7 @@ pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
             Rule::Year => year(fields.next(), out),
             Rule::Status(absent) => status(fields.next(), absent),
             Rule::Quality => quality(fields.next()),
+            Rule::Satellites => satellites(fields.next(), &mut notes),
             Rule::Modes => modes(fields.next()),
             Rule::Metres => matches!(fields.next(), "" | "M" | "m").then_some(""),
         };
@@ -196,6 +200,11 @@ fn quality(text: &str) -> Option<&str> {
         "9" => Some("2"),
         digit => (digit.len() == 1 && is_digits(digit)).then_some(digit),
     }
+}
+
+fn satellites(text: &str, notes: &mut Notes) -> Option<&'static str> {
+    notes.satellites = text.parse().ok();
+    (notes.satellites.is_some() || number(text).is_some()).then_some("0")
 }
 
 /// The best of the letters: a fix, else dead reckoning, else none.

@@ -2,7 +2,7 @@
 
 use super::dating::TimeOfDay;
 use super::sentence::{Accuracy, Altitude, Kind, Sentence, Velocity};
-use crate::model::{Fix, Position, Timestamp};
+use crate::model::{Fix, FixType, Position, Timestamp};
 
 /// The range error of a single-frequency receiver under open sky, with room to spare.
 const METRES_PER_DOP: f64 = 5.0;
@@ -14,8 +14,8 @@ const ROUNDING_MS: i64 = 10;
 /// A set of sentence kinds, with those of talker GN apart from the others.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Kinds {
-    single: u8,
-    combined: u8,
+    single: u16,
+    combined: u16,
 }
 
 impl Kinds {
@@ -32,7 +32,7 @@ impl Kinds {
         Self { single: self.single | other.single, combined: self.combined | other.combined }
     }
 
-    fn of_any_talker(self) -> u8 {
+    fn of_any_talker(self) -> u16 {
         self.single | self.combined
     }
 }
@@ -57,6 +57,12 @@ pub(super) struct PartialEpoch {
     hdop: Option<f64>,
     gsa: Accuracy,
     gst: Accuracy,
+    gbs: Accuracy,
+    satellites: Option<u8>,
+    /// 2D or 3D, from GSA.
+    dimensions: Option<FixType>,
+    /// Differential or RTK, from GGA.
+    corrections: Option<FixType>,
 }
 
 impl PartialEpoch {
@@ -76,6 +82,10 @@ impl PartialEpoch {
             hdop: None,
             gsa: Accuracy::default(),
             gst: Accuracy::default(),
+            gbs: Accuracy::default(),
+            satellites: None,
+            dimensions: None,
+            corrections: None,
         }
     }
 
@@ -94,9 +104,12 @@ impl PartialEpoch {
         match sentence.kind {
             Kind::Rmc | Kind::Gga | Kind::Gns | Kind::Gll => self.add_position(sentence),
             Kind::Vtg => self.vtg = self.vtg.or(Some(values.velocity)),
-            Kind::Gsa if self.gsa.horizontal.is_none() => self.gsa = values.spread,
+            Kind::Gsa if self.gsa.horizontal.is_none() => {
+                (self.gsa, self.dimensions) = (values.spread, values.fix_type.or(self.dimensions));
+            }
+            Kind::Gbs if self.gbs.horizontal.is_none() => self.gbs = values.spread,
             Kind::Gst if self.gst.horizontal.is_none() => self.gst = values.spread,
-            Kind::Gsa | Kind::Gst | Kind::Zda => {}
+            Kind::Gsa | Kind::Gst | Kind::Gbs | Kind::Zda => {}
         }
     }
 
@@ -119,6 +132,9 @@ impl PartialEpoch {
         self.is_dead_reckoning |= values.is_dead_reckoning;
         self.altitude = self.altitude.or(values.altitude);
         self.hdop = self.hdop.or(values.spread.horizontal);
+        // GGA often stops counting at 12, where GNS goes on.
+        self.satellites = self.satellites.max(values.satellites);
+        self.corrections = self.corrections.or(values.fix_type);
         if self.rmc.speed_mps.is_none() && sentence.kind == Kind::Rmc {
             self.rmc = values.velocity;
         }
@@ -136,18 +152,36 @@ impl PartialEpoch {
         let (position, _) = self.position.filter(|_| self.has_fix())?;
         let velocity = self.velocity();
         let from_dop = |dop: Option<f64>| dop.map(|dop| dop * METRES_PER_DOP);
+        let hdop = self.hdop.or(self.gsa.horizontal);
         Some(Fix {
             alt_msl_m: self.altitude.map(|altitude| altitude.msl_m),
             alt_hae_m: self.altitude.and_then(|it| Some(it.msl_m + it.separation_m?)),
             speed_mps: velocity.speed_mps,
             bearing_deg: velocity.bearing_deg,
-            accuracy_m: self.gst.horizontal.or(from_dop(self.hdop.or(self.gsa.horizontal))),
+            accuracy_m: self.gst.horizontal.or(self.gbs.horizontal).or(from_dop(hdop)),
             vertical_accuracy_m: self
                 .altitude
-                .and(self.gst.vertical.or(from_dop(self.gsa.vertical))),
+                .and(self.gst.vertical.or(self.gbs.vertical).or(from_dop(self.gsa.vertical))),
             dead_reckoning: self.is_dead_reckoning,
+            satellites_used: self.satellites,
+            fix_type: self.fix_type(),
+            hdop,
             ..Fix::new(time, position)
         })
+    }
+
+    /// Without GSA, the satellites tell: it takes four to solve for an altitude.
+    fn fix_type(&self) -> Option<FixType> {
+        let inferred = match self.satellites {
+            _ if self.is_dead_reckoning => None,
+            Some(3) => Some(FixType::TwoD),
+            Some(4..) => self.altitude.map(|_| FixType::ThreeD),
+            _ => None,
+        };
+        match self.dimensions.or(inferred) {
+            Some(FixType::TwoD) => Some(FixType::TwoD),
+            dimensions => self.corrections.or(dimensions),
+        }
     }
 
     /// VTG has no time, so it only fills in for RMC, and only where the two agree.

@@ -3,13 +3,13 @@
 use std::ops::RangeInclusive;
 
 use chrono::{Datelike, NaiveDate, NaiveTime, Timelike};
-use nmea::sentences::{self, FaaMode, FixType, rmc::RmcStatusOfFix};
+use nmea::sentences::{self, FaaMode, FixType as Quality, rmc::RmcStatusOfFix};
 use nmea::{NmeaSentence, SentenceType};
 
 use super::clean::{self, Notes, Rule};
 use super::dating::TimeOfDay;
 use super::midnight;
-use crate::model::{Position, Timestamp};
+use crate::model::{FixType, Position, Timestamp};
 
 const MPS_PER_KNOT: f64 = 1852.0 / 3600.0;
 const POSSIBLE_KNOTS: RangeInclusive<f32> = 0.0..=2000.0;
@@ -31,6 +31,7 @@ pub(super) enum Kind {
     Vtg,
     Gsa,
     Gst,
+    Gbs,
     Zda,
 }
 
@@ -45,6 +46,7 @@ impl Kind {
             b"VTG," => Self::Vtg,
             b"GSA," => Self::Gsa,
             b"GST," => Self::Gst,
+            b"GBS," => Self::Gbs,
             b"ZDA," => Self::Zda,
             _ => return None,
         };
@@ -61,6 +63,7 @@ impl Kind {
         match self {
             Self::Zda => 4,
             Self::Gll => 6,
+            Self::Gbs => 7,
             Self::Vtg | Self::Gst => 8,
             Self::Rmc => 9,
             Self::Gns => 11,
@@ -78,10 +81,10 @@ impl Kind {
                 Time, Status("V"), Position, Number, Number, Date, Skip(2), EMPTY, EMPTY, Modes,
             ]),
             Self::Gga => (SentenceType::GGA, &[
-                Time, Position, Quality, Unused, Number, Number, Metres, Number, Metres,
+                Time, Position, Quality, Satellites, Number, Number, Metres, Number, Metres,
             ]),
             Self::Gns => (SentenceType::GNS, &[
-                Time, Position, Modes, Skip(1), Insert("0"), Number, Number, Number, EMPTY, EMPTY,
+                Time, Position, Modes, Satellites, Number, Number, Number, EMPTY, EMPTY,
             ]),
             // Before NMEA 0183 version 2.0, GLL had no status and VTG no unit letters.
             Self::Gll => (SentenceType::GLL, &[Position, Time, Status("A"), Modes]),
@@ -98,6 +101,11 @@ impl Kind {
             Self::Gst => (SentenceType::GST, &[
                 Time, Skip(1), EMPTY, Number, Number, Unused, Number, Number, Number,
             ]),
+            // GBS has GST's last three fields, and is read as one. Older gpsd adds units.
+            Self::Gbs if data.contains(",M,") => (SentenceType::GST, &[
+                Time, Insert(",,,"), Number, Skip(1), Number, Skip(1), Number,
+            ]),
+            Self::Gbs => (SentenceType::GST, &[Time, Insert(",,,"), Number, Number, Number]),
             Self::Zda => (SentenceType::ZDA, &[Time, Number, Number, Year, EMPTY, EMPTY]),
         }
     }
@@ -137,6 +145,8 @@ pub(super) struct Values {
     pub altitude: Option<Altitude>,
     pub velocity: Velocity,
     pub spread: Accuracy,
+    pub satellites: Option<u8>,
+    pub fix_type: Option<FixType>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -163,7 +173,7 @@ impl Sentence {
             Kind::Gll => reader.gll(clean),
             Kind::Vtg => reader.vtg(clean),
             Kind::Gsa => reader.gsa(clean),
-            Kind::Gst => reader.gst(clean),
+            Kind::Gst | Kind::Gbs => reader.gst(clean),
             Kind::Zda => reader.zda(clean),
         }?;
         Some(Self { kind, is_combined: body.starts_with(b"GN"), values: reader.finish()? })
@@ -190,8 +200,14 @@ impl Reader {
     fn gga(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gga = sentences::parse_gga(sentence).ok()?;
         self.time(gga.fix_time);
-        self.values.is_void = gga.fix_type == Some(FixType::Invalid);
-        self.values.is_dead_reckoning = gga.fix_type == Some(FixType::Estimated);
+        self.values.is_void = gga.fix_type == Some(Quality::Invalid);
+        self.values.is_dead_reckoning = gga.fix_type == Some(Quality::Estimated);
+        self.values.fix_type = match gga.fix_type {
+            Some(Quality::DGps) => Some(FixType::Differential),
+            Some(Quality::FloatRtk) => Some(FixType::RtkFloat),
+            Some(Quality::Rtk) => Some(FixType::RtkFixed),
+            _ => None,
+        };
         self.position(gga.latitude, gga.longitude);
         self.altitude(gga.altitude, gga.geoid_separation);
         self.values.spread.horizontal = known(gga.hdop, KNOWN_DOP);
@@ -201,9 +217,9 @@ impl Reader {
     fn gns(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gns = sentences::parse_gns(sentence).ok()?;
         self.time(gns.fix_time);
-        let fix_type = FixType::from(gns.faa_modes);
-        self.values.is_void = fix_type == FixType::Invalid;
-        self.values.is_dead_reckoning = fix_type == FixType::Estimated;
+        let fix_type = Quality::from(gns.faa_modes);
+        self.values.is_void = fix_type == Quality::Invalid;
+        self.values.is_dead_reckoning = fix_type == Quality::Estimated;
         self.position(gns.lat, gns.lon);
         self.altitude(gns.alt, gns.geoid_separation);
         self.values.spread.horizontal = known(gns.hdop, KNOWN_DOP);
@@ -230,6 +246,8 @@ impl Reader {
         use sentences::gsa::GsaMode2;
         let gsa = sentences::parse_gsa(sentence).ok()?;
         self.values.is_void = gsa.mode2 == GsaMode2::NoFix;
+        self.values.fix_type =
+            Some(if gsa.mode2 == GsaMode2::Fix3D { FixType::ThreeD } else { FixType::TwoD });
         self.values.spread = Accuracy {
             horizontal: known(gsa.hdop, KNOWN_DOP),
             vertical: known(gsa.vdop, KNOWN_DOP).filter(|_| gsa.mode2 == GsaMode2::Fix3D),
@@ -304,7 +322,8 @@ impl Reader {
         if is_void {
             return Some(Values { time, date, is_void, ..Values::default() });
         }
-        (!self.notes.is_corrupt).then_some(self.values)
+        (!self.notes.is_corrupt)
+            .then_some(Values { satellites: self.notes.satellites, ..self.values })
     }
 }
 

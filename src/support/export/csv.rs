@@ -12,6 +12,7 @@ pub(super) fn row<'a>(out: &mut String, values: impl Iterator<Item = Option<Valu
         match value {
             None => {}
             Some(Value::Time(time)) => text::time(out, time),
+            Some(Value::Word(word)) => out.push_str(word),
             Some(Value::Text(text)) => text_field(out, text),
             Some(Value::List(texts)) => text_field(out, &texts.join(" ")),
             Some(plain) => text::json(out, plain),

@@ -6,6 +6,7 @@ use quick_xml::Writer;
 use quick_xml::events::BytesText;
 
 use super::{Point, text, xml};
+use crate::model::FixType;
 
 pub(super) const HEAD: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
 <gpx version="1.1" creator="mcloc" xmlns="http://www.topografix.com/GPX/1/1" xmlns:gpxtpx="http://www.garmin.com/xmlschemas/TrackPointExtension/v2">
@@ -40,6 +41,10 @@ fn children(writer: &mut Writer<impl Write>, point: &Point) -> io::Result<()> {
     element(writer, "desc", description(point).as_deref().map(xml::text))?;
     element(writer, "src", point.user.as_deref().map(xml::text))?;
     element(writer, "type", point.kind.map(xml::text))?;
+    element(writer, "fix", point.fix_type.map(fix_type).map(BytesText::from_escaped))?;
+    let satellites = point.satellites_used.map(|count| count.to_string());
+    element(writer, "sat", satellites.map(BytesText::from_escaped))?;
+    element(writer, "hdop", measure(point.hdop))?;
     if point.speed_mps.or(point.bearing_deg).is_some() {
         let velocity = |writer: &mut Writer<_>| {
             element(writer, "gpxtpx:speed", measure(point.speed_mps))?;
@@ -51,6 +56,14 @@ fn children(writer: &mut Writer<impl Write>, point: &Point) -> io::Result<()> {
         })?;
     }
     Ok(())
+}
+
+/// GPX has no word for RTK, which is a kind of differential fix.
+fn fix_type(fix_type: FixType) -> &'static str {
+    match fix_type {
+        FixType::RtkFloat | FixType::RtkFixed => FixType::Differential.name(),
+        other => other.name(),
+    }
 }
 
 fn description(point: &Point) -> Option<String> {

@@ -11,7 +11,7 @@ pub(crate) mod xml;
 use std::io::{self, Write};
 
 pub(crate) use point::Point;
-use point::{FIX_COLUMNS, REPORT_COLUMNS, Value};
+use point::Value;
 
 const GEOJSON_HEAD: &str = "{\"type\":\"FeatureCollection\",\"features\":[";
 
@@ -34,27 +34,27 @@ pub(crate) enum Format {
 pub(crate) struct TrackWriter<W: Write> {
     out: W,
     format: Format,
-    /// How many of a point's columns are written.
-    columns: usize,
+    is_of_fixes: bool,
     has_begun: bool,
     text: String,
 }
 
 impl<W: Write> TrackWriter<W> {
     pub fn new(out: W, format: Format) -> Self {
-        Self { out, format, columns: REPORT_COLUMNS, has_begun: false, text: String::new() }
+        Self { out, format, is_of_fixes: false, has_begun: false, text: String::new() }
     }
 
-    /// Leaves out the columns that only reports fill.
+    /// Has the columns of a fix, in place of those of a report.
     pub fn of_fixes(out: W, format: Format) -> Self {
-        Self { columns: FIX_COLUMNS, ..Self::new(out, format) }
+        Self { is_of_fixes: true, ..Self::new(out, format) }
     }
 
     /// GPX cannot hold a point without a position, and leaves it out.
     pub fn write(&mut self, point: &Point) -> io::Result<()> {
         self.text.clear();
         let is_first = self.begin();
-        let columns = &point.columns()[..self.columns];
+        let columns: &[Column] =
+            if self.is_of_fixes { &point.fix_columns() } else { &point.report_columns() };
         let text = &mut self.text;
         match self.format {
             Format::Json => {
@@ -103,8 +103,10 @@ impl<W: Write> TrackWriter<W> {
             Format::Gpx => self.text.push_str(gpx::HEAD),
             Format::Geojson => self.text.push_str(GEOJSON_HEAD),
             Format::Csv => {
-                let names = Point::default().columns().map(|(name, _)| Some(Value::Text(name)));
-                csv::row(&mut self.text, names.into_iter().take(self.columns));
+                let point = Point::default();
+                let columns: &[Column] =
+                    if self.is_of_fixes { &point.fix_columns() } else { &point.report_columns() };
+                csv::row(&mut self.text, columns.iter().map(|(name, _)| Some(Value::Word(name))));
             }
         }
         true

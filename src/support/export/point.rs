@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Column;
-use crate::model::{Fix, Measurement, Position, Timestamp};
+use crate::model::{Fix, FixType, Measurement, Position, Timestamp};
 
-pub(super) const FIX_COLUMNS: usize = 9;
-pub(super) const REPORT_COLUMNS: usize = 15;
+const FIX_COLUMNS: usize = 12;
+const REPORT_COLUMNS: usize = 15;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Point {
@@ -19,6 +19,9 @@ pub(crate) struct Point {
     pub bearing_deg: Option<f64>,
     pub accuracy_m: Option<f64>,
     pub measurement: Option<Measurement>,
+    pub satellites_used: Option<u8>,
+    pub fix_type: Option<FixType>,
+    pub hdop: Option<f64>,
     pub id: Option<String>,
     pub triggers: Vec<Arc<str>>,
     pub is_emergency: bool,
@@ -34,13 +37,16 @@ pub(super) enum Value<'a> {
     Time(Timestamp),
     Degrees(f64),
     Measure(f64),
+    Count(u8),
+    /// One of the program's own words, which needs no escaping.
+    Word(&'static str),
     Text(&'a str),
     List(&'a [Arc<str>]),
     True,
 }
 
 impl Point {
-    pub(super) fn columns(&self) -> [Column<'_>; REPORT_COLUMNS] {
+    pub(super) fn fix_columns(&self) -> [Column<'_>; FIX_COLUMNS] {
         [
             ("time", self.time.map(Value::Time)),
             ("lat", self.position.map(|position| Value::Degrees(position.lat()))),
@@ -50,7 +56,26 @@ impl Point {
             ("speed_mps", self.speed_mps.map(Value::Measure)),
             ("bearing_deg", self.bearing_deg.map(Value::Measure)),
             ("accuracy_m", self.accuracy_m.map(Value::Measure)),
-            ("measurement_code", self.measurement_code().map(Value::Text)),
+            ("measurement_code", self.measurement_code().map(Value::Word)),
+            ("satellites_used", self.satellites_used.map(Value::Count)),
+            ("fix_type", self.fix_type.map(|fix_type| Value::Word(fix_type.name()))),
+            ("hdop", self.hdop.map(Value::Measure)),
+        ]
+    }
+
+    /// A report does not carry the last three columns of a fix.
+    pub(super) fn report_columns(&self) -> [Column<'_>; REPORT_COLUMNS] {
+        let [time, lat, lon, msl, hae, speed, bearing, accuracy, code, ..] = self.fix_columns();
+        [
+            time,
+            lat,
+            lon,
+            msl,
+            hae,
+            speed,
+            bearing,
+            accuracy,
+            code,
             ("id", self.id.as_deref().map(Value::Text)),
             ("triggers", (!self.triggers.is_empty()).then_some(Value::List(&self.triggers))),
             ("emergency", self.is_emergency.then_some(Value::True)),
@@ -80,6 +105,9 @@ impl From<&Fix> for Point {
             bearing_deg: fix.bearing_deg,
             accuracy_m: fix.accuracy_m,
             measurement: fix.dead_reckoning.then_some(Measurement::DeadReckoning),
+            satellites_used: fix.satellites_used,
+            fix_type: fix.fix_type,
+            hdop: fix.hdop,
             ..Self::default()
         }
     }

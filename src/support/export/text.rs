@@ -45,6 +45,8 @@ pub(super) fn json(out: &mut String, value: Value) {
         }
         Value::Degrees(value) => degrees(out, value),
         Value::Measure(value) => measure(out, value),
+        Value::Count(count) => out.push_str(itoa::Buffer::new().format(count)),
+        Value::Word(word) => out.extend(["\"", word, "\""]),
         Value::Text(text) => out.push_str(&serde_json::json!(text).to_string()),
         Value::List(texts) => out.push_str(&serde_json::json!(texts).to_string()),
         Value::True => out.push_str("true"),

@@ -1,6 +1,7 @@
 //! Which sentences make a fix, and what they give it. `@` stands for a position.
 
 use super::*;
+use crate::model::FixType;
 
 const RMC: &str = "GPRMC,120000,A,@,10.0,90.0,010326,,,A";
 const GGA: &str = "GPGGA,120000,@,1,08,0.9,545.4,M,46.9,M,,";
@@ -204,4 +205,36 @@ fn a_kind_that_lags_a_second_gives_no_second_fix() {
 #[test]
 fn a_proprietary_sentence_is_never_taken_for_a_standard_one() {
     assert_eq!(fixes_of(&["PGRMC,120000,A,@,10.0,90.0,010326,,,A"]), []);
+}
+
+#[test]
+fn gbs_comes_after_gst_and_before_dop() {
+    for gbs in ["GPGBS,120000,11.0,26.0,40.0,,,,", "GPGBS,120000,11.00,M,26.00,M,40.00,M"] {
+        for fix in [fix_of(&[GGA, gbs]), fix_of(&[gbs, GGA])] {
+            assert_near(fix.accuracy_m, 28.231);
+            assert_near(fix.vertical_accuracy_m, 40.0);
+        }
+        assert_near(fix_of(&[GGA, gbs, "GPGST,120000,1.2,9,9,0,3,4,6"]).accuracy_m, 5.0);
+    }
+    assert_near(fix_of(&[GGA, "GPGBS,120000,,,,,,,"]).accuracy_m, 4.5);
+    assert_near(fix_of(&[GGA, "GPGBS,115959,11.0,26.0,40.0,,,,"]).accuracy_m, 4.5);
+}
+
+#[test]
+fn a_fix_has_its_satellites_its_type_and_its_hdop() {
+    let quality = |bodies: &[&str]| {
+        let fix = fix_of(bodies);
+        (fix.satellites_used, fix.fix_type, fix.hdop)
+    };
+    let flat = "GPGSA,A,2,04,05,09,,,,,,,,,,,3,";
+    assert_eq!(quality(&[RMC]), (None, None, None));
+    assert_eq!(quality(&[RMC, flat]), (None, Some(FixType::TwoD), Some(3.0)));
+    assert_eq!(quality(&[GGA]), (Some(8), Some(FixType::ThreeD), Some(0.9)));
+    assert_eq!(quality(&[GGA, "GNGNS,120000,@,AAN,21,0.9,5,2,,"]).0, Some(21));
+    assert_eq!(quality(&[&GGA.replace(",08,", ",03,")]).1, Some(FixType::TwoD));
+    assert_eq!(quality(&[&GGA.replace(",1,", ",2,"), flat]).1, Some(FixType::TwoD));
+    for (digit, name) in [(2, "dgps"), (9, "dgps"), (4, "rtk-fixed"), (5, "rtk-float")] {
+        let gga = GGA.replace(",1,", &format!(",{digit},"));
+        assert_eq!(quality(&[&gga]).1.map(FixType::name), Some(name));
+    }
 }
