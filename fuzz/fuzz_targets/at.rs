@@ -10,6 +10,7 @@ mod input {
     pub mod modem {
         mod at;
         mod dialogue;
+        mod reported;
         #[path = "tests/invariants.rs"]
         pub mod invariants;
     }

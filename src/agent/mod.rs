@@ -102,6 +102,9 @@ impl Core {
     }
 
     pub fn handle_event(&mut self, now: Now, event: Event) {
+        if event == Event::ModemUnregistered {
+            self.reporting.leave_cell();
+        }
         self.run_overdue_triggers(now);
         let Self { delivery, spool, .. } = self;
         match event {

@@ -9,7 +9,7 @@ use url::{Host, Url};
 
 use super::Uplink;
 use super::address::Callbacks;
-use crate::input::modem::ModemConfig;
+use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
@@ -43,7 +43,7 @@ pub(crate) struct Files {
 struct Tables {
     identity: Identity,
     gnss: GnssConfig,
-    modem: Option<ModemConfig>,
+    modem: Option<ModemTable>,
     server: Server,
     #[serde(default)]
     callback: Callback,
@@ -145,9 +145,7 @@ impl Config {
         let mut tables: Tables = file.toml()?;
         tables.identity.check(file)?;
         tables.gnss.check(file)?;
-        if let Some(modem) = &mut tables.modem {
-            modem.check(file)?;
-        }
+        let modem = tables.modem.as_ref().map(|modem| modem.check(file)).transpose()?;
         let Files { store, control_socket, .. } = Files::of(file, &tables);
         for (key, path) in [("store.path", &store), ("control.socket", &control_socket)] {
             if path.is_dir() || path.file_name().is_none() {
@@ -171,14 +169,7 @@ impl Config {
             )?,
         };
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
-        Ok(Self {
-            settings,
-            uplink,
-            gnss: tables.gnss,
-            modem: tables.modem,
-            control_socket,
-            metrics,
-        })
+        Ok(Self { settings, uplink, gnss: tables.gnss, modem, control_socket, metrics })
     }
 }
 

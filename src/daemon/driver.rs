@@ -54,6 +54,7 @@ pub(crate) struct Driver {
     clock: Stopwatch,
     trigger_clock: TriggerClock,
     source: Health,
+    modem_problem: Option<String>,
     api_root: Url,
     client: AuthenticatedClient,
     tls_clock: Arc<TlsClock>,
@@ -94,6 +95,7 @@ impl Driver {
             clock,
             trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
+            modem_problem: None,
             api_root,
             tls_clock,
             address,
@@ -224,6 +226,7 @@ impl Driver {
             Command::Callback(request, answer) => {
                 drop(answer.send(self.agent.handle_callback(now, &request)))
             }
+            Command::ModemProblem(problem) => self.modem_problem = problem,
             Command::Snapshot(answer) => drop(answer.send(self.snapshot(now))),
             Command::Flush(done) => {
                 self.agent.core_mut().flush(now);
@@ -291,6 +294,7 @@ impl Driver {
     fn snapshot(&self, now: Now) -> Snapshot {
         let mut status = self.agent.status(now);
         status.problems.extend(self.client.problem.clone());
+        status.problems.extend(self.modem_problem.clone());
         Snapshot::new(status, &self.source)
     }
 

@@ -3,6 +3,7 @@
 use tokio::sync::{mpsc, oneshot};
 
 use super::Snapshot;
+use crate::input::modem::ModemNews;
 use crate::model::Event;
 use crate::support::exchange::{Request, Response};
 
@@ -11,6 +12,7 @@ const QUEUED_COMMANDS: usize = 16;
 pub(super) enum Command {
     Event(Event, oneshot::Sender<()>),
     Callback(Box<Request>, oneshot::Sender<Response>),
+    ModemProblem(Option<String>),
     Snapshot(oneshot::Sender<Snapshot>),
     Flush(oneshot::Sender<()>),
 }
@@ -28,6 +30,15 @@ impl Handle {
     /// Returns once the agent has acted, so an emergency's report is on disk by then.
     pub async fn tell(&self, event: Event) -> Option<()> {
         self.ask(|done| Command::Event(event, done)).await
+    }
+
+    pub(super) async fn follow_modem(self, mut modem: mpsc::Receiver<ModemNews>) {
+        while let Some(news) = modem.recv().await {
+            match news {
+                ModemNews::Event(event) => self.tell(event).await,
+                ModemNews::Problem(it) => self.0.send(Command::ModemProblem(it)).await.ok(),
+            };
+        }
     }
 
     pub async fn snapshot(&self) -> Option<Snapshot> {

@@ -24,7 +24,6 @@ pub(crate) use driver::{Driver, Uplink};
 pub(crate) use handle::Handle;
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tracing::info;
 
@@ -58,14 +57,7 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
         tasks.spawn(metrics::serve(listener, driver.handle()));
     }
     if let Some(modem) = modem {
-        let (events, mut told) = mpsc::channel(1);
-        let agent = driver.handle();
-        tasks.spawn(modem::run(modem, events));
-        tasks.spawn(async move {
-            while let Some(event) = told.recv().await {
-                agent.tell(event).await;
-            }
-        });
+        tasks.spawn(driver.handle().follow_modem(modem::spawn(modem)));
     }
     tasks.spawn(systemd::notify_and_feed_watchdog(driver.handle()));
     let speed = gnss.speed();

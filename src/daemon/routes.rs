@@ -6,7 +6,7 @@ use std::io;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use tokio::net::UdpSocket;
-use tracing::debug;
+use tracing::warn;
 
 /// `RTMGRP_IPV4_IFADDR`, `RTMGRP_IPV4_ROUTE`, `RTMGRP_IPV6_IFADDR` and `RTMGRP_IPV6_ROUTE`.
 const GROUPS: u32 = 0x10 | 0x40 | 0x100 | 0x400;
@@ -20,7 +20,13 @@ pub(super) struct Routes(Option<UdpSocket>);
 impl Routes {
     /// Where a sandbox forbids it, a change still shows at the next call.
     pub fn watch() -> Self {
-        Self(subscribe().inspect_err(|error| debug!("cannot watch the routes: {error}")).ok())
+        let warn = |error: &io::Error| {
+            warn!(
+                "cannot watch for a change of address, which will show only at the next call: \
+                 {error}; a sandbox must allow AF_NETLINK"
+            );
+        };
+        Self(subscribe().inspect_err(warn).ok())
     }
 
     pub async fn changed(&self) {

@@ -2,6 +2,15 @@
 
 #[cfg(feature = "daemon")]
 pub(crate) mod modem;
+#[cfg(feature = "modem-manager")]
+mod modem_manager;
 pub(crate) mod nmea;
 #[cfg(feature = "daemon")]
+mod serial;
+#[cfg(feature = "daemon")]
 pub(crate) mod source;
+
+/// Why a key that asks for ModemManager is refused.
+#[cfg(all(feature = "daemon", not(feature = "modem-manager")))]
+const NO_MODEM_MANAGER: &str =
+    "this lmc was built without ModemManager; build it with the Cargo feature modem-manager";

@@ -164,6 +164,8 @@ pub struct RadioUpdate {
     pub(crate) tac: Option<u32>,
     /// Replaces the serving cells; empty leaves them.
     pub(crate) serving: Vec<(Technology, u64)>,
+    /// The modem has left its cell, and no other is known.
+    pub(crate) has_no_cell: bool,
     /// A neighbour without a network is in the serving one.
     pub(crate) neighbours: Option<Vec<(Option<Plmn>, Technology, u64)>>,
     /// For the three broadcast areas, `Some(None)` says that the device is in none.
@@ -174,11 +176,20 @@ pub struct RadioUpdate {
     pub(crate) rrc_inactive: Option<bool>,
 }
 
+impl RadioUpdate {
+    pub(crate) fn no_cell() -> Self {
+        Self { has_no_cell: true, ..Self::default() }
+    }
+}
+
 /// All updates so far, laid over each other.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Radio {
     known: RadioUpdate,
     has_had_cell: bool,
+    /// The serving cells are not reported. Triggers still compare the next with them, so a gap in
+    /// coverage is no change of cell.
+    has_left_cell: bool,
 }
 
 impl Radio {
@@ -191,6 +202,9 @@ impl Radio {
             known.serving.clone_from(&update.serving);
             known.neighbours = None;
         }
+        known.neighbours.take_if(|_| update.has_no_cell);
+        self.has_left_cell =
+            update.has_no_cell || (self.has_left_cell && update.serving.is_empty());
         known.plmn = update.plmn.or(known.plmn);
         known.tac = update.tac.or(known.tac);
         known.neighbours = update.neighbours.clone().or(known.neighbours.take());
@@ -229,7 +243,7 @@ impl Radio {
             Some(Cell { plmn: plmn.or(known.plmn)?, technology, id })
         });
         Coverage {
-            serving: self.serving().collect(),
+            serving: self.serving().filter(|_| !self.has_left_cell).collect(),
             neighbours: neighbours.collect(),
             mbms_sai: known.mbms_sai.flatten(),
             mbsfn_area: known.mbsfn_area.flatten(),

@@ -32,7 +32,7 @@ fn every_fault_names_its_file_line_and_key() {
         (3, "groups = ['a b']\n[gnss]", "3: identity.groups: \"a b\" is not a URI"),
         (3, &format!("ue-label = '{:257}'\n[gnss]", ""), "3: identity.ue-label: is longer"),
         (4, "source = /dev/ttyS0", "4: source:"),
-        (4, "source = 'udp://localhost:1'", "4: gnss.source: udp:// is no source"),
+        (4, "source = 'sctp://localhost:1'", "4: gnss.source: sctp:// is no source"),
         (5, "baud = 0\n[server]", "5: gnss.baud: must be a baud rate"),
         (6, "token-file = 'absent'", "6: server.token-file:"),
         (6, "token-file = 'two-words'", "6: server.token-file:"),

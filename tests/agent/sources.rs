@@ -114,4 +114,20 @@ fn a_modem_puts_its_cell_in_reports_and_says_when_the_network_goes() {
 
     modem.write_all(b"\r\n+CEREG: 2\r\n").unwrap();
     harness.agent.wait_for_log("off network: the modem is not registered");
+    assert_eq!(harness.device.status()["serving_cells"], json!([]));
+    harness.device.wait_for(|status| status["link"] == "on-network");
+    let answer = harness.server.ask(json!({}));
+    assert!(says(&answer, "locationData") && !says(&answer, "ecgi"), "{answer}");
+}
+
+#[test]
+fn a_modem_that_is_absent_is_a_warning_of_the_check_and_a_problem_of_the_status() {
+    let device = Device::new(&Mock::start(every_fix()).url);
+    device.set("modem.port = 'modem'");
+    let checked = device.lmc(&["check"]);
+    assert_has(&checked.stderr, "warning: gnss.source: ");
+    assert_has(&checked.stderr, "warning: modem.port: ");
+    checked.success();
+    let _agent = device.start();
+    device.wait_for(|status| says(&status["problems"], "modem: cannot open it"));
 }

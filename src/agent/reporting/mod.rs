@@ -63,6 +63,11 @@ impl Reporting {
         })
     }
 
+    /// This fires no trigger.
+    pub fn leave_cell(&mut self) {
+        self.situation.radio.apply(&RadioUpdate::no_cell());
+    }
+
     pub fn handle_timeout(&mut self, now: Now, mode: Mode) -> Option<Report> {
         let in_force = in_force(&self.configuration, &self.situation, mode);
         let position = self.situation.position();

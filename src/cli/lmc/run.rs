@@ -11,7 +11,10 @@ pub(super) fn run(file: &AgentFile) -> Result<(), Failure> {
 }
 
 pub(super) fn check(file: &AgentFile) -> Result<(), Failure> {
-    let Config { settings, gnss, .. } = Config::load(&file.config)?;
+    let Config { settings, gnss, modem, .. } = Config::load(&file.config)?;
+    for warning in gnss.warning().into_iter().chain(modem.and_then(|modem| modem.warning())) {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
     let (path, users) = (file.config.display(), settings.mc_service_ids.join(", "));
     Ok(writeln!(
         io::stdout(),

@@ -3,11 +3,19 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::at::{CellLocation, Core, Line, Lines, Operator, Registration};
-use crate::model::{Event, Plmn, RadioUpdate};
+use tracing::warn;
 
+use super::at::{CellLocation, Core, Line, Lines, Operator, Registration};
+use super::reported::Reported;
+use crate::model::Plmn;
+
+pub(super) const NO_ANSWER: &str = "it does not answer; is this its AT port and baud rate?";
 /// A modem that is searching can be slow to answer `AT+COPS?`.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// Commands such as `AT+CFUN=1` take longer.
+const INIT_TIMEOUT: Duration = Duration::from_secs(15);
+/// A cell that the modem has left is withdrawn, unless its successor is known this soon.
+const HANDOVER: Duration = Duration::from_millis(500);
 /// After this many commands in a row without an answer, the port is opened again.
 const MAX_UNANSWERED: u8 = 3;
 /// A modem that has just registered may not know its operator yet.
@@ -16,6 +24,8 @@ const MAX_OPERATOR_RETRIES: u8 = 5;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Command {
+    /// Of `modem.init`, by its index.
+    Init(usize),
     ReportEps,
     Report5g,
     NumericOperator,
@@ -28,30 +38,28 @@ impl Command {
     const SET_UP: [Self; 3] = [Self::ReportEps, Self::Report5g, Self::NumericOperator];
     const ASK: [Self; 2] = [Self::AskEps, Self::Ask5g];
 
-    fn text(self) -> &'static str {
+    fn text(self, init: &[String]) -> &str {
         match self {
-            Self::ReportEps => "AT+CEREG=2\r",
-            Self::Report5g => "AT+C5GREG=2\r",
-            Self::NumericOperator => "AT+COPS=3,2\r",
-            Self::AskEps => "AT+CEREG?\r",
-            Self::Ask5g => "AT+C5GREG?\r",
-            Self::AskOperator => "AT+COPS?\r",
+            Self::Init(index) => &init[index],
+            Self::ReportEps => "AT+CEREG=2",
+            Self::Report5g => "AT+C5GREG=2",
+            Self::NumericOperator => "AT+COPS=3,2",
+            Self::AskEps => "AT+CEREG?",
+            Self::Ask5g => "AT+C5GREG?",
+            Self::AskOperator => "AT+COPS?",
         }
+    }
+
+    fn timeout(self) -> Duration {
+        if matches!(self, Self::Init(_)) { INIT_TIMEOUT } else { ANSWER_TIMEOUT }
     }
 }
 
-/// What was last reported to the agent. It is kept when the port is reopened, so that no event
-/// repeats.
-#[derive(Debug, Clone, Default)]
-pub(super) struct Reported {
-    is_registered: Option<bool>,
-    radio: Option<RadioUpdate>,
-}
-
 /// One opening of the port. One command is in flight at a time (ITU-T V.250 clause 5.2.1).
-#[derive(Debug, Default)]
-pub(super) struct Dialogue {
-    pub reported: Reported,
+#[derive(Debug)]
+pub(super) struct Dialogue<'a> {
+    pub reported: &'a mut Reported,
+    init: &'a [String],
     lines: Lines,
     /// Holds each command at most once.
     queue: VecDeque<Command>,
@@ -59,43 +67,93 @@ pub(super) struct Dialogue {
     unanswered: u8,
     poll: Duration,
     next_poll: Duration,
+    /// The settings that replies have shown to be in force. A modem that loses one was reset,
+    /// unlike a modem that never took it.
+    held: Vec<Command>,
     /// The modem has lost its settings, which are sent again at most once a poll.
     was_set_up_again: bool,
     eps: Option<Registration>,
     five_g: Option<Registration>,
     last_core: Option<Core>,
+    /// What `AT+CEREG?` last ended with.
+    eps_result: Option<String>,
     /// The answer to the `AT+COPS?` in flight.
     plmn: Option<Plmn>,
     operator_retries: u8,
-    events: VecDeque<Event>,
+    withdraw_cell_at: Option<Duration>,
 }
 
-impl Dialogue {
-    pub fn new(now: Duration, poll: Duration, reported: Reported) -> Self {
-        let queue = Command::SET_UP.into_iter().chain(Command::ASK).collect();
-        Self { reported, queue, poll, next_poll: now.saturating_add(poll), ..Self::default() }
+impl<'a> Dialogue<'a> {
+    pub fn new(
+        now: Duration,
+        poll: Duration,
+        init: &'a [String],
+        reported: &'a mut Reported,
+    ) -> Self {
+        let mut dialogue = Self {
+            reported,
+            init,
+            lines: Lines::default(),
+            queue: VecDeque::new(),
+            in_flight: None,
+            unanswered: 0,
+            poll,
+            next_poll: now.saturating_add(poll),
+            held: Vec::new(),
+            was_set_up_again: false,
+            eps: None,
+            five_g: None,
+            last_core: None,
+            eps_result: None,
+            plmn: None,
+            operator_retries: 0,
+            withdraw_cell_at: None,
+        };
+        dialogue.start();
+        dialogue
     }
 
     pub fn handle_bytes(&mut self, now: Duration, bytes: &[u8]) {
         for &byte in bytes {
             match self.lines.push(byte) {
-                Some(Line::Done) => {
+                Some(Line::Done(result)) => {
                     self.unanswered = 0;
+                    self.note_result(result);
                     self.conclude(now);
                 }
+                Some(Line::Started) => {
+                    (self.eps, self.five_g, self.last_core) = (None, None, None);
+                    self.start();
+                }
                 Some(Line::Registration(core, registration)) => self.register(core, registration),
-                Some(Line::Operator(Operator::Numeric(plmn))) => self.plmn = Some(plmn),
-                Some(Line::Operator(Operator::Named)) => self.set_up_again(),
+                Some(Line::Operator(Operator::Numeric(plmn))) => {
+                    self.plmn = Some(plmn);
+                    self.note_setting(Command::NumericOperator, true);
+                }
+                Some(Line::Operator(Operator::Named)) => {
+                    self.note_setting(Command::NumericOperator, false);
+                }
                 Some(Line::Operator(Operator::None)) | None => {}
             }
         }
+        let due = self.withdraw_cell_at.unwrap_or(now + HANDOVER);
+        self.withdraw_cell_at = self.has_left_reported_cell().then_some(due);
     }
 
     /// The next command to write, if the modem is ready for one.
-    pub fn poll_command(&mut self, now: Duration) -> Option<&'static str> {
+    pub fn poll_command(&mut self, now: Duration) -> Option<String> {
+        if self.withdraw_cell_at.take_if(|due| *due <= now).is_some()
+            && self.has_left_reported_cell()
+        {
+            self.reported.forget_cell();
+        }
         if self.in_flight.is_some_and(|(_, deadline)| deadline <= now) {
             self.unanswered += 1;
             self.conclude(now);
+            // Find out now whether it has hung, and not at the next poll.
+            if self.queue.is_empty() {
+                self.enqueue([Command::AskEps]);
+            }
         }
         if self.in_flight.is_some() || self.is_dead() {
             return None;
@@ -105,25 +163,37 @@ impl Dialogue {
             self.enqueue(Command::ASK);
         }
         let command = self.queue.pop_front()?;
-        (self.in_flight, self.plmn) = (Some((command, now + ANSWER_TIMEOUT)), None);
-        Some(command.text())
-    }
-
-    pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+        (self.in_flight, self.plmn) = (Some((command, now + command.timeout())), None);
+        Some(format!("{}\r", command.text(self.init)))
     }
 
     pub fn deadline(&self) -> Duration {
-        self.in_flight.map_or(self.next_poll, |(_, deadline)| deadline)
+        let next = self.in_flight.map_or(self.next_poll, |(_, deadline)| deadline);
+        self.withdraw_cell_at.map_or(next, |due| due.min(next))
     }
 
     pub fn is_dead(&self) -> bool {
         self.unanswered >= MAX_UNANSWERED
     }
 
-    /// Whether the modem has said anything of its registration.
+    /// Whether the modem has said what its registration is.
     pub fn has_answered(&self) -> bool {
-        self.last_core.is_some()
+        self.eps.is_some() || self.five_g.is_some()
+    }
+
+    /// Why it has not.
+    pub fn problem(&self) -> Option<String> {
+        if self.has_answered() {
+            return None;
+        }
+        match &self.eps_result {
+            None => (self.unanswered > 0).then(|| NO_ANSWER.into()),
+            // A modem on 5G alone may yet answer the other question.
+            Some(_) if self.last_core.is_none() && self.is_pending(Command::Ask5g) => None,
+            Some(result) => Some(format!(
+                "it answers AT+CEREG? with {result}, and no registration; has it a SIM, and LTE or 5G?"
+            )),
+        }
     }
 
     fn enqueue(&mut self, commands: impl IntoIterator<Item = Command>) {
@@ -134,15 +204,54 @@ impl Dialogue {
         }
     }
 
-    fn set_up_again(&mut self) {
-        if !std::mem::replace(&mut self.was_set_up_again, true) {
-            self.enqueue(Command::SET_UP.into_iter().chain(Command::ASK));
+    fn is_pending(&self, command: Command) -> bool {
+        self.in_flight.is_some_and(|(it, _)| it == command) || self.queue.contains(&command)
+    }
+
+    /// The user's commands come first, as one such as `ATZ` would undo the others.
+    fn start(&mut self) {
+        let init = (0..self.init.len()).map(Command::Init);
+        self.queue = init.chain(Command::SET_UP).chain(Command::ASK).collect();
+        (self.held, self.eps_result) = (Vec::new(), None);
+    }
+
+    fn note_setting(&mut self, setting: Command, is_in_force: bool) {
+        let was_in_force = self.held.contains(&setting);
+        if is_in_force {
+            self.held.extend((!was_in_force).then_some(setting));
+        } else if !std::mem::replace(&mut self.was_set_up_again, true) {
+            if was_in_force {
+                self.start();
+            } else {
+                self.enqueue(Command::SET_UP.into_iter().chain(Command::ASK));
+            }
+        }
+    }
+
+    fn note_result(&mut self, result: Result<(), String>) {
+        let Some((command, _)) = self.in_flight else { return };
+        match (command, &result) {
+            (Command::Init(index), Err(error)) => {
+                // Its arguments may hold a PIN.
+                let name = self.init[index].split('=').next().unwrap_or_default();
+                warn!(
+                    "the modem answers {name}, command {} of modem.init, with {error}",
+                    index + 1
+                );
+            }
+            (Command::AskEps, Err(_)) => self.eps = None,
+            (Command::Ask5g, Err(_)) => self.five_g = None,
+            _ => {}
+        }
+        if command == Command::AskEps {
+            self.eps_result = Some(result.err().unwrap_or("OK".into()));
         }
     }
 
     fn register(&mut self, core: Core, registration: Registration) {
-        if registration.is_muted {
-            self.set_up_again();
+        if let Some(is_muted) = registration.is_muted {
+            let setting = if core == Core::Eps { Command::ReportEps } else { Command::Report5g };
+            self.note_setting(setting, !is_muted);
         }
         let other_is_registered = self.registered().any(|(its_core, _)| its_core != core);
         let known = if core == Core::Eps { &mut self.eps } else { &mut self.five_g };
@@ -152,7 +261,7 @@ impl Dialogue {
             self.last_core = Some(core);
         }
         if registration.is_registered {
-            self.report_registered(true);
+            self.reported.set_registered(true);
         } else if has_moved && !other_is_registered && !self.is_asking(core) {
             // In a move between LTE and 5G the modem leaves one core first, so ask about the other
             // before reporting that there is no network.
@@ -183,23 +292,19 @@ impl Dialogue {
         cores.into_iter().filter_map(|(core, it)| Some((core, it.filter(|it| it.is_registered)?)))
     }
 
+    fn has_left_reported_cell(&self) -> bool {
+        let is_in =
+            |cell| self.registered().any(|(_, it)| it.place.is_some_and(|it| it.cell == cell));
+        !self.reported.cells().iter().all(|&cell| is_in(Some(cell)))
+    }
+
     fn report_if_unregistered(&mut self) {
-        let mut pending = self.in_flight.iter().map(|(command, _)| command).chain(&self.queue);
-        let is_sure = !pending.any(|command| Command::ASK.contains(command));
+        let is_sure = !Command::ASK.into_iter().any(|command| self.is_pending(command));
         if is_sure && self.has_answered() && self.registered().next().is_none() {
-            self.report_registered(false);
+            self.reported.set_registered(false);
         }
     }
 
-    fn report_registered(&mut self, is_registered: bool) {
-        if self.reported.is_registered.replace(is_registered) != Some(is_registered) {
-            let event =
-                if is_registered { Event::ModemRegistered } else { Event::ModemUnregistered };
-            self.events.push_back(event);
-        }
-    }
-
-    /// Network, tracking area and cell go in one update, so no cell is seen in the wrong network.
     fn report_radio(&mut self, now: Duration) {
         let places: Vec<(Core, CellLocation)> =
             self.registered().filter_map(|(core, it)| Some((core, it.place?))).collect();
@@ -214,11 +319,6 @@ impl Dialogue {
         let newest = places.iter().max_by_key(|(core, _)| Some(*core) == self.last_core);
         let mut serving: Vec<_> = places.iter().filter_map(|(_, place)| place.cell).collect();
         serving.dedup_by_key(|(technology, _)| *technology);
-        let tac = newest.map(|(_, place)| place.tac);
-        let update = RadioUpdate { plmn: Some(plmn), tac, serving, ..RadioUpdate::default() };
-        if self.reported.radio.as_ref() != Some(&update) {
-            self.reported.radio = Some(update.clone());
-            self.events.push_back(Event::Radio(update));
-        }
+        self.reported.set_location(plmn, newest.map(|(_, place)| place.tac), serving);
     }
 }

@@ -1,125 +1,94 @@
-//! Learns the serving cell, and whether there is a network at all, from a modem's AT port.
+//! Learns the serving cell, and whether there is a network at all, from a modem's AT port or from
+//! ModemManager.
 
 mod at;
+mod config;
 mod dialogue;
+#[cfg(feature = "modem-manager")]
+mod managed;
+mod port;
+mod reported;
 #[cfg(test)]
 mod tests;
 
-use std::io;
-use std::path::PathBuf;
-use std::time::Duration;
-
-use dialogue::Dialogue;
-use serde::Deserialize;
-use serial2_tokio::SerialPort;
+use config::Access;
+pub(crate) use config::{ModemConfig, ModemTable};
+use reported::Reported;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use crate::input::source::{open_serial, reopen_backoff};
+use crate::input::source::reopen_backoff;
 use crate::model::Event;
-use crate::support::file::{FileError, TextFile};
-use crate::support::system::Stopwatch;
 
-const MIN_POLL: Duration = Duration::from_millis(100);
-/// A port that takes no more bytes has hung.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// The `[modem]` table.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub(crate) struct ModemConfig {
-    #[serde(alias = "device", alias = "source")]
-    port: PathBuf,
-    #[serde(default = "default_baud")]
-    baud: u32,
-    /// How often to ask, in case the modem was reset or sends its news to another port.
-    #[serde(default = "default_poll", with = "humantime_serde")]
-    poll: Duration,
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum ModemNews {
+    Event(Event),
+    /// What is wrong with the modem, in plain words, or that nothing is any more. It has been logged.
+    Problem(Option<String>),
 }
 
-fn default_baud() -> u32 {
-    115_200
-}
-
-fn default_poll() -> Duration {
-    Duration::from_secs(30)
-}
-
-impl ModemConfig {
-    pub fn check(&mut self, file: &TextFile) -> Result<(), FileError> {
-        if self.port.as_os_str().is_empty() {
-            return Err(file.fault("modem.port", "is empty; give the path of the AT port"));
+/// Follows the modem until the returned end is dropped.
+pub(crate) fn spawn(config: ModemConfig) -> mpsc::Receiver<ModemNews> {
+    let (news, receiver) = mpsc::channel(1);
+    let name = config.to_string();
+    let sender = NewsSender { news: news.clone(), name, problem: None, has_worked: false };
+    tokio::spawn(async move {
+        tokio::select! {
+            () = news.closed() => {}
+            () = follow(config, sender) => {}
         }
-        if self.baud == 0 {
-            return Err(file.fault("modem.baud", "must be a baud rate such as 115200"));
-        }
-        if self.poll < MIN_POLL {
-            return Err(file.fault("modem.poll", format!("must be at least {MIN_POLL:?}")));
-        }
-        self.port = file.resolve(&self.port);
-        Ok(())
-    }
+    });
+    receiver
 }
 
-/// Never ends. A lost port says nothing of the network, so it sends no event.
-pub(crate) async fn run(config: ModemConfig, events: mpsc::Sender<Event>) {
-    let mut modem = Modem { config, events, clock: Stopwatch::start(), problem: None };
-    let mut backoff = reopen_backoff();
-    let mut dialogue = Dialogue::default();
+async fn follow(config: ModemConfig, mut sender: NewsSender) {
+    let (mut reported, mut backoff) = (Reported::default(), reopen_backoff());
     loop {
-        dialogue = Dialogue::new(modem.clock.elapsed(), modem.config.poll, dialogue.reported);
-        let Err(error) = modem.talk(&mut dialogue).await;
-        let problem = format!("the modem at {}: {error}", modem.config.port.display());
-        if modem.problem.as_ref() != Some(&problem) {
-            warn!("{problem}");
-            modem.problem = Some(problem);
-        }
-        if dialogue.has_answered() {
+        let Err(error) = match &config.access {
+            Access::Port(port) => port::talk(port, config.poll, &mut reported, &mut sender).await,
+            #[cfg(feature = "modem-manager")]
+            Access::ModemManager => managed::watch(config.poll, &mut reported, &mut sender).await,
+        };
+        // A lost modem says nothing of the network, which the device may reach in another way.
+        reported.forget_cell();
+        sender.send_events(&mut reported).await;
+        sender.set_problem(Some(error.to_string())).await;
+        if std::mem::take(&mut sender.has_worked) {
             backoff.reset();
         }
         tokio::time::sleep(backoff.next_wait()).await;
     }
 }
 
-struct Modem {
-    config: ModemConfig,
-    events: mpsc::Sender<Event>,
-    clock: Stopwatch,
-    /// The last problem that was logged, until the modem speaks again.
+/// It logs a problem when it begins and ends, and not at each try.
+struct NewsSender {
+    news: mpsc::Sender<ModemNews>,
+    name: String,
     problem: Option<String>,
+    has_worked: bool,
 }
 
-impl Modem {
-    async fn talk(&mut self, dialogue: &mut Dialogue) -> io::Result<std::convert::Infallible> {
-        let port = open_serial(&self.config.port, self.config.baud)?;
-        let mut chunk = [0; 512];
-        loop {
-            self.act(&port, dialogue).await?;
-            tokio::select! {
-                biased;
-                read = port.read(&mut chunk) => match read? {
-                    0 => return Err(io::Error::other("it has hung up")),
-                    length => dialogue.handle_bytes(self.clock.elapsed(), &chunk[..length]),
-                },
-                () = self.clock.sleep_until(Some(dialogue.deadline())) => {}
-            }
+impl NewsSender {
+    async fn send_events(&self, reported: &mut Reported) {
+        while let Some(event) = reported.poll_event() {
+            self.send(ModemNews::Event(event)).await;
         }
     }
 
-    async fn act(&mut self, port: &SerialPort, dialogue: &mut Dialogue) -> io::Result<()> {
-        if let Some(command) = dialogue.poll_command(self.clock.elapsed()) {
-            tokio::time::timeout(WRITE_TIMEOUT, port.write_all(command.as_bytes())).await??;
+    async fn set_problem(&mut self, cause: Option<String>) {
+        self.has_worked |= cause.is_none();
+        let problem = cause.map(|cause| format!("{}: {cause}", self.name));
+        match &problem {
+            same if *same == self.problem => return,
+            Some(problem) => warn!("{problem}"),
+            None => info!("{} answers", self.name),
         }
-        while let Some(event) = dialogue.poll_event() {
-            // Nobody listens only while the agent stops.
-            let _ = self.events.send(event).await;
-        }
-        if dialogue.is_dead() {
-            return Err(io::Error::other("it does not answer; is this its AT port and baud rate?"));
-        }
-        if dialogue.has_answered() && self.problem.take().is_some() {
-            info!("the modem at {} answers", self.config.port.display());
-        }
-        Ok(())
+        self.problem.clone_from(&problem);
+        self.send(ModemNews::Problem(problem)).await;
+    }
+
+    async fn send(&self, news: ModemNews) {
+        // With nobody listening, `spawn` is about to drop this task.
+        let _ = self.news.send(news).await;
     }
 }

@@ -27,6 +27,10 @@ impl BaudSearch {
         self.fixed.unwrap_or(RATES[self.index])
     }
 
+    pub fn is_searching(&self) -> bool {
+        self.fixed.is_none() && !self.is_found
+    }
+
     /// Bytes came, with or without a sentence in them. Returns the rate to change to.
     pub fn handle_bytes(&mut self, now: Duration, has_sentence: bool) -> Option<u32> {
         if has_sentence {

@@ -1,14 +1,17 @@
 //! The `[gnss]` table.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 use toml::Value;
 use url::Url;
 
 use crate::input::nmea::{self, Options};
+use crate::input::serial;
 use crate::model::Timestamp;
 use crate::support::file::{FileError, TextFile};
 
@@ -18,6 +21,9 @@ const GPSD_PORT: u16 = 2947;
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) struct GnssConfig {
     pub source: Source,
+    /// Who may send to a UDP source, besides loopback.
+    #[serde(default, deserialize_with = "senders")]
+    pub(super) senders: Vec<IpNet>,
     /// `None` searches.
     #[serde(default, deserialize_with = "baud")]
     pub(super) baud: Option<u32>,
@@ -41,6 +47,9 @@ impl GnssConfig {
         if self.max_age.is_zero() {
             return Err(file.fault("gnss.max-age", "must be longer than zero"));
         }
+        if !self.senders.is_empty() && !matches!(self.source, Source::Udp(_)) {
+            return Err(file.fault("gnss.senders", "is only for a source udp://ADDRESS:PORT"));
+        }
         if let Source::Path(path) = &mut self.source {
             *path = file.resolve(path);
             if path.is_dir() {
@@ -48,6 +57,25 @@ impl GnssConfig {
             }
         }
         Ok(())
+    }
+
+    /// What is allowed, and probably a mistake.
+    pub fn warning(&self) -> Option<String> {
+        match &self.source {
+            Source::Path(path) => serial::path_warning("gnss.source", path)
+                .map(|warning| address_warning(path).unwrap_or(warning)),
+            Source::Udp(address) if !address.ip().is_loopback() && self.senders.is_empty() => {
+                Some(format!(
+                    "gnss.source: {} hears only this machine, until gnss.senders names others",
+                    self.source
+                ))
+            }
+            Source::Tcp(address) if address.ends_with(&format!(":{GPSD_PORT}")) => Some(format!(
+                "gnss.source: {} is gpsd's port, which is silent unless asked; write gpsd://{address}",
+                self.source
+            )),
+            _ => None,
+        }
     }
 
     /// How many times faster than it was recorded a log plays; infinite for `max`.
@@ -61,6 +89,18 @@ impl GnssConfig {
     }
 }
 
+/// For an address that lacks its scheme, and so was taken for a path.
+fn address_warning(path: &Path) -> Option<String> {
+    let name = path.file_name()?.to_str().filter(|_| !path.starts_with("/dev"))?;
+    let meant = match name.rsplit_once(':').map(|(_, port)| port.parse()) {
+        Some(Ok(GPSD_PORT)) => format!("for gpsd, write gpsd://{name}"),
+        Some(Ok(_)) => format!("for an address, write tcp://{name} or udp://{name}"),
+        _ if matches!(name, "gpsd" | "localhost") => "for gpsd, write gpsd://localhost".into(),
+        _ => return None,
+    };
+    Some(format!("gnss.source: {name} is taken for a file, and there is none; {meant}"))
+}
+
 /// Where a receiver's bytes come from.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
@@ -72,16 +112,25 @@ pub(crate) enum Source {
     Tcp(String),
     /// `host:port`, and the one device to watch.
     Gpsd(String, Option<String>),
+    /// Where to listen.
+    Udp(SocketAddr),
+    #[cfg(feature = "modem-manager")]
+    ModemManager,
 }
 
 impl TryFrom<String> for Source {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        const FORMS: &str = "give a path, \"-\", tcp://host:port or gpsd://host:port";
+        const FORMS: &str = "give a path, \"-\", tcp://host:port, gpsd://host:port, \
+                             udp://address:port or \"modem-manager\"";
         match text.trim() {
             "" => return Err(format!("is empty; {FORMS}")),
             "-" => return Ok(Self::Stdin),
+            #[cfg(feature = "modem-manager")]
+            "modem-manager" => return Ok(Self::ModemManager),
+            #[cfg(not(feature = "modem-manager"))]
+            "modem-manager" => return Err(crate::input::NO_MODEM_MANAGER.into()),
             path if !path.contains("://") => return Ok(Self::Path(path.into())),
             _ => {}
         }
@@ -89,7 +138,8 @@ impl TryFrom<String> for Source {
         let host = url.host_str().ok_or(format!("has no host; {FORMS}"))?;
         match (url.scheme(), url.port()) {
             ("tcp", Some(port)) => Ok(Self::Tcp(format!("{host}:{port}"))),
-            ("tcp", None) => Err(format!("has no port; {FORMS}")),
+            ("udp", Some(port @ 1..)) => Ok(Self::Udp((own_address(host)?, port).into())),
+            ("tcp" | "udp", _) => Err(format!("has no port; {FORMS}")),
             ("gpsd", port) => {
                 let device = (url.path().len() > 1).then(|| url.path().to_owned());
                 Ok(Self::Gpsd(format!("{host}:{}", port.unwrap_or(GPSD_PORT)), device))
@@ -99,12 +149,24 @@ impl TryFrom<String> for Source {
     }
 }
 
+fn own_address(host: &str) -> Result<IpAddr, String> {
+    if host == "localhost" {
+        return Ok(Ipv4Addr::LOCALHOST.into());
+    }
+    host.trim_matches(['[', ']']).parse().map_err(|_| {
+        format!("{host} is no IP address; give one of this machine's to listen on, or 0.0.0.0")
+    })
+}
+
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stdin => f.write_str("standard input"),
             Self::Path(path) => path.display().fmt(f),
             Self::Tcp(address) => write!(f, "tcp://{address}"),
+            Self::Udp(address) => write!(f, "udp://{address}"),
+            #[cfg(feature = "modem-manager")]
+            Self::ModemManager => f.write_str("modem-manager"),
             Self::Gpsd(address, device) => {
                 write!(f, "gpsd://{address}{}", device.as_deref().unwrap_or_default())
             }
@@ -128,6 +190,18 @@ fn baud<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u32>, D::Er
     };
     let rate = rate.filter(|&rate| rate > 0);
     rate.map(Some).ok_or(de::Error::custom("must be a baud rate such as 9600, or \"auto\""))
+}
+
+fn senders<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    let network = |text: &String| {
+        let address = || text.parse::<IpAddr>().map(|address| address.to_canonical().into());
+        text.parse().or_else(|_| address()).map_err(|_| {
+            de::Error::custom(format!(
+                "{text:?} is no IP address, nor a network such as 192.0.2.0/24"
+            ))
+        })
+    };
+    Vec::deserialize(deserializer)?.iter().map(network).collect()
 }
 
 fn speed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {

@@ -136,12 +136,14 @@ impl Live {
 
     /// Reports that the source is silent, and returns whether to reopen it.
     async fn check_silence(&mut self, port: &Port, sender: &mut ReadingSender) -> bool {
-        let problem = self.problem("is silent", sender);
+        let problem = self.problem(&port.describe_silence(), sender);
         sender.report(Some(problem), self.decoder.tally()).await;
         let should_reopen = port.is_replaced() || (self.checks > 0 && port.may_be_stuck());
-        self.checks += 1;
+        // Some adapters pass on nothing at a wrong rate, so the search must not slow down.
+        let is_searching = port.has_baud_rate() && self.search.is_searching();
+        self.checks = if is_searching { 1 } else { self.checks + 1 };
         self.schedule_check();
-        self.next_check.take_if(|_| !port.can_be_reopened());
+        self.next_check.take_if(|_| !port.is_worth_checking());
         if should_reopen {
             self.search.handle_silence();
         }

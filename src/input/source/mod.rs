@@ -7,13 +7,13 @@ mod playback;
 mod port;
 #[cfg(test)]
 pub(crate) mod tests;
+mod udp;
 
 use std::time::Duration;
 
 pub(crate) use config::GnssConfig;
 use config::Source;
 use port::Port;
-pub(crate) use port::open_serial;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -65,7 +65,7 @@ async fn read(config: &GnssConfig, mut sender: ReadingSender) {
                     playback::End::NotReady(problem) => problem,
                 }
             }
-            source => match Port::open(source, live.baud()).await {
+            source => match Port::open(config, live.baud()).await {
                 Ok(port) => {
                     let sentences = live.tally().sentences;
                     let problem = live.listen(port, &mut sender).await;

@@ -1,5 +1,6 @@
 //! Opens a live source, whatever it is, as one kind of byte stream.
 
+use std::collections::VecDeque;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -7,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::io::Errno;
-use serial2_tokio::{SerialPort, Settings};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::unix::pipe;
 use tokio::sync::mpsc;
 
-use super::config::Source;
+use super::config::{GnssConfig, Source};
+use super::udp::Udp;
+use crate::input::serial::SerialPort;
 
 pub(super) const CHUNK_BYTES: usize = 4096;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,16 +32,22 @@ enum Stream {
     Serial(SerialPort),
     Fifo(pipe::Receiver),
     Tcp(TcpStream),
-    /// A stream that needs blocking reads, which a thread of its own makes.
-    Thread(mpsc::Receiver<io::Result<Vec<u8>>>),
+    Udp(Box<Udp>),
+    /// What a thread or a task of its own reads, and the rest of the last piece.
+    Channel(mpsc::Receiver<io::Result<Vec<u8>>>, VecDeque<u8>),
 }
 
 impl Port {
-    pub async fn open(source: &Source, baud: u32) -> io::Result<Self> {
-        let stream = match source {
+    pub async fn open(config: &GnssConfig, baud: u32) -> io::Result<Self> {
+        let stream = match &config.source {
             Source::Path(path) => return Self::open_path(path, baud),
             Source::Stdin => read_on_thread(io::stdin())?,
             Source::Tcp(address) => Stream::Tcp(connect(address).await?),
+            Source::Udp(address) => Stream::Udp(Udp::bind(*address, &config.senders).await?.into()),
+            #[cfg(feature = "modem-manager")]
+            Source::ModemManager => {
+                Stream::Channel(crate::input::modem_manager::open_nmea().await?, VecDeque::new())
+            }
             Source::Gpsd(address, device) => {
                 let mut stream = connect(address).await?;
                 stream.write_all(watch(device.as_deref()).as_bytes()).await?;
@@ -59,7 +67,7 @@ impl Port {
         } else if !metadata.file_type().is_char_device() {
             return Err(io::Error::other("it is no device, pipe or regular file"));
         } else {
-            match open_serial(path, baud) {
+            match SerialPort::open(path, baud) {
                 // The kernel's own GNSS devices are no terminals.
                 Err(error) if Errno::from_io_error(&error) == Some(Errno::NOTTY) => {
                     read_on_thread(File::open(path)?)?
@@ -76,20 +84,31 @@ impl Port {
             Stream::Serial(serial) => serial.read(chunk).await,
             Stream::Fifo(fifo) => fifo.read(chunk).await,
             Stream::Tcp(tcp) => tcp.read(chunk).await,
-            Stream::Thread(chunks) => {
-                let bytes = chunks.recv().await.transpose()?.unwrap_or_default();
-                chunk[..bytes.len()].copy_from_slice(&bytes);
-                Ok(bytes.len())
+            Stream::Udp(udp) => udp.read(chunk).await,
+            Stream::Channel(pieces, rest) => {
+                if rest.is_empty() {
+                    *rest = pieces.recv().await.transpose()?.unwrap_or_default().into();
+                }
+                Read::read(rest, chunk)
             }
         }
     }
 
     /// Keeps the bytes that wait to be read.
     pub fn set_baud(&mut self, baud: u32) -> io::Result<()> {
-        let Stream::Serial(serial) = &mut self.stream else { return Ok(()) };
-        let mut settings = serial.get_configuration()?;
-        settings.set_baud_rate(baud)?;
-        serial.set_configuration(&settings)
+        let Stream::Serial(serial) = &self.stream else { return Ok(()) };
+        serial.set_baud(baud)
+    }
+
+    /// Whether a wrong baud rate could be why it is silent.
+    pub fn has_baud_rate(&self) -> bool {
+        matches!(self.stream, Stream::Serial(_)) && self.may_be_stuck()
+    }
+
+    /// That it is silent, and why if that is known.
+    pub fn describe_silence(&self) -> String {
+        let reason = if let Stream::Udp(udp) = &self.stream { udp.ignored() } else { None };
+        reason.map_or("is silent".into(), |reason| format!("is silent: {reason}"))
     }
 
     /// Whether the path now leads elsewhere, as when a simulator has started again.
@@ -110,19 +129,10 @@ impl Port {
         }
     }
 
-    /// Whether a silent port is worth checking again, because reopening it is possible.
-    pub fn can_be_reopened(&self) -> bool {
-        self.node.is_some() || self.may_be_stuck()
+    /// Whether a silent port is worth checking again: to reopen it, or to name an ignored sender.
+    pub fn is_worth_checking(&self) -> bool {
+        self.node.is_some() || self.may_be_stuck() || matches!(self.stream, Stream::Udp(_))
     }
-}
-
-/// Opens a terminal raw, with 8 data bits and no parity. Bytes that wait in it are kept.
-pub(crate) fn open_serial(path: &Path, baud: u32) -> io::Result<SerialPort> {
-    SerialPort::open(path, |mut settings: Settings| {
-        settings.set_raw();
-        settings.set_baud_rate(baud)?;
-        Ok(settings)
-    })
 }
 
 /// The error, and what people usually need to do about it.
@@ -131,6 +141,8 @@ pub(super) fn explain(error: &io::Error) -> String {
         io::ErrorKind::NotFound => "; is the receiver plugged in?",
         io::ErrorKind::PermissionDenied => "; a serial port usually needs the group dialout",
         io::ErrorKind::ResourceBusy => "; if gpsd holds it, use gpsd://localhost",
+        io::ErrorKind::AddrInUse => "; another program listens there",
+        io::ErrorKind::AddrNotAvailable => "; give an address of this machine, or 0.0.0.0",
         _ => "",
     };
     format!("{error}{hint}")
@@ -164,5 +176,5 @@ fn read_on_thread(mut input: impl Read + Send + 'static) -> io::Result<Stream> {
             }
         }
     })?;
-    Ok(Stream::Thread(chunks))
+    Ok(Stream::Channel(chunks, VecDeque::new()))
 }

@@ -104,12 +104,14 @@ fn a_bad_key_is_refused_at_its_line() {
         ("baud = -1", "3: gnss.baud: must be a baud rate"),
         ("date = '1.3.2026'", "3: gnss.date: \"1.3.2026\" is not a date"),
         ("max-age = '0s'", "3: gnss.max-age: must be longer"),
+        ("senders = ['router']", "3: gnss.senders: \"router\" is no IP address"),
+        ("senders = ['192.0.2.1']", "3: gnss.senders: is only for a source udp://"),
         ("bauds = 1", "3: gnss.bauds: unknown field"),
     ] {
         let error = parse(&format!("source = '-'\n{key}")).unwrap_err().to_string();
         assert!(error.contains(reason), "{error}");
     }
-    for source in ["", "tcp://host", "udp://host:1", "/"] {
+    for source in ["", "tcp://host", "udp://host:1", "udp://0.0.0.0", "udp://[::]:0", "/"] {
         let error = parse(&format!("source = '{source}'")).unwrap_err().to_string();
         assert!(error.contains("2: gnss.source: "), "{error}");
     }
@@ -219,6 +221,48 @@ async fn a_tcp_source_is_dialled_again_and_its_last_epoch_kept() {
         stream.write_all(drive(seconds).as_bytes()).await.unwrap();
     }
     agent.fixes(0..4).await;
+}
+
+#[tokio::test]
+async fn datagrams_count_with_or_without_line_ends_and_at_any_size() {
+    let sender = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let taken = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = taken.local_addr().unwrap();
+    let mut agent = Agent::on(format!("udp://{address}"), "");
+    agent.problem("another program listens there").await;
+    drop(taken);
+    let knock = async {
+        loop {
+            sender.send_to(b"hello", address).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::select! { () = agent.problem("not NMEA") => {}, () = knock => {} }
+
+    let (bare, cut, large) = (drive(0..2), drive(2..4), drive(4..200));
+    let datagrams = bare.lines().map(str::as_bytes).chain(cut.as_bytes().chunks(25));
+    for datagram in datagrams.chain([b"", large.as_bytes()]) {
+        sender.send_to(datagram, address).await.unwrap();
+    }
+    agent.fixes(0..200).await;
+}
+
+#[test]
+fn a_source_that_is_probably_a_mistake_is_named() {
+    for (source, words) in [
+        ("drvie.nmea", "/etc/mcloc/drvie.nmea does not exist"),
+        ("/dev/ttyNONE0", "/dev/ttyNONE0 does not exist; is the device plugged in?"),
+        ("localhost:2947", "write gpsd://localhost:2947"),
+        ("tcp://localhost:2947", "write gpsd://localhost:2947"),
+        ("192.0.2.1:10110", "write tcp://192.0.2.1:10110 or udp://"),
+        ("udp://0.0.0.0:10110", "until gnss.senders names others"),
+    ] {
+        let warning = parse(&format!("source = '{source}'")).unwrap().warning().unwrap();
+        assert!(warning.contains(words), "{warning}");
+    }
+    for keys in ["'/dev/null'", "'udp://localhost:1'", "'udp://[::]:1'\nsenders = ['::/0']"] {
+        assert_eq!(parse(&format!("source = {keys}")).unwrap().warning(), None);
+    }
 }
 
 #[tokio::test]

@@ -1,14 +1,13 @@
 mod invariants;
+mod port;
 
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
-use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::dialogue::Reported;
+use super::dialogue::Dialogue;
 use super::*;
-use crate::input::source::tests::{DEADLINE, pty_at};
+use crate::model::{Radio, RadioUpdate};
 use crate::support::testing::seeded;
 
 const POLL: Duration = Duration::from_secs(30);
@@ -22,11 +21,13 @@ struct Script {
     c5greg: Option<&'static str>,
     cops: &'static str,
     mode: u8,
+    /// How often `AT+QGPS=1` has come.
+    gnss_starts: u8,
 }
 
 impl Script {
     fn new(cereg: &'static str) -> Self {
-        Self { cereg, c5greg: None, cops: r#"0,2,"00101",7"#, mode: 0 }
+        Self { cereg, c5greg: None, cops: r#"0,2,"00101",7"#, mode: 0, gnss_starts: 0 }
     }
 
     fn answer(&mut self, command: &str) -> String {
@@ -34,6 +35,13 @@ impl Script {
             ("AT+CEREG=2", _) => {
                 self.mode = 2;
                 String::new()
+            }
+            ("AT+QGPS=1", _) => {
+                self.gnss_starts += 1;
+                String::new()
+            }
+            ("AT+CEREG?", _) if self.cereg.contains("ERROR") => {
+                return format!("{}\r\n", self.cereg);
             }
             ("AT+COPS=3,2", _) | ("AT+C5GREG=2", Some(_)) => String::new(),
             ("AT+CEREG?", _) => format!("+CEREG: {},{}", self.mode, self.cereg),
@@ -48,14 +56,15 @@ impl Script {
 /// A dialogue with a script, in virtual time.
 struct Harness {
     script: Script,
-    dialogue: Dialogue,
+    dialogue: Dialogue<'static>,
     now: Duration,
 }
 
 impl Harness {
     fn new(script: Script) -> Self {
         let now = Duration::ZERO;
-        Self { script, dialogue: Dialogue::new(now, POLL, Reported::default()), now }
+        let init = vec!["AT+UNKNOWN".into(), "AT+QGPS=1".into()].leak();
+        Self { script, dialogue: Dialogue::new(now, POLL, init, Box::leak(Box::default())), now }
     }
 
     fn started(script: Script) -> Self {
@@ -69,9 +78,9 @@ impl Harness {
         self.dialogue.handle_bytes(self.now, format!("\r\n{line}\r\n").as_bytes());
         for _ in 0..20 {
             let Some(command) = self.dialogue.poll_command(self.now) else {
-                return std::iter::from_fn(|| self.dialogue.poll_event()).collect();
+                return std::iter::from_fn(|| self.dialogue.reported.poll_event()).collect();
             };
-            self.dialogue.handle_bytes(self.now, self.script.answer(command).as_bytes());
+            self.dialogue.handle_bytes(self.now, self.script.answer(&command).as_bytes());
         }
         panic!("the dialogue does not end");
     }
@@ -123,12 +132,72 @@ fn a_small_tracking_area_is_not_taken_for_a_status() {
     }
 }
 
+/// The cells that reports would carry after these events.
+fn cells(events: &[Event]) -> String {
+    let mut radio = Radio::default();
+    for event in [&[lte()], events].concat() {
+        if let Event::Radio(update) = event {
+            radio.apply(&update);
+        }
+    }
+    radio.coverage().serving.iter().map(|cell| cell.to_string()).collect()
+}
+
 #[test]
-fn only_status_1_and_5_are_registered() {
-    for line in ["+CEREG: 0", "+CEREG: 2", "+CEREG: 2,3", r#"+CEREG: 4,"2b1c","00a1f30d",7"#] {
-        let mut harness = Harness::started(Script::new(ON_LTE));
-        assert_eq!(harness.hear(line), [Event::ModemUnregistered], "{line}");
-        assert_eq!(harness.hear(line), []);
+fn every_status_is_registered_or_not() {
+    for status in (0..=11).chain([90]) {
+        for line in ["", "2,"].map(|mode| format!(r#"+CEREG: {mode}{status},"2b1c","b",7"#)) {
+            let expected = match status {
+                1 | 5 | 6 | 7 | 9 | 10 => radio("01", "2b1c", ("eci", "b")),
+                _ => Event::ModemUnregistered,
+            };
+            let mut harness = Harness::started(Script::new(ON_LTE));
+            assert_eq!(harness.hear(&line), [expected], "{line}");
+            assert_eq!(harness.hear(&line), []);
+        }
+    }
+}
+
+#[test]
+fn every_access_technology_gives_its_kind_of_cell_or_none() {
+    for act in 0..=20 {
+        let expected = match act {
+            7..=10 | 13..=15 => "001-01-0B1C2D3",
+            11 | 12 | 16 => "001-01-000B1C2D3",
+            _ => "",
+        };
+        let line = format!(r#"+CEREG: 1,"0457","00B1C2D3",{act}"#);
+        let events = Harness::started(Script::new(ON_LTE)).hear(&line);
+        assert_eq!(cells(&events), expected, "{line}");
+        let [Event::Radio(update)] = &*events else { panic!("{events:?}") };
+        assert_eq!(
+            update.tac.is_some(),
+            !expected.is_empty(),
+            "a location area is no tracking area"
+        );
+    }
+}
+
+#[test]
+fn a_registration_without_a_known_cell_ends_the_old_one() {
+    for line in ["+CEREG: 1", r#"+CEREG: 1,"2b1c","FFFFFFFF",7"#, r#"+CEREG: 5,"FFFE","B",7"#] {
+        assert_eq!(cells(&Harness::started(Script::new(ON_LTE)).hear(line)), "", "{line}");
+    }
+}
+
+#[test]
+fn the_same_cell_is_told_again_after_a_search() {
+    let mut harness = Harness::started(Script::new(ON_LTE));
+    assert_eq!(harness.hear("+CEREG: 2"), [Event::ModemUnregistered]);
+    assert_eq!(harness.hear(&format!("+CEREG: {ON_LTE}")), [Event::ModemRegistered, lte()]);
+}
+
+#[test]
+fn strings_may_be_in_ucs2() {
+    let cops = r#"0,2,"00300030003100300031",7"#;
+    for cereg in [ON_LTE, r#"1,"0032004200310043","00300030006100310066003300300064",7"#] {
+        let events = Harness::new(Script { cops, ..Script::new(cereg) }).hear("");
+        assert_eq!(events, [Event::ModemRegistered, lte()], "{cereg}");
     }
 }
 
@@ -150,6 +219,8 @@ fn a_new_cell_is_never_paired_with_the_old_network() {
     let mut harness = Harness::started(Script::new(ON_LTE));
     (harness.script.cereg, harness.script.cops) = (r#"5,"7","B",7"#, "0");
     assert_eq!(harness.hear(r#"+CEREG: 5,"7","B",7"#), []);
+    assert_eq!(harness.wait(), [Event::Radio(RadioUpdate::no_cell())]);
+    assert!(harness.now < Duration::from_secs(1));
     harness.script.cops = "0,2,001001,7";
     assert_eq!(harness.wait(), [radio("001", "7", ("eci", "b"))]);
     assert!(harness.now < POLL);
@@ -158,8 +229,41 @@ fn a_new_cell_is_never_paired_with_the_old_network() {
 #[test]
 fn a_modem_that_was_reset_is_set_up_again() {
     let mut harness = Harness::started(Script::new(ON_LTE));
+    assert_eq!((harness.wait(), harness.script.gnss_starts), (vec![], 1));
     harness.script.mode = 0;
-    assert_eq!((harness.wait(), harness.script.mode), (vec![], 2));
+    assert_eq!((harness.wait(), harness.script.mode, harness.script.gnss_starts), (vec![], 2, 2));
+    for starts in [3, 4] {
+        assert_eq!((harness.hear("RDY"), harness.script.gnss_starts), (vec![], starts));
+    }
+}
+
+#[test]
+fn a_setting_that_a_modem_never_takes_is_no_reset() {
+    let mut harness =
+        Harness::started(Script { cops: r#"0,0,"Example",7"#, ..Script::new(ON_LTE) });
+    (0..20).for_each(|_| drop(harness.wait()));
+    assert_eq!(harness.script.gnss_starts, 1);
+}
+
+#[test]
+fn a_modem_that_refuses_to_answer_is_a_problem_and_has_no_cell() {
+    let mut harness = Harness::started(Script::new(ON_LTE));
+    assert_eq!(harness.dialogue.problem(), None);
+    harness.script.cereg = "+CME ERROR: SIM not inserted";
+    assert_eq!([harness.wait(), harness.wait()].concat(), [Event::Radio(RadioUpdate::no_cell())]);
+    assert!(harness.dialogue.problem().unwrap().contains("+CME ERROR: SIM NOT INSERTED"));
+    harness.script.cereg = ON_LTE;
+    assert_eq!((harness.wait(), harness.dialogue.problem()), (vec![lte()], None));
+}
+
+#[test]
+fn a_modem_that_hangs_is_given_up_within_one_poll() {
+    let Harness { mut dialogue, .. } = Harness::started(Script::new(ON_LTE));
+    let mut now = POLL;
+    while dialogue.poll_command(now).is_some() {
+        now = dialogue.deadline();
+    }
+    assert_eq!((now.as_secs(), dialogue.is_dead()), (45, true));
 }
 
 #[test]
@@ -171,55 +275,13 @@ fn an_endless_line_hides_nothing_after_it() {
 
 #[test]
 fn a_port_that_never_answers_is_given_up_without_a_word_of_the_network() {
-    let mut dialogue = Dialogue::new(Duration::ZERO, POLL, Reported::default());
+    let mut reported = Reported::default();
+    let mut dialogue = Dialogue::new(Duration::ZERO, POLL, &[], &mut reported);
     let mut now = Duration::ZERO;
     while dialogue.poll_command(now).is_some() {
         now = dialogue.deadline();
     }
-    assert_eq!((now.as_secs(), dialogue.is_dead(), dialogue.poll_event()), (15, true, None));
-}
-
-/// Answers on a pty until its far end is closed.
-fn play(mut near: File, script: Arc<Mutex<Script>>) {
-    let commands = BufReader::new(near.try_clone().unwrap()).split(b'\r');
-    for command in commands.map_while(Result::ok) {
-        let mut script = script.lock().unwrap();
-        let answer = script.answer(&String::from_utf8_lossy(&command));
-        if near.write_all(answer.as_bytes()).is_err() {
-            return;
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_modem_on_a_pty_is_waited_for_reopened_and_followed() {
-    let folder = tempfile::tempdir().unwrap();
-    let port = folder.path().join("modem");
-    let (sender, mut events) = mpsc::channel(1);
-    let config = toml::from_str(&format!("device = {port:?}")).unwrap();
-    tokio::spawn(run(config, sender));
-    tokio::task::yield_now().await;
-
-    let unplugged = pty_at(&port);
-    let first_command = tokio::task::spawn_blocking({
-        let port = port.clone();
-        move || {
-            let command = BufReader::new(&unplugged).split(b'\r').next();
-            fs::remove_file(port).unwrap();
-            command
-        }
-    });
-    assert_eq!(first_command.await.unwrap().unwrap().unwrap(), b"AT+CEREG=2");
-
-    let script = Arc::new(Mutex::new(Script::new(ON_LTE)));
-    let mut near = pty_at(&port);
-    let (player, its_script) = (near.try_clone().unwrap(), script.clone());
-    std::thread::spawn(|| play(player, its_script));
-    let mut next = async || tokio::time::timeout(DEADLINE, events.recv()).await.unwrap().unwrap();
-    assert_eq!([next().await, next().await], [Event::ModemRegistered, lte()]);
-    script.lock().unwrap().cereg = "2";
-    near.write_all(b"\r\n+CEREG: 2\r\n").unwrap();
-    assert_eq!(next().await, Event::ModemUnregistered);
+    assert_eq!((now.as_secs(), dialogue.is_dead(), reported.poll_event()), (15, true, None));
 }
 
 proptest! {
@@ -227,7 +289,7 @@ proptest! {
 
     #[test]
     fn any_lines_give_only_sound_changes(
-        lines in "((OK|ERROR|\\+COPS: 0,2,[0-9]{4,6}|\\+C(E|5G)REG: [0-5](,\"?[0-9A-Fé]{0,10}\"?){0,5})\r\n){0,60}",
+        lines in "((OK|ERROR|RDY|\\+COPS: 0,2,[0-9]{4,6}|\\+C(E|5G)REG: [0-5](,\"?[0-9A-Fé]{0,10}\"?){0,5})\r\n){0,60}",
     ) {
         invariants::check(lines.as_bytes());
     }
