@@ -14,22 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from confine import allowed_calls
+
 WATCHDOG_US = 300_000
-
-
-def system_calls(name: str) -> set[str]:
-    if not name.startswith("@"):
-        return {name}
-    listing = subprocess.check_output(["systemd-analyze", "syscall-filter", name], text=True)
-    return {call for member in re.findall(r"^ +([@\w-]+)$", listing, re.MULTILINE) for call in system_calls(member)}
-
-
-def allowed_calls(unit: str) -> set[str]:
-    allowed: set[str] = set()
-    for denies, names in re.findall(r"^SystemCallFilter=(~?)(.*)", unit, re.MULTILINE):
-        calls = {call for name in names.split() for call in system_calls(name)}
-        allowed = allowed - calls if denies else allowed | calls
-    return allowed
 
 
 def supervise(command: list[str], config: Path, folder: Path) -> str:

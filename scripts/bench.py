@@ -18,7 +18,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import history, load, reading, steady
+from benchmarks import history, load, modem_manager, reading, steady
 from benchmarks.drive import Drive
 from benchmarks.rig import Rig, Row
 
@@ -32,6 +32,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "slow-link": history.slow_link,
     "steady": steady.steady,
     "size": steady.size,
+    "modem-manager": modem_manager.memory,
     "fleet": load.fleet,
     "server": load.server,
 }
@@ -41,7 +42,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("drive", type=Path, help="the NMEA log of a real drive at 1 Hz, with RMC and GSV sentences")
     parser.add_argument("only", nargs="*", metavar="NAME", help=f"run only these of: {', '.join(BENCHMARKS)}")
-    parser.add_argument("--binaries", type=Path, metavar="DIR", help="measure the lmc, lms and device/lmc there")
+    parser.add_argument("--binaries", type=Path, metavar="DIR", help="has lmc, lms, device/lmc and modem-manager/lmc")
     parser.add_argument("--write", action="store_true", help=f"put a whole run into {PAGE.relative_to(ROOT)}")
     args = parser.parse_intermixed_args()
     if unknown := set(args.only) - set(BENCHMARKS):
@@ -58,10 +59,11 @@ def output(*command: str) -> str:
 
 
 def build(release: Path) -> None:
-    """Both builds write `lmc`, so the device's is copied aside before the full one is made."""
-    output("cargo", "build", "--locked", "--release", "--no-default-features", "--features=daemon")
-    (release / "device").mkdir(exist_ok=True)
-    shutil.copy(release / "lmc", release / "device")
+    """Every build writes `lmc`, so the devices' are copied aside before the full one is made."""
+    for folder, feature in ("device", "daemon"), ("modem-manager", "modem-manager"):
+        output("cargo", "build", "--locked", "--release", "--no-default-features", f"--features={feature}")
+        (release / folder).mkdir(exist_ok=True)
+        shutil.copy(release / "lmc", release / folder)
     output("cargo", "build", "--locked", "--release")
 
 

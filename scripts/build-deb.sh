@@ -47,6 +47,7 @@ third_party_licenses() {
 install -D -t "$root/usr/bin" --strip --strip-program="$triplet-strip" "$binaries/lmc" "$binaries/lms"
 install -D -m 644 -t "$root/etc/mcloc" packaging/lmc.toml
 install -D -m 644 -t "$root/lib/systemd/system" packaging/lmc.service
+install -D -m 644 -t "$root/usr/share/polkit-1/rules.d" packaging/50-mcloc.rules
 install -D -m 644 -t "$doc" packaging/copyright docs/*.md
 "${emulator[@]}" "$binaries/lmc" manual "$root/usr/share"
 third_party_licenses >"$doc/third-party-licenses"

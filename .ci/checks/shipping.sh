@@ -51,6 +51,7 @@ debian() {
     lintian --fail-on error,warning "$package"
     dpkg-deb --raw-extract "$package" "$root"
     ls "$root"/usr/share/man/man1/{lmc,lmc-run,lmc-fleet,lms,lms-serve}.1.gz >/dev/null
+    cmp packaging/50-mcloc.rules "$root/usr/share/polkit-1/rules.d/50-mcloc.rules"
     bash -c "source $root/usr/share/bash-completion/completions/lmc && complete -p lmc"
 
     # The unit and the configuration, with their paths moved below the unpacked package.
@@ -61,7 +62,7 @@ debian() {
     # It only warns of a key that it does not know.
     systemd-analyze verify --man=no "$work/lmc.service" 2>&1 | (! grep .)
     systemd-analyze security --offline=true --threshold=20 "$work/lmc.service" | tail -1
-    packaging/try_unit.py "$work/lmc.service" "$root/etc/mcloc/lmc.toml"
+    python3 -B packaging/try_unit.py "$work/lmc.service" "$root/etc/mcloc/lmc.toml"
 }
 
 examples

@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 from .rig import MB, Agent, Process, Rig, Row, every, free_port
 
@@ -79,7 +80,10 @@ def steady(rig: Rig) -> Iterator[Row]:
 
 
 def size(rig: Rig) -> Iterator[Row]:
-    stripped = rig.folder / "lmc"
-    subprocess.run(["strip", "-o", stripped, rig.lmc], check=True)
-    length = stripped.stat().st_size
+    def stripped_bytes(program: Path) -> int:
+        subprocess.run(["strip", "-o", rig.folder / "lmc", program], check=True)
+        return (rig.folder / "lmc").stat().st_size
+
+    length = stripped_bytes(rig.lmc)
     yield Row("A device's `lmc`, stripped", "6.5 MB", f"{length / MB:.2f} MB", length <= 6.5 * MB)
+    yield Row("The same with `modem-manager`", "", f"{stripped_bytes(rig.modem_manager_lmc) / MB:.2f} MB")
