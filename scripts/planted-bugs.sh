@@ -29,8 +29,18 @@ plant newest-first "Streams are merged the wrong way round" src/agent/store/sele
 plant filter "endTime is ignored" src/agent/store/select.rs \
     'self.filter.end.unwrap_or(Timestamp::MAX)' 'Timestamp::MAX'
 plant cancel "A cancel is confirmed, and not carried out" src/agent/history/mod.rs \
-    'self.ordinary.take().or(self.alerts.take())' 'self.alerts.take()'
+    'self.transfer.take_if(is_meant)' 'self.transfer.take_if(|it| is_meant(it) && request_id.is_some())'
 plant live-first "Live reports wait for a transfer" src/agent/delivery/mod.rs \
-    'at_once(&self.live)' 'at_once(&self.live).filter(|_| !self.history.is_running())'
+    '0 if self.link.is_on() =>' '0 if self.link.is_on() && !self.history.is_running() =>'
 plant drains "A transfer ends after its first page" src/agent/history/transfer.rs \
     'let is_last = reports.len() <= size;' 'let is_last = true;'
+plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
+    'self.due_at.max(self.not_before)' '(self.due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
+plant current-last "No location follows a late alert" src/agent/delivery/announcer.rs \
+    'self.is_location_due |= !has_location;' 'let _ = has_location;'
+plant live-fresh "Live reports queue for 30 s" src/agent/delivery/live.rs \
+    'const MAX_WAIT: Duration = Duration::from_secs(2);' 'const MAX_WAIT: Duration = Duration::from_secs(30);'
+plant period "A period counts a second too long" src/agent/trigger/mod.rs \
+    'Some(after(*period))' 'Some(after(*period + Duration::from_secs(1)))'
+plant distance "A distance is taken for twice as far" src/agent/trigger/mod.rs \
+    '>= *metres' '>= *metres * 2.0'

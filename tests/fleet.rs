@@ -135,6 +135,8 @@ fn the_reports_of_a_store_that_vanished_are_lost() {
     let harness = Harness::new(&[]);
     let fleet = harness.stranded_fleet();
     fs::rename(harness.path("stores"), harness.path("elsewhere")).unwrap();
+    // Or the agents would write their stores anew.
+    fs::write(harness.path("stores"), "").unwrap();
     let (code, summary) = harness.interrupt(fleet);
     let [stored, lost] = counts(&summary, ["stored", "lost"]);
     assert!(code == Some(1) && stored == 0 && lost > 0, "{summary}");

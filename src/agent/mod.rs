@@ -5,6 +5,7 @@
 
 mod delivery;
 mod history;
+mod job;
 mod now;
 mod reporting;
 mod settings;
@@ -19,7 +20,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use delivery::{Content, Delivery};
-pub(crate) use delivery::{Lane, Link, MessageId, Registration};
+pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration};
+pub(crate) use job::{Job, JobName};
 pub use now::Now;
 use reporting::{Mode, Reporting};
 use serde_json::Value;
@@ -32,6 +34,7 @@ use tracing::{debug, info, warn};
 use crate::model::{
     Cancelled, Configuration, Emergency, Event, Fired, Fix, Items, Message, Page, Recorded,
     ReplyTo, Report, Request, RequestKind, Signal, Timestamp, TriggerKind, Verdict,
+    is_same_identity,
 };
 
 /// Why an agent cannot start. A store that is damaged or cannot be written is no such reason.
@@ -84,12 +87,13 @@ impl Core {
             warn!("the stored configuration is unusable, so there are no triggers until the server sends one: {invalid}");
             None
         });
+        let configuration = configuration.unwrap_or_default();
         Ok(Self {
+            delivery: Delivery::new(&settings, now.uptime, &mut spool, configuration.is_cancelled),
             client_id,
             capabilities: settings.capabilities,
-            reporting: Reporting::new(now, configuration.unwrap_or_default(), settings.max_fix_age),
+            reporting: Reporting::new(now, configuration, settings.max_fix_age),
             spool,
-            delivery: Delivery::new(&settings, now.uptime),
             has_logged_on: false,
             mc_service_ids: settings.mc_service_ids,
         })
@@ -127,14 +131,14 @@ impl Core {
                 self.evaluate(now, |reporting, mode| reporting.handle_radio(now, mode, &update));
             }
             Event::LinkDown => delivery.go_down(now.uptime, spool),
-            Event::LinkUp => delivery.link.go_up(now.uptime),
+            Event::LinkUp => delivery.go_up(now.uptime),
             // The MC client's word overrules the modem's.
             Event::ModemUnregistered | Event::ModemRegistered if delivery.link.is_down() => {}
             Event::ModemUnregistered => {
                 let reason = "the modem is not registered in a network".into();
                 delivery.lose_link(now.uptime, spool, reason, None);
             }
-            Event::ModemRegistered => delivery.link.go_up(now.uptime),
+            Event::ModemRegistered => delivery.go_up(now.uptime),
         }
     }
 
@@ -154,8 +158,8 @@ impl Core {
             (session.configuration, session.is_upload_suspended) = (Some(document), false);
         });
         let is_cancelled = configuration.is_cancelled;
+        self.delivery.configure(now.uptime, &mut self.spool, &configuration);
         self.reporting.configure(configuration);
-        self.delivery.history.consider_upload();
         match is_cancelled {
             true => info!("new configuration: on-network reporting is cancelled"),
             false => {
@@ -177,14 +181,20 @@ impl Core {
     /// Gives the answer. A location is also sent as a report, and history as pages.
     pub fn handle_request(&mut self, now: Now, request: Request) -> Result<Message, RequestError> {
         let reply_to = ReplyTo::from(&request);
-        if let Some(user) = request.requested_user.filter(|id| !self.mc_service_ids.contains(id)) {
+        let is_ours = |id: &str| self.mc_service_ids.iter().any(|ours| is_same_identity(ours, id));
+        if let Some(user) = request.requested_user.filter(|id| !is_ours(id)) {
             return Err(RequestError::OtherUser(user));
         }
         let (page, cancelled) = match request.kind {
             RequestKind::Location => {
                 info!(requester = ?request.requesting_user, "location requested");
-                let recorded =
-                    self.report_at_once(now, TriggerKind::OnDemand, Some(reply_to.clone()));
+                let report = self.reporting.report_at_once(
+                    now,
+                    self.mode(),
+                    TriggerKind::OnDemand,
+                    reply_to.items,
+                );
+                let recorded = self.record(now, report, Some(reply_to.clone()));
                 return Ok(Message::report(recorded, Some(reply_to)));
             }
             RequestKind::Status => (None, None),
@@ -211,12 +221,15 @@ impl Core {
         Ok(Message { page, cancelled, ..self.with_status(now, message) })
     }
 
-    /// The next message to send. Off network that is only the status, which is the try to return.
+    /// The next message to send. Off network that is an alert, or a try to return.
     pub fn poll_outgoing(&mut self, now: Now) -> Option<Outgoing> {
         let Self { delivery, spool, reporting, .. } = self;
         let (id, lane, content) = delivery.poll(now.uptime, spool, reporting.configuration())?;
         let message = match content {
             Content::Report(recorded, reply_to) => Message::report(*recorded, reply_to),
+            Content::Location => {
+                self.current_location(now, Some(TriggerKind::Reconnected), None, false)
+            }
             Content::Status => {
                 let message =
                     self.current_location(now, Some(TriggerKind::Reconnected), None, false);
@@ -233,8 +246,7 @@ impl Core {
     }
 
     pub fn handle_verdict(&mut self, now: Now, id: MessageId, verdict: &Verdict) {
-        let Self { delivery, spool, reporting, .. } = self;
-        delivery.handle_verdict(now.uptime, spool, reporting.configuration(), id, verdict);
+        self.delivery.handle_verdict(now.uptime, &mut self.spool, id, verdict);
     }
 
     /// Off network, an adapter that is not registered does that first, when [`Link::retry_at`] comes.
@@ -244,12 +256,24 @@ impl Core {
 
     /// Takes the server's answer to a registration, or to its renewal.
     pub fn handle_registration(&mut self, now: Now, registration: Registration) {
-        self.delivery.handle_registration(now.uptime, &self.spool, registration);
+        self.delivery.handle_registration(now.uptime, &mut self.spool, registration);
     }
 
-    /// Takes the agent off network, because one of the adapter's own messages has failed.
-    pub fn handle_link_lost(&mut self, now: Now, reason: String, retry_after: Option<Duration>) {
-        self.delivery.lose_link(now.uptime, &mut self.spool, reason, retry_after);
+    /// Takes the failure of one of the adapter's own messages, such as a registration. That takes
+    /// the agent off network only if the server does not answer.
+    pub fn handle_job_failure(
+        &mut self,
+        now: Now,
+        job: &mut Job,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        self.delivery.handle_job_failure(now.uptime, &mut self.spool, job, departure, verdict);
+    }
+
+    /// Any answer to any message shows that the link worked after that message left.
+    pub fn handle_answer(&mut self, departure: Departure) {
+        self.delivery.link.note_answer(departure);
     }
 
     /// Anything that the server sends unasked shows that the network is back.
@@ -316,9 +340,14 @@ impl Core {
         self.reporting.situation().time(now)
     }
 
-    /// Whether stored alerts are going out, which nothing of the adapter's should compete with.
+    /// Whether an alert is on its way, which nothing of the adapter's should compete with.
     pub fn is_sending_alerts(&self) -> bool {
-        self.delivery.history.is_sending_alerts()
+        self.delivery.is_sending_alerts()
+    }
+
+    /// If so, no position goes out unasked, and an alert is only stored.
+    pub fn is_reporting_cancelled(&self) -> bool {
+        self.reporting.configuration().is_cancelled
     }
 
     /// Whether the first contact with the server has yet to end, one way or the other.
@@ -385,25 +414,20 @@ impl Core {
     fn begin_emergency(&mut self, now: Now, emergency: Emergency) {
         warn!("emergency: {}", emergency.name());
         self.spool.session_mut().is_emergency = true;
-        let configuration = self.reporting.configuration();
-        // Cancelling on-network reporting leaves the off-network criteria, and this belongs with them.
-        let records_off_network = self.link().is_off() && configuration.off_network.is_some();
-        if !configuration.is_cancelled || records_off_network {
-            self.report_at_once(now, TriggerKind::Emergency(emergency), None);
-            self.delivery.link.retry_now(now.uptime);
+        let report = self.reporting.report_at_once(
+            now,
+            self.mode(),
+            TriggerKind::Emergency(emergency),
+            None,
+        );
+        let is_live = !self.link().is_off() && !self.is_reporting_cancelled();
+        // Whatever `historyReporting` says, an alert is stored until it is acknowledged.
+        let recorded = self.spool.record(now.uptime, report, is_live, true);
+        debug!(id = %recorded.id, is_live, report = ?recorded.report, "alert");
+        self.delivery.send_alert(now.uptime, &mut self.spool, recorded);
+        if self.is_reporting_cancelled() {
+            warn!("the alert is stored and not sent, because the server has cancelled reporting");
         }
-        self.spool.save(now.uptime);
-    }
-
-    fn report_at_once(
-        &mut self,
-        now: Now,
-        kind: TriggerKind,
-        reply_to: Option<ReplyTo>,
-    ) -> Recorded {
-        let items = reply_to.as_ref().and_then(|reply_to| reply_to.items);
-        let report = self.reporting.report_at_once(now, self.mode(), kind, items);
-        self.record(now, report, reply_to)
     }
 
     fn record(&mut self, now: Now, report: Report, reply_to: Option<ReplyTo>) -> Recorded {
@@ -417,7 +441,7 @@ impl Core {
             self.spool.record(now.uptime, report, is_live, !configuration.stores_nothing);
         debug!(id = %recorded.id, is_live, report = ?recorded.report, "triggered");
         if is_live {
-            self.delivery.send_live(now.uptime, &mut self.spool, &recorded, reply_to);
+            self.delivery.send_live(now.uptime, recorded.id, reply_to);
         }
         recorded
     }

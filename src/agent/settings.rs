@@ -10,6 +10,8 @@ pub(crate) struct Settings {
     pub store: PathBuf,
     pub durability: Durability,
     pub max_reports: u64,
+    /// How long a report that is not acknowledged may be in memory only.
+    pub sync_within: Duration,
     pub max_fix_age: Duration,
     /// The longest wait between tries to reach the server.
     pub retry_max: Duration,

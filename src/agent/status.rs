@@ -89,6 +89,10 @@ impl Status {
         let first_contact =
             link.is_starting().then(|| "the server has yet to answer the first call".into());
         let disk = spool.problem().map(|problem| format!("the store cannot be written: {problem}"));
+        let set_aside = (counts.set_aside > 0).then(|| {
+            format!("stored reports that the server rejects are set aside, and offered again every hour: {}", counts.set_aside)
+        });
+        let (delivered_live, delivered_history) = delivery.delivered();
         let cells = situation.radio.coverage().serving;
         Self {
             link: if link.is_on() { LinkState::OnNetwork } else { LinkState::OffNetwork },
@@ -96,7 +100,7 @@ impl Status {
             stored: counts.offered,
             losses: spool.losses(),
             emergency: mode.is_emergency,
-            problems: disk.into_iter().chain(history.problem()).collect(),
+            problems: disk.into_iter().chain(delivery.problems()).chain(set_aside).collect(),
             off_network_s: outage.map(|outage| now.uptime.saturating_sub(outage.since).as_secs()),
             registered: false,
             client_id: client_id.to_owned(),
@@ -117,8 +121,8 @@ impl Status {
             discarded: spool.losses().total(),
             fixes: situation.fixes,
             reports: spool.created(),
-            delivered_live: delivery.delivered_live,
-            delivered_history: history.delivered(),
+            delivered_live,
+            delivered_history,
         }
     }
 }

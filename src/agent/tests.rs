@@ -17,6 +17,7 @@ fn start(folder: &tempfile::TempDir) -> Core {
         store: folder.path().join("lmc.db"),
         durability: Durability::Unsynced,
         max_reports: 100,
+        sync_within: Duration::from_secs(1),
         max_fix_age: Duration::from_secs(5),
         retry_max: Duration::from_secs(30),
         keeps_notices: false,

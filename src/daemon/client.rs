@@ -37,6 +37,9 @@ impl AuthenticatedClient {
 
     pub fn send(&mut self, mut call: Call) -> impl Future<Output = Outcome> + use<> {
         self.read_token();
+        if call.needs_new_connection {
+            self.drop_connections();
+        }
         let (client, secret) = (self.client.clone(), self.secret.clone());
         let token = self.token.clone().ok_or_else(|| self.problem.clone().unwrap_or_default());
         async move {

@@ -18,6 +18,7 @@ use crate::support::net::{self, ClientTls, ServerTls, TokenFile};
 
 const MAX_PAGE_REPORTS: u64 = 10_000;
 const MAX_REPORTS: u64 = 1_000_000_000;
+const MAX_SYNC_WITHIN: Duration = Duration::from_secs(3600);
 const MAX_IDS: usize = 16;
 
 /// A configuration that has passed every check.
@@ -96,6 +97,8 @@ struct Callback {
 struct Store {
     path: Option<PathBuf>,
     max_reports: Option<u64>,
+    #[serde(default, with = "humantime_serde")]
+    sync_within: Option<Duration>,
 }
 
 #[derive(Default, Deserialize)]
@@ -187,6 +190,10 @@ impl Tables {
             }
             value => Ok(value),
         };
+        let sync_within = self.store.sync_within;
+        if sync_within.is_some_and(|wait| wait > MAX_SYNC_WITHIN) {
+            return Err(file.fault("store.sync-within", "must be at most 1h"));
+        }
         // The callback root is known only once the listener is bound.
         let defaults =
             Settings::new(&identity.mc_service_ids[0], api_root.clone(), api_root, store);
@@ -200,6 +207,7 @@ impl Tables {
                 .unwrap_or(defaults.max_reports),
             max_page_reports: page_reports
                 .map_or(defaults.max_page_reports, |reports| reports as usize),
+            sync_within: sync_within.unwrap_or(defaults.sync_within),
             max_fix_age: self.gnss.max_age,
             timeout: wait("server.timeout", server.timeout)?.unwrap_or(defaults.timeout),
             retry_max: wait("server.retry-max", server.retry_max)?.unwrap_or(defaults.retry_max),

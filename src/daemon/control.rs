@@ -143,7 +143,11 @@ async fn answer(request: &[u8], agent: &Handle) -> Result<Value, String> {
     let answer = match (event, members.get("command").and_then(Value::as_str)) {
         (Some(Value::String(name)), _) => {
             let event = Event::from_members(&name, &members).map_err(|error| error.to_string())?;
-            agent.tell(event).await.map(done)
+            let is_alert = matches!(event, Event::Emergency(_));
+            agent.tell(event).await.map(|is_reported| match is_alert {
+                true => json!({ "ok": true, "reported": is_reported }),
+                false => done(()),
+            })
         }
         (None, Some("status")) => agent.snapshot().await.map(|snapshot| json!(snapshot)),
         (None, Some("flush")) => agent.flush().await.map(done),
@@ -168,9 +172,11 @@ pub(crate) fn flush(socket: &Path) -> io::Result<()> {
     exchange(socket, &json!({ "command": "flush" })).map(drop)
 }
 
-pub(crate) fn tell(socket: &Path, name: &str, keys: &[(String, String)]) -> io::Result<()> {
+/// Gives `false` for an alert that is only stored.
+pub(crate) fn tell(socket: &Path, name: &str, keys: &[(String, String)]) -> io::Result<bool> {
     let keys = keys.iter().map(|(key, value)| (key.as_str(), value.as_str()));
-    exchange(socket, &keys.chain([("event", name)]).collect()).map(drop)
+    exchange(socket, &keys.chain([("event", name)]).collect())
+        .map(|answer| answer["reported"] != false)
 }
 
 fn exchange(socket: &Path, request: &Value) -> io::Result<Value> {

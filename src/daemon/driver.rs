@@ -221,7 +221,7 @@ impl Driver {
                     self.reset_connections();
                 }
                 self.agent.handle_event(now, event);
-                let _ = done.send(());
+                let _ = done.send(!self.agent.core().is_reporting_cancelled());
             }
             Command::Callback(request, answer) => {
                 drop(answer.send(self.agent.handle_callback(now, &request)))

@@ -10,7 +10,7 @@ use crate::support::exchange::{Request, Response};
 const QUEUED_COMMANDS: usize = 16;
 
 pub(super) enum Command {
-    Event(Event, oneshot::Sender<()>),
+    Event(Event, oneshot::Sender<bool>),
     Callback(Box<Request>, oneshot::Sender<Response>),
     ModemProblem(Option<String>),
     Snapshot(oneshot::Sender<Snapshot>),
@@ -27,15 +27,16 @@ impl Handle {
         (Self(sender), commands)
     }
 
-    /// Returns once the agent has acted, so an emergency's report is on disk by then.
-    pub async fn tell(&self, event: Event) -> Option<()> {
+    /// Returns once the agent has acted, so an emergency's report is on disk by then. Says whether
+    /// reports go to the server, which they do unless it has cancelled reporting.
+    pub async fn tell(&self, event: Event) -> Option<bool> {
         self.ask(|done| Command::Event(event, done)).await
     }
 
     pub(super) async fn follow_modem(self, mut modem: mpsc::Receiver<ModemNews>) {
         while let Some(news) = modem.recv().await {
             match news {
-                ModemNews::Event(event) => self.tell(event).await,
+                ModemNews::Event(event) => self.tell(event).await.map(drop),
                 ModemNews::Problem(it) => self.0.send(Command::ModemProblem(it)).await.ok(),
             };
         }

@@ -21,6 +21,13 @@ pub(crate) struct Configuration {
     pub uploads_automatically: bool,
 }
 
+impl Configuration {
+    pub fn has_triggers(&self) -> bool {
+        let criteria = [&self.normal.criteria, &self.emergency.criteria, &self.off_network];
+        criteria.into_iter().flatten().any(|triggers| !triggers.is_empty())
+    }
+}
+
 /// How to report in, or outside of, an emergency.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Profile {

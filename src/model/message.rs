@@ -89,7 +89,9 @@ pub(crate) enum Verdict {
     Refused(Refusal),
     /// No answer came, for this reason.
     Unreachable(String),
-    /// The adapter has learnt to send it in another way. That is no failure.
+    /// The server took a new connection, and closed it without an answer.
+    Disconnected,
+    /// The adapter will send it in another way, such as on a new connection. That is no failure.
     SendAgain,
 }
 
@@ -99,7 +101,7 @@ pub(crate) struct Refusal {
     pub kind: RefusalKind,
     /// The answer in a few words, safe for a log.
     pub answer: String,
-    /// How long the server asks the agent to wait.
+    /// How long a busy server asks the agent to wait. It is never zero.
     pub retry_after: Option<Duration>,
 }
 
@@ -117,12 +119,24 @@ pub(crate) enum RefusalKind {
     Unavailable,
 }
 
+impl RefusalKind {
+    /// Whether the server might take a message with other reports in it.
+    pub fn is_about_content(self) -> bool {
+        matches!(self, Self::Rejected | Self::TooLarge)
+    }
+}
+
 impl Verdict {
+    pub fn is_answer(&self) -> bool {
+        matches!(self, Self::Accepted | Self::Refused(_))
+    }
+
     /// Why the message did not get through, in words that follow "failed: ".
     pub fn cause(&self) -> Option<String> {
         match self {
             Self::Accepted | Self::SendAgain => None,
             Self::Refused(refusal) => Some(format!("the server answered {}", refusal.answer)),
+            Self::Disconnected => Some("the connection closed before any answer".into()),
             Self::Unreachable(cause) => Some(cause.clone()),
         }
     }

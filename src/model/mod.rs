@@ -4,6 +4,7 @@ mod area;
 mod criteria;
 mod event;
 mod fix;
+mod identity;
 mod message;
 mod radio;
 mod report;
@@ -16,6 +17,7 @@ pub(crate) use criteria::{
 };
 pub use event::{Emergency, Event, EventError};
 pub use fix::{Fix, FixType, Position};
+pub(crate) use identity::is_same_identity;
 pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};

@@ -33,39 +33,6 @@ impl Backoff {
     }
 }
 
-/// When a job is next due, with a backoff for when it is refused.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct RetryTimer {
-    due_at: Option<Duration>,
-    backoff: Backoff,
-}
-
-impl RetryTimer {
-    /// Nothing is due yet. The first retry comes after a second.
-    pub fn new(longest: Duration) -> Self {
-        Self { due_at: None, backoff: Backoff::new(Duration::from_secs(1), longest) }
-    }
-
-    pub fn due_at(&self) -> Option<Duration> {
-        self.due_at
-    }
-
-    /// Leaves the backoff as it is.
-    pub fn set(&mut self, due_at: Duration) {
-        self.due_at = Some(due_at);
-    }
-
-    /// Begins the backoff anew.
-    pub fn reset(&mut self, due_at: Option<Duration>) {
-        self.due_at = due_at;
-        self.backoff.reset();
-    }
-
-    pub fn back_off(&mut self, now: Duration, retry_after: Option<Duration>) {
-        self.due_at = Some(now + self.backoff.next_wait().max(retry_after.unwrap_or_default()));
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

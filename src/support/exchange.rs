@@ -49,6 +49,8 @@ pub struct Call {
     pub timeout: Duration,
     /// Whether the OpenAPI lists 307 and 308 for this operation. No other redirect is ever followed.
     pub follows_redirects: bool,
+    /// Whether to open a connection for it, because one that is open already may be dead.
+    pub needs_new_connection: bool,
 }
 
 /// Why a call got no answer.
@@ -58,6 +60,10 @@ pub enum CallError {
     /// The call's timeout passed.
     #[error("no answer in time")]
     Timeout,
+    /// The connection was made, and closed before any answer. If it may have been an old one, the
+    /// agent repeats the call at once and counts no failure.
+    #[error("the connection closed before any answer")]
+    Closed,
     /// The connection failed, for this reason.
     #[error("{0}")]
     Failed(String),
@@ -73,6 +79,7 @@ impl Call {
             body: Vec::new(),
             timeout,
             follows_redirects: false,
+            needs_new_connection: false,
         }
     }
 

@@ -251,7 +251,7 @@ fn a_log_that_nobody_reads_does_not_stop_the_agent() {
     let mut agent = Process::adopt(run.stderr(Stdio::piped()).spawn().unwrap());
     device.wait_until_configured();
     std::thread::spawn(move || (receiver.drive(600), std::thread::park()));
-    server.wait_for_reports(600);
+    collect_burst(&server, &device, 600);
 
     let log = BufReader::new(agent.child.stderr.take().unwrap());
     let reader =

@@ -64,8 +64,8 @@ fn no_answer_but_201_acknowledges_and_the_status_says_why() {
     let mut harness = Harness::start("server.timeout = '2s'");
     for (answer, reason) in answers {
         harness.server.script(move |_| Some(answer()));
-        harness.drive(2);
-        harness.device.wait_for(|status| says(&status["reason"], reason) && status["stored"] == 2);
+        harness.drive(3);
+        harness.device.wait_for(|status| says(&status["reason"], reason) && status["stored"] == 3);
         harness.server.behave();
         harness.assert_every_report_arrives();
     }

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod alerts;
 mod commands;
 mod configuration;
 mod end_to_end;
@@ -99,6 +100,13 @@ fn run_under(tool: &[&str], device: &Device) -> Command {
     command.args(&tool[1..]).args([LMC, "run", "--config", "lmc.toml"]);
     command.current_dir(device.path("")).env_remove("RUST_LOG");
     command
+}
+
+/// Waits until the server has this many reports. Of a burst, those that wait for 2 s become history.
+fn collect_burst(server: &Mock, device: &Device, reports: usize) -> Vec<Value> {
+    device.wait_for(|status| status["reports"] == reports && status["unacknowledged"] == 0);
+    server.ask(json!({ "requestLocationHistory": {} }));
+    server.wait_for_reports(reports)
 }
 
 /// What `lmc export` prints, a report a line.

@@ -47,8 +47,7 @@ fn standard_input_is_live_and_its_end_does_not_stop_the_agent() {
     let mut agent = device.start_with(device.command(&["run"]).stdin(Stdio::piped()));
     // At once, so that the epochs are there before the first configuration is.
     agent.child.stdin.take().unwrap().write_all(epochs(0..500).as_bytes()).unwrap();
-    let times: Vec<_> = server.wait_for_reports(500).iter().map(second_of).collect();
-    assert_eq!(times, Vec::from_iter(0..500));
+    assert_eq!(seconds(&collect_burst(&server, &device, 500)), (0..500).collect());
     device.wait_for(|status| says(&status["problems"], "standard input"));
     assert_eq!(second_of(&server.ask(json!({}))), 499);
     agent.stop();

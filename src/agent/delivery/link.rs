@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use tracing::{debug, info, warn};
 
+use super::in_flight::Departure;
+use crate::agent::job::FIRST_RETRY;
 use crate::support::backoff::Backoff;
 
-pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
 /// A step that has hung this long is given up for a new try when the server makes contact.
 const HUNG_AFTER: Duration = Duration::from_secs(2);
 
@@ -33,7 +34,9 @@ enum Step {
     Registering {
         since: Duration,
     },
-    /// The status is on its way. Its acknowledgement is the return.
+    /// The step before has been answered, if only with a refusal.
+    Ready,
+    /// The status, or the location alone, is on its way. Its acknowledgement is the return.
     Announcing {
         since: Duration,
     },
@@ -52,7 +55,11 @@ pub(crate) struct Link {
     jitter: fastrand::Rng,
     /// The end of a pause that the server asked for, which no good news shortens.
     not_before: Duration,
+    /// Whether the link was last lost to such a pause, which is then likely to be about all messages.
+    is_server_busy: bool,
     round_trip: Option<Duration>,
+    /// When the latest message left that the server has answered.
+    answered: Option<Duration>,
 }
 
 impl Link {
@@ -63,7 +70,9 @@ impl Link {
             backoff: Backoff::new(FIRST_RETRY, retry_max),
             jitter: fastrand::Rng::with_seed(seed),
             not_before: Duration::ZERO,
+            is_server_busy: false,
             round_trip: None,
+            answered: None,
         }
     }
 
@@ -93,17 +102,28 @@ impl Link {
         self.generation
     }
 
+    pub fn departure(&self, now: Duration) -> Departure {
+        Departure { at: now, generation: self.generation }
+    }
+
+    pub fn is_current(&self, departure: Departure) -> bool {
+        departure.generation == self.generation
+    }
+
     /// The quickest small exchange since the link came back.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
     }
 
-    /// When the next step of a try to get on network is due.
+    /// When the next try to get on network begins.
     pub fn retry_at(&self) -> Option<Duration> {
-        match self.step()? {
-            Step::Waiting { until } => Some(until.max(self.not_before)),
-            Step::Registering { .. } | Step::Announcing { .. } => None,
-        }
+        let Step::Waiting { until } = self.step()? else { return None };
+        Some(until.max(self.not_before))
+    }
+
+    /// When the status is due, unless the adapter begins to register first.
+    pub(super) fn announcement_at(&self) -> Option<Duration> {
+        self.retry_at().or((self.step()? == Step::Ready).then_some(self.not_before))
     }
 
     pub(in crate::agent) fn outage(&self) -> Option<&Outage> {
@@ -117,9 +137,19 @@ impl Link {
         self.set_step(Step::Registering { since: now });
     }
 
-    pub(super) fn end_registering(&mut self, now: Duration) {
-        if let Some(Step::Registering { .. }) = self.step() {
-            self.set_step(Step::Waiting { until: now });
+    /// A pause asked of the step before holds for the next only if live reports were asked to pause too.
+    pub(super) fn next_step(&mut self, now: Duration, retry_after: Option<Duration>) {
+        if let Some(pause) = retry_after.filter(|_| self.is_server_busy) {
+            self.not_before = now + pause;
+        }
+        self.set_step(Step::Ready);
+    }
+
+    pub(super) fn repeat_step(&mut self, now: Duration) {
+        match self.step() {
+            Some(Step::Registering { .. }) => self.set_step(Step::Waiting { until: now }),
+            Some(Step::Announcing { .. }) => self.set_step(Step::Ready),
+            _ => {}
         }
     }
 
@@ -134,7 +164,7 @@ impl Link {
             }
             None => info!("on network"),
         }
-        self.state = State::Configuring;
+        (self.state, self.is_server_busy) = (State::Configuring, false);
     }
 
     pub(in crate::agent) fn configuration_settled(&mut self) {
@@ -147,6 +177,7 @@ impl Link {
         // A fleet that lost the network together must not return in step.
         let wait = self.backoff.next_wait().mul_f64(0.5 + self.jitter.f64() / 2.0);
         self.not_before = self.not_before.max(now + retry_after.unwrap_or_default());
+        self.is_server_busy = retry_after.is_some();
         self.state =
             State::OffNetwork(self.leave(now, reason), Step::Waiting { until: now + wait });
     }
@@ -163,7 +194,7 @@ impl Link {
     }
 
     /// Something says that the network is back: ends `go_down`, and tries at once.
-    pub(in crate::agent) fn go_up(&mut self, now: Duration) {
+    pub(super) fn go_up(&mut self, now: Duration) {
         if let Some(&Outage { since, .. }) = self.outage() {
             let reason = "the network is back, and the server has yet to answer".into();
             self.generation += 1;
@@ -172,7 +203,7 @@ impl Link {
     }
 
     /// Cuts the backoff short.
-    pub(in crate::agent) fn retry_now(&mut self, now: Duration) {
+    pub(super) fn retry_now(&mut self, now: Duration) {
         if let Some(Step::Waiting { .. }) = self.step() {
             self.set_step(Step::Waiting { until: now });
         }
@@ -195,6 +226,15 @@ impl Link {
     /// Only this resets the backoff: a server may take a status and still fail every report.
     pub(super) fn report_acknowledged(&mut self) {
         self.backoff.reset();
+    }
+
+    pub(in crate::agent) fn note_answer(&mut self, departure: Departure) {
+        self.answered = self.answered.max(Some(departure.at));
+    }
+
+    /// If so, this message's lack of an answer is not the link's fault.
+    pub(super) fn has_answered_since(&self, departure: Departure) -> bool {
+        self.answered > Some(departure.at)
     }
 
     pub(super) fn note_round_trip(&mut self, took: Duration) {

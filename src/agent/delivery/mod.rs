@@ -1,50 +1,31 @@
 //! Which message goes out next, and what the verdict on it means for the link.
 
+mod alerts;
+mod announcer;
+mod in_flight;
 mod link;
-mod outbox;
+mod live;
 
-use std::collections::BTreeMap;
-use std::fmt;
 use std::time::Duration;
 
+use alerts::{Alerts, Conditions, Form, Try};
+use announcer::{Announcer, STATUS};
+pub(crate) use in_flight::{Departure, Lane, MessageId};
+use in_flight::{InFlight, Sent};
 pub(crate) use link::Link;
-use outbox::Outbox;
-use tracing::{info, warn};
+use live::{Live, Room};
 
-use super::history::{History, SentPage};
+use super::history::History;
+use super::job::{Job, LinkEvidence};
 use super::settings::Settings;
 use super::spool::{Spool, Unreadable};
 use crate::model::{
-    Cancelled, Configuration, HistoryFilter, Page, Recorded, RefusalKind, ReplyTo, Verdict,
+    Cancelled, Configuration, HistoryFilter, Page, Recorded, Refusal, RefusalKind, ReplyTo,
+    ReportId, Verdict,
 };
 
-/// A receiver that is running gives a fix within this.
-const FIRST_FIX_WAIT: Duration = Duration::from_millis(1500);
 /// Lets a burst pass before the server is told that it left history behind.
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(5);
-
-/// Pairs a message with its verdict.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct MessageId(u64);
-
-/// The kinds of message. Each has at most one in flight, and none waits for another.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Lane {
-    Alert,
-    Live,
-    Status,
-    Page,
-}
-
-impl fmt::Display for Lane {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Alert | Self::Live => "sending a report",
-            Self::Status => "sending the status",
-            Self::Page => "sending history",
-        })
-    }
-}
 
 /// What the server made of the adapter's registration.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -54,202 +35,165 @@ pub(crate) enum Registration {
         took: Duration,
     },
     Renewed,
-    /// The adapter will register anew.
+    /// It has forgotten the device, and the adapter registers anew.
     Forgotten,
 }
 
-/// What to send. The core adds the current location to a status and to a page.
+/// What to send. The core adds the current location to all but a report.
 pub(super) enum Content {
     Report(Box<Recorded>, Option<ReplyTo>),
     Status,
+    Location,
     Page(Page, Option<ReplyTo>),
-}
-
-struct InFlight {
-    lane: Lane,
-    sent: Sent,
-    sent_at: Duration,
-    generation: u64,
-}
-
-enum Sent {
-    Report(Recorded),
-    Status { stored: u64 },
-    Page(SentPage),
 }
 
 pub(super) struct Delivery {
     pub link: Link,
     pub history: History,
-    pub delivered_live: u64,
-    alerts: Outbox,
-    live: Outbox,
-    in_flight: BTreeMap<MessageId, InFlight>,
-    messages_sent: u64,
-    /// When to tell the server, while on network, of stored reports that it does not know of.
-    announce_at: Option<Duration>,
-    /// How many reports had been made when a request overtook the acknowledgement of the status.
-    requested_early_at: Option<u64>,
-    /// The status after a start should say where the device is, so it waits a moment for the receiver.
-    first_fix_awaited_until: Duration,
+    alerts: Alerts,
+    live: Live,
+    announcer: Announcer,
+    in_flight: InFlight,
 }
 
 impl Delivery {
-    pub fn new(settings: &Settings, now: Duration) -> Self {
+    pub fn new(settings: &Settings, now: Duration, spool: &mut Spool, is_cancelled: bool) -> Self {
+        let mut alerts = Alerts::default();
+        alerts.restore(now, spool);
+        alerts.set_held(now, spool, is_cancelled);
         Self {
             link: Link::new(settings.retry_max, settings.seeds.jitter),
-            history: History::new(settings.capabilities, link::FIRST_RETRY, settings.retry_max),
-            delivered_live: 0,
-            alerts: Outbox::default(),
-            live: Outbox::default(),
-            in_flight: BTreeMap::new(),
-            messages_sent: 0,
-            announce_at: None,
-            requested_early_at: None,
-            first_fix_awaited_until: now + FIRST_FIX_WAIT,
+            history: History::new(settings.capabilities, settings.retry_max),
+            alerts,
+            live: Live::default(),
+            announcer: Announcer::new(now, settings.retry_max),
+            in_flight: InFlight::default(),
         }
     }
 
-    pub fn note_fix(&mut self) {
-        self.first_fix_awaited_until = Duration::ZERO;
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        let others = [self.live.problem(), self.announcer.problem(), self.history.problem()];
+        self.alerts.problem().into_iter().chain(others.into_iter().flatten().cloned())
     }
 
-    pub fn send_live(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        recorded: &Recorded,
-        reply_to: Option<ReplyTo>,
-    ) {
-        let outbox = if recorded.report.is_alert() { &mut self.alerts } else { &mut self.live };
-        outbox.push(now, recorded.id, reply_to);
-        let shed = [self.alerts.shed(now), self.live.shed(now)].concat();
-        if !shed.is_empty() {
-            warn!("the link cannot keep up: {} live reports become history", shed.len());
-            shed.into_iter().for_each(|id| spool.make_history(now, id));
-            self.announce_at.get_or_insert(now + ANNOUNCE_AFTER);
-        }
-    }
-
-    pub fn deadline(&self) -> Option<Duration> {
-        self.due_times().map(|(due, _)| due).min()
+    /// How many reports have been acknowledged since the start: alone, and in pages.
+    pub fn delivered(&self) -> (u64, u64) {
+        let (alone, in_pages) = self.alerts.delivered();
+        (alone + self.live.delivered(), in_pages + self.history.delivered())
     }
 
     pub fn is_idle(&self) -> bool {
         self.in_flight.is_empty()
-            && self.alerts.is_empty()
+            && !self.alerts.has_any_to_send()
             && self.live.is_empty()
             && !self.history.is_running()
+            && self.announcer.status_at().is_none()
     }
 
+    /// Whether alerts should have the link to themselves just now.
+    pub fn is_sending_alerts(&self) -> bool {
+        self.alerts.has_first_try_in_flight()
+    }
+
+    pub fn note_fix(&mut self) {
+        self.announcer.note_fix();
+    }
+
+    pub fn configure(&mut self, now: Duration, spool: &mut Spool, configuration: &Configuration) {
+        self.alerts.set_held(now, spool, configuration.is_cancelled);
+        self.history.consider_upload();
+    }
+
+    pub fn send_alert(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
+        self.alerts.raise(now, spool, recorded);
+        self.link.retry_now(now);
+    }
+
+    pub fn send_live(&mut self, now: Duration, id: ReportId, reply_to: Option<ReplyTo>) {
+        self.live.push(now, id, reply_to);
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let alerts = self.alerts.deadline(self.conditions()).filter(|_| !self.link.is_down());
+        let live = self.live.deadline(self.live_room());
+        let others = [self.return_at(), self.location_at(), self.status_at(), self.page_at()];
+        [alerts, live].into_iter().chain(others).flatten().min()
+    }
+
+    /// The next message, most important first.
     pub fn poll(
         &mut self,
         now: Duration,
         spool: &mut Spool,
         configuration: &Configuration,
     ) -> Option<(MessageId, Lane, Content)> {
+        if spool.take_offered_again() && self.link.is_on() {
+            self.announcer.schedule_status(now);
+        }
         // The configuration may have changed during the outage, so this waits until it is settled.
         if self.link.is_on() && !self.link.is_configuring() {
             self.history.start_automatic_upload(now, spool, configuration);
         }
-        let (_, lane) = self.due_times().find(|(due, _)| *due <= now)?;
-        let (content, sent) = match lane {
-            Lane::Alert | Lane::Live => {
-                let outbox = if lane == Lane::Alert { &mut self.alerts } else { &mut self.live };
-                let waiting = outbox.pop()?;
-                let recorded = spool.live(waiting.id)?;
-                let reply_to = waiting.reply_to.map(|reply_to| *reply_to);
-                (Content::Report(recorded.clone().into(), reply_to), Sent::Report(recorded.clone()))
-            }
-            Lane::Status => {
-                self.announce_at = None;
-                self.link.begin_announcing(now);
-                (Content::Status, Sent::Status { stored: spool.counts().offered })
-            }
-            Lane::Page => {
-                let (sent, reply_to) = self.history.next_page(now, spool)?;
-                (Content::Page(sent.page.clone(), reply_to), Sent::Page(sent))
-            }
-        };
-        self.messages_sent += 1;
-        let (id, generation) = (MessageId(self.messages_sent), self.link.generation());
-        self.in_flight.insert(id, InFlight { lane, sent, sent_at: now, generation });
-        Some((id, lane, content))
+        let (content, sent) = self
+            .poll_alert(now)
+            .or_else(|| self.poll_live(now, spool))
+            .or_else(|| self.poll_announcement(now, spool))
+            .or_else(|| self.poll_page(now, spool))?;
+        let lane = sent.lane();
+        Some((self.in_flight.insert(sent, self.link.departure(now)), lane, content))
     }
 
     pub fn handle_verdict(
         &mut self,
         now: Duration,
         spool: &mut Spool,
-        configuration: &Configuration,
         id: MessageId,
         verdict: &Verdict,
     ) {
-        let Some(InFlight { lane, sent, sent_at, generation }) = self.in_flight.remove(&id) else {
-            return;
-        };
-        let (took, is_current) =
-            (now.saturating_sub(sent_at), generation == self.link.generation());
-        match (sent, verdict) {
+        let Some((sent, departure)) = self.in_flight.remove(id) else { return };
+        match sent {
+            Sent::Alert(sent) => self.alert_ended(now, spool, sent, departure, verdict),
             // However late it comes, an acknowledgement is one.
-            (Sent::Report(recorded), Verdict::Accepted) => {
-                self.note_round_trip(took);
-                self.delivered_live += 1;
-                self.link.report_acknowledged();
-                spool.acknowledge(now, vec![recorded]);
-            }
-            (Sent::Page(sent), Verdict::Accepted) => {
-                let on_wire = took.saturating_sub(self.link.round_trip().unwrap_or_default());
-                self.link.report_acknowledged();
-                self.history.page_acknowledged(now, spool, sent, on_wire);
-            }
-            (Sent::Status { stored }, Verdict::Accepted) => {
-                self.note_round_trip(took);
-                if is_current {
-                    self.status_acknowledged(now, spool, configuration, stored);
-                }
-            }
-            (Sent::Page(sent), Verdict::Refused(refusal))
-                if is_current
-                    && !matches!(
-                        refusal.kind,
-                        RefusalKind::NotRegistered | RefusalKind::Unavailable
-                    ) =>
-            {
-                self.history.page_refused(now, spool, sent, refusal);
-            }
-            (sent, _) => {
-                // A live report may time out first because of this very page, so a late failure counts too.
-                if let (Sent::Page(sent), Verdict::Unreachable(_)) = (sent, verdict) {
-                    self.history.page_unanswered(&sent);
-                }
-                if let Some(cause) = verdict.cause().filter(|_| is_current) {
-                    let reason = format!("{lane} failed: {cause}");
-                    self.lose_link(now, spool, reason, verdict.retry_after());
-                }
-            }
+            sent if *verdict == Verdict::Accepted => self.acknowledged(now, spool, sent, departure),
+            sent => self.failed(now, spool, sent, departure, verdict),
         }
     }
 
     pub fn handle_registration(
         &mut self,
         now: Duration,
-        spool: &Spool,
+        spool: &mut Spool,
         registration: Registration,
     ) {
         if let Registration::New { took } = registration {
             self.note_round_trip(took);
         }
-        self.link.end_registering(now);
         let has_stored = spool.counts().offered > 0;
         match registration {
-            Registration::Forgotten => {}
-            _ if self.link.is_starting() && !has_stored => self.link.come_on(now),
+            Registration::Forgotten => self.link.repeat_step(now),
+            _ if self.link.is_starting() && !has_stored => self.come_on(now, spool),
             // The server could not ask for what the last status announced.
             Registration::New { .. } if self.link.is_on() && has_stored => {
-                self.announce_at = Some(now);
+                self.announcer.schedule_status(now)
             }
-            _ => {}
+            _ => self.link.next_step(now, None),
+        }
+    }
+
+    /// Takes the failure of one of the adapter's own jobs, such as registering.
+    pub fn handle_job_failure(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        job: &mut Job,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        if self.link.is_on() {
+            let evidence = job.fail(now, verdict, self.link.has_answered_since(departure));
+            self.weigh(now, spool, evidence);
+        } else if self.return_step_failed(now, spool, job.activity(), verdict) {
+            job.note_refusal(now, verdict);
         }
     }
 
@@ -265,7 +209,7 @@ impl Delivery {
         // The answer holds the same page, and on a slow link the two would time each other out.
         let starts_at = now + self.link.round_trip().unwrap_or_default();
         let page = self.history.start_requested(now, spool, filter, pace, reply_to, starts_at)?;
-        self.requested_early_at = self.link.is_off().then(|| spool.created());
+        self.announcer.note_history_request(self.link.is_off().then(|| spool.created()));
         Ok(page)
     }
 
@@ -277,14 +221,11 @@ impl Delivery {
         configuration: &Configuration,
         request_id: Option<&str>,
     ) -> Cancelled {
-        let pages = self.in_flight.values().filter_map(|message| match &message.sent {
-            Sent::Page(sent) => Some(sent),
-            _ => None,
-        });
+        let pages = self.in_flight.pages();
         let cancelled = self.history.cancel(now, spool, configuration, request_id, pages);
-        if !self.history.has_ordinary_transfer() {
+        if !self.history.is_running() {
             // The confirmation has the status, and another would only invite a new request.
-            self.announce_at = None;
+            self.announcer.drop_status();
         }
         cancelled
     }
@@ -305,32 +246,247 @@ impl Delivery {
         self.stop_sending(now, spool);
     }
 
+    pub fn go_up(&mut self, now: Duration) {
+        if self.link.is_off() {
+            self.link.go_up(now);
+            self.announcer.link_lost();
+            self.alerts.begin_anew(now);
+        }
+    }
+
     pub fn stop(&mut self, now: Duration, spool: &mut Spool) {
         self.link.close(now);
         self.stop_sending(now, spool);
     }
 
-    /// The lanes that are free and have something to send, most important first, each with when.
-    fn due_times(&self) -> impl Iterator<Item = (Duration, Lane)> {
-        let at_once = |outbox: &Outbox| (!outbox.is_empty()).then_some(Duration::ZERO);
-        let on_network = [
-            (at_once(&self.alerts), Lane::Alert),
-            (at_once(&self.live), Lane::Live),
-            (self.announce_at.filter(|_| !self.history.is_running()), Lane::Status),
-            (self.history.next_page_at(), Lane::Page),
-        ];
-        let on_network =
-            on_network.into_iter().filter(|(_, lane)| self.link.is_on() && !self.is_busy(*lane));
-        let return_at = self.link.retry_at().map(|at| {
-            let can_wait = self.link.is_starting() && self.alerts.is_empty();
-            if can_wait { at.max(self.first_fix_awaited_until) } else { at }
-        });
-        on_network.chain([(return_at, Lane::Status)]).filter_map(|(due, lane)| Some((due?, lane)))
+    fn conditions(&self) -> Conditions {
+        Conditions {
+            is_on_network: self.link.is_on(),
+            round_trip: self.link.round_trip().unwrap_or_default(),
+            page_reports: self.history.first_page_reports(),
+        }
     }
 
-    fn is_busy(&self, lane: Lane) -> bool {
-        let generation = self.link.generation();
-        self.in_flight.values().any(|sent| sent.lane == lane && sent.generation == generation)
+    /// A second report in flight would only halve the speed of a slow link.
+    fn live_room(&self) -> Room {
+        let is_fast = self.link.round_trip().is_none_or(|round_trip| round_trip < live::MAX_WAIT);
+        match self.in_flight.count(Lane::Live, self.link.generation()) {
+            0 if self.link.is_on() => Room::Free,
+            1 if is_fast => Room::Overtaking,
+            _ => Room::Full,
+        }
+    }
+
+    fn is_free(&self, lane: Lane) -> bool {
+        self.link.is_on() && self.in_flight.count(lane, self.link.generation()) == 0
+    }
+
+    fn return_at(&self) -> Option<Duration> {
+        let can_wait = self.link.is_starting() && !self.alerts.has_any_to_send();
+        let at = self.link.announcement_at()?;
+        Some(if can_wait { at.max(self.announcer.first_fix_awaited_until()) } else { at })
+    }
+
+    fn location_at(&self) -> Option<Duration> {
+        (self.announcer.is_location_due() && self.is_free(Lane::Location)).then_some(Duration::ZERO)
+    }
+
+    /// A status invites a request, which would replace a transfer that is getting on well.
+    fn status_at(&self) -> Option<Duration> {
+        let may_send = self.is_free(Lane::Status) && !self.history.is_progressing();
+        self.announcer.status_at().filter(|_| may_send)
+    }
+
+    fn page_at(&self) -> Option<Duration> {
+        self.history
+            .next_page_at()
+            .filter(|_| self.is_free(Lane::Page) && !self.is_sending_alerts())
+    }
+
+    fn poll_alert(&mut self, now: Duration) -> Option<(Content, Sent)> {
+        if self.link.is_down() {
+            return None;
+        }
+        let sent = self.alerts.poll(now, self.conditions())?;
+        let content = match sent.form {
+            Form::LateInPage => Content::Page(Page::only(sent.alerts.clone()), None),
+            Form::Fresh | Form::LateAlone => Content::Report(sent.alerts[0].clone().into(), None),
+        };
+        Some((content, Sent::Alert(sent)))
+    }
+
+    fn poll_live(&mut self, now: Duration, spool: &mut Spool) -> Option<(Content, Sent)> {
+        let sent = self.live.poll(now, spool, self.live_room());
+        self.announce_new_history(now);
+        sent.map(|sent| {
+            (
+                Content::Report(sent.recorded.clone().into(), sent.reply_to.clone()),
+                Sent::Live(sent.into()),
+            )
+        })
+    }
+
+    fn poll_announcement(&mut self, now: Duration, spool: &Spool) -> Option<(Content, Sent)> {
+        let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now);
+        let has_status = if is_due(self.return_at()) {
+            self.link.begin_announcing(now);
+            self.announcer.set_location_due(false);
+            !self.announcer.returns_without_status(now)
+        } else if is_due(self.location_at()) {
+            self.announcer.set_location_due(false);
+            false
+        } else {
+            is_due(self.status_at()).then_some(true)?
+        };
+        if !has_status {
+            return Some((Content::Location, Sent::Location));
+        }
+        self.announcer.status_sent();
+        Some((Content::Status, Sent::Status { stored: spool.counts().offered }))
+    }
+
+    fn poll_page(&mut self, now: Duration, spool: &mut Spool) -> Option<(Content, Sent)> {
+        self.page_at().filter(|at| *at <= now)?;
+        let (sent, reply_to) = self.history.next_page(now, spool)?;
+        Some((Content::Page(sent.page.clone(), reply_to), Sent::Page(sent)))
+    }
+
+    fn acknowledged(&mut self, now: Duration, spool: &mut Spool, sent: Sent, departure: Departure) {
+        let took = now.saturating_sub(departure.at);
+        if sent.lane() != Lane::Page {
+            self.note_round_trip(took);
+        }
+        match sent {
+            Sent::Live(sent) => {
+                self.link.report_acknowledged();
+                self.live.acknowledged(now, spool, *sent);
+            }
+            Sent::Page(sent) => {
+                self.link.report_acknowledged();
+                let on_wire = took.saturating_sub(self.link.round_trip().unwrap_or_default());
+                let reports = self.history.page_acknowledged(now, sent, on_wire);
+                self.alerts.forget(&reports);
+                spool.acknowledge(now, reports);
+            }
+            _ if !self.link.is_current(departure) => {}
+            Sent::Status { stored } => {
+                self.announcer.status_acknowledged(now, spool, stored);
+                self.history.consider_upload();
+                self.come_on(now, spool);
+            }
+            Sent::Location if !self.link.is_on() => {
+                self.announcer.returned_without_status(now);
+                self.history.consider_upload();
+                self.come_on(now, spool);
+            }
+            Sent::Location | Sent::Alert(_) => {}
+        }
+    }
+
+    fn failed(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        sent: Sent,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        // A live report may time out first because of this very page, so a late failure counts too.
+        if let (Sent::Page(sent), Verdict::Unreachable(_)) = (&sent, verdict) {
+            self.history.page_unanswered(sent.page.reports.len());
+        }
+        if !self.link.is_current(departure) {
+            return;
+        }
+        let (is_on, is_proven) = (self.link.is_on(), self.link.has_answered_since(departure));
+        let evidence = match (sent, verdict) {
+            (Sent::Live(sent), _) => self.live.failed(now, spool, *sent, verdict, is_proven),
+            (Sent::Page(sent), _) => self.history.page_failed(now, spool, sent, verdict, is_proven),
+            (Sent::Status { .. }, _) if is_on => {
+                self.announcer.status_failed(now, verdict, is_proven)
+            }
+            (Sent::Status { .. }, _) => {
+                if self.return_step_failed(now, spool, STATUS.activity, verdict) {
+                    self.announcer.status_refused_on_return(verdict);
+                }
+                return;
+            }
+            (_, Verdict::SendAgain) => {
+                self.link.repeat_step(now);
+                return self.announcer.set_location_due(true);
+            }
+            _ => LinkEvidence::lost("sending the current location", verdict),
+        };
+        self.announce_new_history(now);
+        self.weigh(now, spool, evidence);
+    }
+
+    fn alert_ended(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        sent: Try,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        match verdict {
+            Verdict::Accepted => {
+                self.link.report_acknowledged();
+                self.link.server_contact(now);
+                if sent.form != Form::Fresh {
+                    self.announcer.note_late_alert(sent.form == Form::LateInPage);
+                }
+                return self.alerts.acknowledged(now, spool, sent);
+            }
+            // The try to return begins with the registration that the alert needs.
+            Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) => {
+                self.link.retry_now(now);
+            }
+            _ => {}
+        }
+        let evidence =
+            self.alerts.failed(now, &sent, verdict, self.link.has_answered_since(departure));
+        if self.link.is_on() && self.link.is_current(departure) {
+            self.weigh(now, spool, evidence);
+        }
+    }
+
+    /// A server that refuses one step of a return may still take live reports, so the next step is
+    /// tried. Says whether that is what happened.
+    fn return_step_failed(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        activity: &str,
+        verdict: &Verdict,
+    ) -> bool {
+        match verdict {
+            Verdict::Refused(_) | Verdict::Disconnected => {
+                self.link.next_step(now, verdict.retry_after());
+                return true;
+            }
+            Verdict::Unreachable(_) => {
+                self.weigh(now, spool, LinkEvidence::lost(activity, verdict))
+            }
+            Verdict::SendAgain | Verdict::Accepted => self.link.repeat_step(now),
+        }
+        false
+    }
+
+    fn weigh(&mut self, now: Duration, spool: &mut Spool, evidence: LinkEvidence) {
+        match evidence {
+            LinkEvidence::Works => {}
+            LinkEvidence::Unclear => self.announcer.set_location_due(true),
+            LinkEvidence::Lost { reason, retry_after } => {
+                self.lose_link(now, spool, reason, retry_after)
+            }
+        }
+    }
+
+    fn announce_new_history(&mut self, now: Duration) {
+        if self.live.take_new_history() {
+            self.announcer.schedule_status(now + ANNOUNCE_AFTER);
+        }
     }
 
     fn note_round_trip(&mut self, took: Duration) {
@@ -340,33 +496,18 @@ impl Delivery {
         self.link.note_round_trip(took);
     }
 
-    fn status_acknowledged(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        configuration: &Configuration,
-        stored: u64,
-    ) {
+    fn come_on(&mut self, now: Duration, spool: &mut Spool) {
         if !self.link.is_on() {
             self.link.come_on(now);
-        }
-        info!("told the server of {stored} stored reports");
-        // Reports stored while the status was on its way are left behind by a server that heard of
-        // none, or that has asked already.
-        let has_asked_too_soon =
-            self.requested_early_at.take().is_some_and(|made| made < spool.created());
-        if (stored == 0 || has_asked_too_soon) && spool.counts().offered > 0 {
-            self.announce_at = Some(now);
-        }
-        self.history.consider_upload();
-        if !configuration.is_cancelled {
-            self.history.start_alert_transfer(now, spool);
+            self.alerts.restore(now, spool);
+            self.alerts.end_head_start(now);
         }
     }
 
     fn stop_sending(&mut self, now: Duration, spool: &mut Spool) {
-        (self.alerts, self.live, self.announce_at) = Default::default();
+        self.live.clear();
+        self.announcer.link_lost();
+        self.history.end_transfer();
         spool.make_all_history(now);
-        self.history.end_transfers();
     }
 }

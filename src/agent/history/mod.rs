@@ -1,4 +1,4 @@
-//! Which transfers of stored reports run, and what the verdicts on their pages do to them
+//! The transfer of stored reports, and what the verdicts on its pages do to it
 //! (TS 23.280 clause 10.9.3.9).
 
 mod page_size;
@@ -7,33 +7,25 @@ mod transfer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use page_size::PageSize;
+use page_size::{FIRST_PAGE_REPORTS, PageSize};
 use tracing::{info, warn};
-use transfer::Transfer;
+use transfer::{AfterRejection, Transfer};
 
+use super::job::{Job, JobName, LinkEvidence};
 use super::settings::Capabilities;
 use super::spool::{Spool, Unreadable};
-use crate::model::{
-    Cancelled, Configuration, Emergency, HistoryFilter, Page, Refusal, RefusalKind, ReplyTo,
-    TriggerFilter, TriggerKind,
-};
-use crate::support::backoff::Backoff;
+use crate::model::{Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, Verdict};
+
+const PAGE: JobName = JobName { activity: "sending history", problem: "history cannot be sent" };
 
 pub(super) struct History {
-    /// Stored alerts. They go unasked, and ahead of the other transfer.
-    alerts: Option<Transfer>,
     /// Requested, or automatic.
-    ordinary: Option<Transfer>,
+    transfer: Option<Transfer>,
+    job: Job,
     page_size: PageSize,
-    can_send_unasked: bool,
+    has_pages: bool,
     /// Whether to start an automatic upload, if the configuration has them.
     is_upload_due: bool,
-    /// Why the server refused the latest page.
-    refusal: Option<String>,
-    /// A pause that the server asked of one transfer holds for the next one too.
-    not_before: Duration,
-    /// Each transfer gets a copy.
-    backoff: Backoff,
     transfers_begun: u64,
     delivered: u64,
 }
@@ -42,6 +34,8 @@ pub(super) struct History {
 pub(super) struct SentPage {
     pub page: Page,
     transfer: u64,
+    /// False if the request asked only for other items.
+    has_positions: bool,
 }
 
 /// The running transfer, as the status shows it.
@@ -52,36 +46,29 @@ pub(super) struct Progress<'a> {
 }
 
 impl History {
-    pub fn new(capabilities: Capabilities, first_retry: Duration, retry_max: Duration) -> Self {
+    pub fn new(capabilities: Capabilities, retry_max: Duration) -> Self {
         Self {
-            alerts: None,
-            ordinary: None,
+            transfer: None,
+            job: Job::new(PAGE, retry_max),
             page_size: PageSize::new(capabilities.reports_per_message),
-            can_send_unasked: capabilities.history,
+            has_pages: capabilities.history,
             is_upload_due: false,
-            refusal: None,
-            not_before: Duration::ZERO,
-            backoff: Backoff::new(first_retry, retry_max),
             transfers_begun: 0,
             delivered: 0,
         }
     }
 
     pub fn is_running(&self) -> bool {
-        self.alerts.is_some() || self.has_ordinary_transfer()
+        self.transfer.is_some()
     }
 
-    pub fn has_ordinary_transfer(&self) -> bool {
-        self.ordinary.is_some()
-    }
-
-    /// Whether stored alerts are going out, and not just being refused.
-    pub fn is_sending_alerts(&self) -> bool {
-        self.alerts.as_ref().is_some_and(|transfer| !transfer.is_isolating())
+    /// Whether a transfer runs whose pages the server takes.
+    pub fn is_progressing(&self) -> bool {
+        self.is_running() && self.problem().is_none()
     }
 
     pub fn progress(&self) -> Option<Progress<'_>> {
-        self.ordinary.as_ref().or(self.alerts.as_ref()).map(|transfer| Progress {
+        self.transfer.as_ref().map(|transfer| Progress {
             reply_to: transfer.reply_to.as_ref(),
             sent: transfer.sent,
             page_reports: self.page_size.reports(),
@@ -93,11 +80,16 @@ impl History {
         self.delivered
     }
 
-    pub fn problem(&self) -> Option<String> {
-        self.refusal.as_ref().map(|answer| format!("the server refuses history: {answer}"))
+    pub fn problem(&self) -> Option<&String> {
+        self.job.problem()
     }
 
-    /// Replaces the ordinary transfer, and gives its first page.
+    /// How many reports a page may hold that is not part of a transfer. Zero if there are no pages.
+    pub fn first_page_reports(&self) -> usize {
+        if self.has_pages { self.page_size.reports().min(FIRST_PAGE_REPORTS) } else { 0 }
+    }
+
+    /// Replaces the running transfer, and gives its first page.
     pub fn start_requested(
         &mut self,
         now: Duration,
@@ -107,20 +99,11 @@ impl History {
         reply_to: ReplyTo,
         starts_at: Duration,
     ) -> Result<Page, Unreadable> {
-        let (mut transfer, first_page) = self.begin(now, spool, filter, pace, Some(reply_to))?;
-        transfer.iter_mut().for_each(|transfer| transfer.next_page_at = starts_at);
-        (self.ordinary, self.is_upload_due) = (transfer, false);
+        let first_page = self.begin(now, spool, filter, pace, Some(reply_to))?;
+        self.transfer.iter_mut().for_each(|transfer| transfer.next_page_at = starts_at);
+        self.is_upload_due = false;
         set_upload_suspended(now, spool, false);
         Ok(first_page)
-    }
-
-    pub fn start_alert_transfer(&mut self, now: Duration, spool: &mut Spool) {
-        if self.alerts.is_none() {
-            let kinds = Emergency::ALL.map(TriggerKind::Emergency).to_vec();
-            let triggers = TriggerFilter { kinds, ids: Vec::new() };
-            let filter = HistoryFilter { triggers, ..HistoryFilter::default() };
-            self.alerts = self.begin_unasked(now, spool, filter);
-        }
     }
 
     /// Makes the next [`start_automatic_upload`](Self::start_automatic_upload) look at the configuration.
@@ -135,11 +118,14 @@ impl History {
         configuration: &Configuration,
     ) {
         if std::mem::take(&mut self.is_upload_due)
+            && self.has_pages
             && configuration.uploads_automatically
             && !spool.session().is_upload_suspended
-            && self.ordinary.is_none()
+            && !self.is_progressing()
+            && self.transfer.as_ref().is_none_or(|transfer| transfer.reply_to.is_none())
         {
-            self.ordinary = self.begin_unasked(now, spool, HistoryFilter::default());
+            // A store that cannot be read is a problem already, and the next return tries again.
+            let _ = self.begin(now, spool, HistoryFilter::default(), Duration::ZERO, None);
         }
     }
 
@@ -152,11 +138,10 @@ impl History {
         request_id: Option<&str>,
         mut in_flight: impl Iterator<Item = &'a SentPage>,
     ) -> Cancelled {
-        let stopped = match request_id {
-            None => self.ordinary.take().or(self.alerts.take()),
-            Some(id) => self.ordinary.take_if(|transfer| transfer.request_id() == Some(id)),
-        };
-        if self.ordinary.is_none() {
+        let is_meant = |it: &mut Transfer| request_id.is_none() || it.request_id() == request_id;
+        let stopped = self.transfer.take_if(is_meant);
+        if self.transfer.is_none() {
+            self.job.clear_problem();
             // Only an automatic upload needs to remember a cancel, and so only that costs a write.
             set_upload_suspended(now, spool, configuration.uploads_automatically);
         }
@@ -170,15 +155,14 @@ impl History {
         Cancelled { sent, remaining }
     }
 
-    pub fn end_transfers(&mut self) {
-        for transfer in [self.alerts.take(), self.ordinary.take()].into_iter().flatten() {
+    pub fn end_transfer(&mut self) {
+        if let Some(transfer) = self.transfer.take() {
             info!("history transfer ended after {} reports; the rest stay stored", transfer.sent);
         }
     }
 
     pub fn next_page_at(&self) -> Option<Duration> {
-        let transfers = self.alerts.iter().chain(&self.ordinary);
-        transfers.map(|transfer| transfer.next_page_at.max(self.not_before)).min()
+        Some(self.transfer.as_ref()?.next_page_at.max(self.job.free_at()))
     }
 
     pub fn next_page(
@@ -186,83 +170,85 @@ impl History {
         now: Duration,
         spool: &mut Spool,
     ) -> Option<(SentPage, Option<ReplyTo>)> {
-        let mut transfers = self.alerts.iter_mut().chain(&mut self.ordinary);
-        let transfer = transfers.find(|transfer| transfer.next_page_at <= now)?;
-        let Ok(page) = transfer.next_page(now, spool, self.page_size.reports()) else {
-            transfer.wait(now, None);
+        let transfer = self.transfer.as_mut()?;
+        let Ok(Some(page)) = transfer.next_page(now, spool, self.page_size.reports()) else {
+            self.job.back_off(now);
             return None;
         };
-        Some((SentPage { page, transfer: transfer.id }, transfer.reply_to.clone()))
+        let items = transfer.reply_to.as_ref().and_then(|reply_to| reply_to.items);
+        let has_positions = items.is_none_or(|items| items.coordinate);
+        Some((SentPage { page, transfer: transfer.id, has_positions }, transfer.reply_to.clone()))
     }
 
-    /// `on_wire` is how much longer than a small message the page took.
+    /// `on_wire` is how much longer than a small message the page took. Gives the reports that may
+    /// leave the store: not those whose position the page left out.
     pub fn page_acknowledged(
         &mut self,
         now: Duration,
-        spool: &mut Spool,
-        SentPage { page, transfer }: SentPage,
+        sent: SentPage,
         on_wire: Duration,
-    ) {
+    ) -> Vec<Recorded> {
+        let SentPage { page, transfer: id, has_positions } = sent;
         self.page_size.page_took(page.reports.len(), on_wire);
-        self.delivered += page.reports.len() as u64;
-        self.refusal = None;
-        if let Some(slot) = self.slot_of(transfer) {
-            slot.iter_mut().for_each(|transfer| transfer.acknowledged(now, &page));
-            if let Some(done) = slot.take_if(|_| page.is_last) {
-                info!("history transfer complete: {} reports in {} pages", done.sent, page.number);
+        self.job.succeed();
+        if let Some(transfer) = self.transfer.as_mut().filter(|transfer| transfer.id == id) {
+            transfer.acknowledged(now, &page);
+            if page.is_last {
+                info!(
+                    "history transfer complete: {} reports in {} pages",
+                    transfer.sent, page.number
+                );
+                self.transfer = None;
             }
         }
-        spool.acknowledge(now, Arc::unwrap_or_clone(page.reports));
+        let mut reports = Arc::unwrap_or_clone(page.reports);
+        reports.retain(|recorded| has_positions || recorded.report.location.position.is_none());
+        self.delivered += reports.len() as u64;
+        reports
     }
 
-    pub fn page_refused(
+    /// `is_link_proven` says that the server has answered a message sent after this page.
+    pub fn page_failed(
         &mut self,
         now: Duration,
         spool: &mut Spool,
-        SentPage { page, transfer }: SentPage,
-        Refusal { kind, answer, retry_after }: &Refusal,
-    ) {
-        if self.refusal.replace(answer.clone()).as_ref() != Some(answer) {
-            warn!("the server refused a page of history: {answer}");
+        SentPage { page, transfer: id, .. }: SentPage,
+        verdict: &Verdict,
+        is_link_proven: bool,
+    ) -> LinkEvidence {
+        let transfer = self.transfer.as_mut().filter(|transfer| transfer.id == id);
+        let (transfer, answer) = match (transfer, verdict) {
+            (Some(transfer), Verdict::Refused(refusal)) if refusal.kind.is_about_content() => {
+                (transfer, &refusal.answer)
+            }
+            _ => return self.job.fail(now, verdict, is_link_proven),
+        };
+        self.job.set_problem(answer);
+        match transfer.rejected(now, &page) {
+            AfterRejection::TryAnotherPage => {}
+            AfterRejection::BackOff => self.job.back_off(now),
+            // It stays stored, and the alerts' own tries go on.
+            AfterRejection::SetAside(recorded) if recorded.report.is_alert() => {}
+            AfterRejection::SetAside(recorded) => {
+                let id = recorded.id;
+                warn!(
+                    "report {id} is set aside, as the server takes others and refuses it: {answer}"
+                );
+                spool.set_aside(now, recorded.clone());
+            }
         }
-        self.not_before = now + retry_after.unwrap_or_default();
-        let Some(Some(transfer)) = self.slot_of(transfer) else { return };
-        if !matches!(kind, RefusalKind::Rejected | RefusalKind::TooLarge) {
-            transfer.wait(now, *retry_after);
-        } else if let Some(recorded) = transfer.rejected(now, &page) {
-            let id = recorded.id;
-            warn!("report {id} is set aside, as the server takes others and refuses it: {answer}");
-            spool.set_aside(now, recorded.clone());
-        }
+        LinkEvidence::Works
     }
 
-    pub fn page_unanswered(&mut self, sent: &SentPage) {
-        self.page_size.page_failed(sent.page.reports.len());
+    pub fn page_unanswered(&mut self, reports: usize) {
+        self.page_size.page_failed(reports);
     }
 
     pub fn note_new_link(&mut self, round_trip: Duration) {
         self.page_size.note_new_link(round_trip);
     }
 
-    fn slot_of(&mut self, id: u64) -> Option<&mut Option<Transfer>> {
-        [&mut self.alerts, &mut self.ordinary]
-            .into_iter()
-            .find(|slot| slot.as_ref().is_some_and(|transfer| transfer.id == id))
-    }
-
-    fn begin_unasked(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        filter: HistoryFilter,
-    ) -> Option<Transfer> {
-        if !self.can_send_unasked {
-            return None;
-        }
-        self.begin(now, spool, filter, Duration::ZERO, None).ok()?.0
-    }
-
-    /// An empty selection needs no transfer.
+    /// Replaces the running transfer, and gives the first page. An empty selection needs no transfer.
     fn begin(
         &mut self,
         now: Duration,
@@ -270,18 +256,20 @@ impl History {
         filter: HistoryFilter,
         pace: Duration,
         reply_to: Option<ReplyTo>,
-    ) -> Result<(Option<Transfer>, Page), Unreadable> {
+    ) -> Result<Page, Unreadable> {
         let selection = spool.select(now, filter)?;
         self.transfers_begun += 1;
         let why = if reply_to.is_some() { "on request" } else { "unasked" };
-        let mut transfer =
-            Transfer::new(self.transfers_begun, selection, reply_to, pace, self.backoff);
+        let mut transfer = Transfer::new(self.transfers_begun, selection, reply_to, pace);
         let first_page = transfer.next_page(now, spool, self.page_size.reports())?;
-        if first_page.reports.is_empty() {
-            return Ok((None, first_page));
+        let first_page = first_page.expect("a new transfer has had no rejection");
+        self.transfer = (!first_page.reports.is_empty()).then_some(transfer);
+        self.job.reset_backoff();
+        match self.transfer {
+            Some(_) => info!("history transfer begins, {why}"),
+            None => self.job.clear_problem(),
         }
-        info!("history transfer begins, {why}");
-        Ok((Some(transfer), first_page))
+        Ok(first_page)
     }
 }
 

@@ -6,7 +6,6 @@ use super::page_size::FIRST_PAGE_REPORTS;
 use crate::agent::spool::{Spool, Unreadable};
 use crate::agent::store::{Mark, Selection};
 use crate::model::{Page, Recorded, ReplyTo};
-use crate::support::backoff::Backoff;
 
 /// How far ahead to look for a report that the server takes.
 const MAX_SKIPPED: usize = 4096;
@@ -27,7 +26,7 @@ pub(super) struct Transfer {
     /// Halved by each rejection, which finds both a size limit and one bad report.
     max_page_reports: usize,
     isolation: Option<Isolation>,
-    backoff: Backoff,
+    rest: Rest,
 }
 
 /// The server rejected the newest report on its own. It is set aside only if the server takes
@@ -43,14 +42,26 @@ enum Isolation {
     Confirming(usize),
 }
 
+/// What is known of all the reports that are left, for when none of them can serve as a probe.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Rest {
+    Unknown,
+    /// A page with all of them was rejected.
+    Rejected,
+    /// After that the server took other reports, which proves as much as a probe.
+    RejectedWhileOthersPass,
+}
+
+/// What to do after a rejection.
+pub(super) enum AfterRejection<'a> {
+    TryAnotherPage,
+    BackOff,
+    /// The server has proved to reject this one report.
+    SetAside(&'a Recorded),
+}
+
 impl Transfer {
-    pub fn new(
-        id: u64,
-        selection: Selection,
-        reply_to: Option<ReplyTo>,
-        pace: Duration,
-        backoff: Backoff,
-    ) -> Self {
+    pub fn new(id: u64, selection: Selection, reply_to: Option<ReplyTo>, pace: Duration) -> Self {
         Self {
             id,
             selection,
@@ -61,7 +72,7 @@ impl Transfer {
             pages: 0,
             max_page_reports: usize::MAX,
             isolation: None,
-            backoff,
+            rest: Rest::Unknown,
         }
     }
 
@@ -69,25 +80,25 @@ impl Transfer {
         self.reply_to.as_ref()?.request_id.as_deref()
     }
 
-    /// Whether the server rejects even single reports.
-    pub fn is_isolating(&self) -> bool {
-        self.isolation.is_some()
-    }
-
+    /// `None` if the server has rejected all that there is to try.
     pub fn next_page(
         &mut self,
         now: Duration,
         spool: &mut Spool,
         size: usize,
-    ) -> Result<Page, Unreadable> {
+    ) -> Result<Option<Page>, Unreadable> {
         let number = self.pages + 1;
         if let Some(Isolation::Probing(skipped)) = self.isolation {
             let reports = spool.page(now, &self.selection, skipped, 1)?;
-            // With no report left to probe with, a page without any has to do.
-            if !reports.is_empty() || self.pages > 0 || skipped == 1 {
-                return Ok(Page { reports: reports.into(), number, is_last: false });
+            // A server may take an empty page and reject every report, so that would prove nothing.
+            if !reports.is_empty() {
+                return Ok(Some(Page { reports: reports.into(), number, is_last: false }));
             }
-            self.isolation = Some(Isolation::Retrying(1));
+            if self.rest != Rest::RejectedWhileOthersPass || skipped > FEW_SKIPPED {
+                self.isolation = Some(Isolation::Retrying(1));
+                return Ok(None);
+            }
+            self.isolation = Some(Isolation::Confirming(skipped));
         }
         let size = match self.isolation {
             Some(_) => 1,
@@ -97,55 +108,53 @@ impl Transfer {
         let mut reports = spool.page(now, &self.selection, 0, size + 1)?;
         let is_last = reports.len() <= size;
         reports.truncate(size);
-        Ok(Page { reports: reports.into(), number, is_last })
+        Ok(Some(Page { reports: reports.into(), number, is_last }))
     }
 
     pub fn acknowledged(&mut self, now: Duration, page: &Page) {
         self.pages += 1;
         self.sent += page.reports.len() as u64;
         self.next_page_at = now + self.pace;
-        self.backoff.reset();
+        if self.rest == Rest::Rejected && !page.reports.is_empty() {
+            self.rest = Rest::RejectedWhileOthersPass;
+        }
         match self.isolation.take() {
             Some(Isolation::Probing(skipped)) => {
                 return self.isolation = Some(Isolation::Confirming(skipped));
             }
-            Some(_) => self.max_page_reports = usize::MAX,
+            // What it rejected before passes now, so the rejections proved nothing.
+            Some(_) => (self.max_page_reports, self.rest) = (usize::MAX, Rest::Unknown),
             None => {}
         }
         self.advance_past(page);
     }
 
-    /// Takes a refusal that is about the page's content or size. Gives the report to set aside, if
-    /// this has proved one to be at fault.
-    pub fn rejected<'a>(&mut self, now: Duration, page: &'a Page) -> Option<&'a Recorded> {
+    /// Takes a refusal that is about the page's content or size.
+    pub fn rejected<'a>(&mut self, now: Duration, page: &'a Page) -> AfterRejection<'a> {
         self.next_page_at = now + self.pace;
-        match (self.isolation, page.reports.len()) {
+        if page.is_last && self.rest == Rest::Unknown {
+            self.rest = Rest::Rejected;
+        }
+        match (self.isolation, &page.reports[..]) {
             (Some(Isolation::Probing(skipped)), _) => {
                 let more = if skipped < FEW_SKIPPED { skipped + 1 } else { skipped * 2 };
                 self.isolation = Some(Isolation::Retrying(more.min(MAX_SKIPPED)));
-                self.wait(now, None);
+                return AfterRejection::BackOff;
             }
-            (_, 0) => self.wait(now, None),
+            (_, []) => return AfterRejection::BackOff,
             (Some(Isolation::Retrying(skipped)), _) => {
                 self.isolation = Some(Isolation::Probing(skipped));
             }
-            (Some(Isolation::Confirming(skipped)), _) => {
+            (Some(Isolation::Confirming(skipped)), [recorded, ..]) => {
                 self.isolation = (skipped > 1).then(|| Isolation::Confirming(skipped - 1));
                 self.max_page_reports = usize::MAX;
                 self.advance_past(page);
-                return page.reports.first();
+                return AfterRejection::SetAside(recorded);
             }
-            (None, 1) => self.isolation = Some(Isolation::Probing(1)),
-            (None, reports) => self.max_page_reports = reports / 2,
+            (None, [_]) => self.isolation = Some(Isolation::Probing(1)),
+            (None, reports) => self.max_page_reports = reports.len() / 2,
         }
-        None
-    }
-
-    /// Waits as long as the server asks, or else a little longer each time.
-    pub fn wait(&mut self, now: Duration, retry_after: Option<Duration>) {
-        let wait =
-            retry_after.filter(|wait| !wait.is_zero()).unwrap_or_else(|| self.backoff.next_wait());
-        self.next_page_at = now + wait.max(self.pace);
+        AfterRejection::TryAnotherPage
     }
 
     /// The place is kept here, and not left to the removal of reports, which a bad disk may refuse.

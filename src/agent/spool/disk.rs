@@ -16,6 +16,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LATER_RETRY: Duration = Duration::from_secs(1);
 /// A medium that damages every new store must not be filled with copies of them.
 const SALVAGE_INTERVAL: Duration = Duration::from_secs(600);
+/// How often to look whether a store with reports in it has been deleted.
+const WATCH_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Disk {
     path: PathBuf,
@@ -27,6 +29,7 @@ pub(super) struct Disk {
     /// Why writes fail, and when to try again.
     failure: Option<(String, Duration)>,
     salvaged_at: Option<Duration>,
+    watched_at: Duration,
 }
 
 impl Disk {
@@ -40,6 +43,7 @@ impl Disk {
             is_writable: false,
             failure: None,
             salvaged_at: None,
+            watched_at: now,
         };
         match disk.reopen(now) {
             Err(StoreError::Refused(reason)) => return Err(reason),
@@ -59,6 +63,19 @@ impl Disk {
 
     pub fn retry_at(&self) -> Option<Duration> {
         self.failure.as_ref().map(|(_, at)| *at)
+    }
+
+    /// When to call [`watch`](Self::watch). Nobody deletes a simulation's store.
+    pub fn watch_at(&self) -> Option<Duration> {
+        let has_reports = self.is_writable && self.store().is_some_and(|store| store.total() > 0);
+        (has_reports && self.durability == Durability::Synced)
+            .then(|| self.watched_at + WATCH_INTERVAL)
+    }
+
+    /// Says whether the store's file is gone, which the next commit mends.
+    pub fn watch(&mut self, now: Duration) -> bool {
+        self.watched_at = now;
+        self.is_detached()
     }
 
     pub fn retry_now(&mut self) {
@@ -82,7 +99,10 @@ impl Disk {
                 .commit(owner, changes, persisted, max_reports)
                 .inspect(|_| persisted.losses = store.persisted().losses)
         };
-        let opened = if self.is_writable {
+        self.watched_at = now;
+        let opened = if self.is_detached() {
+            self.keeping_count(persisted, Self::reattach)
+        } else if self.is_writable {
             Ok(())
         } else {
             self.keeping_count(persisted, |disk| disk.reopen(now))
@@ -146,6 +166,21 @@ impl Disk {
         result
     }
 
+    fn is_detached(&self) -> bool {
+        self.is_writable && self.store().is_some_and(|store| !store.is_at(&self.path))
+    }
+
+    /// The store's file was deleted or replaced, and only the open connection still has its reports.
+    fn reattach(&mut self) -> Result<(), StoreError> {
+        // The lock's file, or the whole folder, may have gone with it.
+        self.lock = None;
+        self.lock = Some(Lock::take(&self.path)?);
+        let salvaged = store::rewrite(&mut self.store, &self.path, self.durability);
+        self.is_writable = self.store.is_some();
+        self.report_salvage("was deleted or replaced", &salvaged?);
+        self.open_for_writing()
+    }
+
     fn reopen(&mut self, now: Duration) -> Result<(), StoreError> {
         if self.lock.is_none() {
             self.lock = Some(Lock::take(&self.path).inspect_err(|_| self.open_for_reading())?);
@@ -174,13 +209,16 @@ impl Disk {
             return Err(StoreError::Disk(format!("damaged: {damage}")));
         }
         (self.store, self.salvaged_at) = (None, Some(now));
-        let Salvaged { moved_to, rescued, lost } =
+        let salvaged =
             store::salvage(&self.path, self.durability).inspect_err(|_| self.open_for_reading())?;
-        let (path, moved_to) = (self.path.display(), moved_to.display());
-        error!(
-            "the store {path} was damaged ({damage}) and is now {moved_to}; {rescued} reports were rescued, {lost} lost"
-        );
+        self.report_salvage(&format!("was damaged ({damage})"), &salvaged);
         self.open_for_writing()
+    }
+
+    fn report_salvage(&self, what: &str, Salvaged { moved_to, rescued, lost }: &Salvaged) {
+        let kept = moved_to.as_ref().map(|path| format!(" and is now {}", path.display()));
+        let (path, kept) = (self.path.display(), kept.unwrap_or_default());
+        error!("the store {path} {what}{kept}; {rescued} reports were rescued, {lost} lost");
     }
 
     fn fail(&mut self, now: Duration, error: &StoreError) {

@@ -15,8 +15,10 @@ use super::settings::Settings;
 use crate::agent::store::{Changes, Losses, Owner, Persisted, Session};
 use crate::model::{Recorded, Report, ReportId};
 
-/// Leaves a quarter of the promised second for the write itself.
-const SAVE_AFTER: Duration = Duration::from_millis(750);
+/// How much of `sync_within` is left for the write itself.
+const WRITE_TIME: Duration = Duration::from_millis(250);
+/// The server that rejected a report may have been mended since.
+const OFFER_AGAIN_AFTER: Duration = Duration::from_secs(3600);
 /// History is written sooner than that once this much of it has gathered.
 const BATCH_REPORTS: usize = 500;
 /// What memory holds while the disk fails.
@@ -55,6 +57,7 @@ pub(super) struct Spool {
     disk: Disk,
     owner: Owner,
     max_reports: u64,
+    save_after: Duration,
     is_reopened: bool,
     persisted: Persisted,
     next_id: ReportId,
@@ -64,6 +67,9 @@ pub(super) struct Spool {
     unsaved: BTreeMap<u64, Duration>,
     to_remove: Vec<Recorded>,
     to_set_aside: Vec<Recorded>,
+    /// When to offer the server again what is set aside.
+    offer_again_at: Option<Duration>,
+    has_offered_again: bool,
     notices: Option<Vec<Notice>>,
     /// When losses were last logged, and how many there were.
     warned: Option<(Duration, u64)>,
@@ -78,10 +84,12 @@ impl Spool {
             persisted.session = Session::default();
         }
         persisted.session.owner = owner.clone();
+        let has_set_aside = disk.store().is_some_and(|store| store.counts(&owner).set_aside > 0);
         Ok(Self {
             disk,
             owner,
             max_reports: settings.max_reports,
+            save_after: settings.sync_within.saturating_sub(WRITE_TIME),
             is_reopened: persisted.client_id.is_some(),
             persisted,
             next_id: ReportId { prefix: settings.seeds.id_prefix, counter: 1 },
@@ -89,6 +97,8 @@ impl Spool {
             unsaved: BTreeMap::new(),
             to_remove: Vec::new(),
             to_set_aside: Vec::new(),
+            offer_again_at: has_set_aside.then_some(now),
+            has_offered_again: false,
             notices: settings.keeps_notices.then(Vec::new),
             warned: None,
         })
@@ -161,7 +171,7 @@ impl Spool {
             Pending { recorded: recorded.clone(), is_live: true, place },
         );
         if may_store {
-            self.unsaved.insert(recorded.id.counter, now + SAVE_AFTER);
+            self.unsaved.insert(recorded.id.counter, now + self.save_after);
         }
         if !is_live {
             self.make_history(now, recorded.id);
@@ -216,23 +226,38 @@ impl Spool {
         }
     }
 
-    /// Keeps a report that the server refuses, and offers it no more.
+    /// Keeps a report that the server refuses, and does not offer it for an hour.
     pub fn set_aside(&mut self, now: Duration, recorded: Recorded) {
         if self.to_set_aside.len() < MAX_UNREMOVED {
             self.forget(recorded.id);
             self.to_set_aside.push(recorded);
+            self.offer_again_at.get_or_insert(now + OFFER_AGAIN_AFTER);
             self.save(now);
         }
+    }
+
+    /// Whether reports that were set aside have become history again, since this was last asked.
+    pub fn take_offered_again(&mut self) -> bool {
+        std::mem::take(&mut self.has_offered_again)
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        self.disk.retry_at().or_else(|| self.unsaved.values().next().copied())
+        self.disk
+            .retry_at()
+            .or_else(|| self.write_at().into_iter().chain(self.disk.watch_at()).min())
     }
 
     pub fn handle_timeout(&mut self, now: Duration) {
-        if self.deadline().is_some_and(|deadline| deadline <= now) {
+        let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now);
+        if is_due(self.disk.retry_at().or(self.write_at()))
+            || (is_due(self.disk.watch_at()) && self.disk.watch(now))
+        {
             self.save(now);
         }
+    }
+
+    fn write_at(&self) -> Option<Duration> {
+        self.unsaved.values().next().copied().into_iter().chain(self.offer_again_at).min()
     }
 
     /// The last chance: tries a failing disk without waiting for its turn.
@@ -258,12 +283,17 @@ impl Spool {
             insert: self.unsaved.keys().map(|counter| &self.pending[counter].recorded).collect(),
             remove: &self.to_remove,
             set_aside: &self.to_set_aside,
+            offers_again: self.offer_again_at.is_some_and(|at| at <= now),
         };
         let Some(dropped) =
             self.disk.commit(now, &self.owner, &changes, &mut self.persisted, self.max_reports)
         else {
             return;
         };
+        if changes.offers_again {
+            self.has_offered_again = true;
+            self.offer_again_at = (!self.to_set_aside.is_empty()).then(|| now + OFFER_AGAIN_AFTER);
+        }
         (self.to_remove, self.to_set_aside) = (Vec::new(), Vec::new());
         for counter in std::mem::take(&mut self.unsaved).into_keys() {
             match self.pending.get_mut(&counter) {

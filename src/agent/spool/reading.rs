@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Place, Spool};
 use crate::agent::store::{Counts, Mark, Selection, Store};
-use crate::model::{Backlog, HistoryFilter, Recorded};
+use crate::model::{Backlog, Emergency, HistoryFilter, Recorded, TriggerFilter, TriggerKind};
 
 /// The store cannot be read just now.
 #[derive(Debug)]
@@ -80,6 +80,14 @@ impl Spool {
             Ok(window.reports)
         })?;
         Ok(merged.unwrap_or_else(|| in_memory.into_iter().skip(skip).take(take).collect()))
+    }
+
+    /// Newest first. A store that cannot be read is a problem already, and has none for now.
+    pub fn stored_alerts(&mut self, now: Duration, most: usize) -> Vec<Recorded> {
+        let kinds = Emergency::ALL.map(TriggerKind::Emergency).to_vec();
+        let triggers = TriggerFilter { kinds, ids: Vec::new() };
+        let alerts = self.unlimited(HistoryFilter { triggers, ..HistoryFilter::default() });
+        self.page(now, &alerts, 0, most).unwrap_or_default()
     }
 
     pub fn count(&mut self, now: Duration, selection: &Selection) -> u64 {

@@ -16,11 +16,12 @@ use std::io;
 
 use catalog::Catalog;
 pub(crate) use catalog::{Counts, Owner};
+use open::FileIds;
 pub(crate) use open::{Durability, Lock};
 pub use persisted::Losses;
 pub(crate) use persisted::{Persisted, Session};
 use rusqlite::{Connection, ErrorCode};
-pub(crate) use salvage::{Salvaged, salvage};
+pub(crate) use salvage::{Salvaged, rewrite, salvage};
 pub(crate) use select::{Exported, Mark, Selection};
 pub(crate) use write::Changes;
 
@@ -29,6 +30,7 @@ pub(crate) struct Store {
     catalog: Catalog,
     /// As it is on disk.
     persisted: Persisted,
+    files: FileIds,
 }
 
 #[derive(Debug, thiserror::Error)]

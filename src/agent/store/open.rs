@@ -1,7 +1,7 @@
 //! Opening a store: its lock, its version and SQLite's settings.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -25,6 +25,25 @@ pub(crate) enum Durability {
     Synced,
     /// For simulations, where no power fails.
     Unsynced,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    Write,
+    Read,
+    /// Without the file through which SQLite's readers and writers share memory.
+    ReadAlone,
+}
+
+/// The device and inode of the store and of its write-ahead log.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct FileIds([Option<(u64, u64)>; 2]);
+
+impl FileIds {
+    fn at(path: &Path) -> Self {
+        let id = |path: PathBuf| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+        Self([path.into(), beside(path, "-wal")].map(id))
+    }
 }
 
 /// Keeps a second agent off the store for as long as it lives.
@@ -54,7 +73,7 @@ impl Store {
     /// Opens the store for writing, and creates it if need be. The caller holds its [`Lock`].
     pub fn open(path: &Path, durability: Durability) -> Result<Self> {
         let metadata = create_private(path)?.metadata()?;
-        let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let mut connection = connect(path, Access::Write)?;
         let version = version(&connection)?;
         if metadata.permissions().mode() & 0o077 != 0 {
             // Some file systems have no modes, and storing matters more.
@@ -72,23 +91,33 @@ impl Store {
         if version > 0 && metadata.len() <= CHECKED_AT_START_BYTES {
             check(&connection)?;
         }
-        Self::load(connection)
+        Ok(Self { files: FileIds::at(path), ..Self::load(connection)? })
+    }
+
+    /// Whether the files that it writes to are still those at `path`. SQLite goes on writing to a
+    /// file that was deleted or replaced, and all that is gone once it is closed.
+    pub fn is_at(&self, path: &Path) -> bool {
+        self.files == FileIds::at(path)
     }
 
     /// Works beside a running agent, and on a disk that cannot be written.
     pub fn open_read_only(path: &Path) -> Result<Self> {
         let path = &fs::canonicalize(path)?;
-        let open = |name: &Path| {
-            let connection =
-                connect(name, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
+        let open = |name: &Path, access| {
+            let connection = connect(name, access)?;
             match version(&connection)? {
                 0 => Err(StoreError::Disk("it is empty".into())),
                 _ => Self::load(connection),
             }
         };
-        open(path).or_else(|error| match (&error, url::Url::from_file_path(path)) {
-            // SQLite needs a file beside the store for its shared memory, unless nobody can write.
-            (StoreError::Disk(_), Ok(url)) => open(Path::new(&format!("{url}?immutable=1"))),
+        open(path, Access::Read).or_else(|error| match (&error, url::Url::from_file_path(path)) {
+            // SQLite could not make its files beside the store, so nobody is writing to it.
+            (StoreError::Disk(_), Ok(url)) => {
+                // An immutable store is read without its log, which may hold the latest reports.
+                let mode =
+                    if beside(path, "-wal").exists() { "vfs=unix-none" } else { "immutable=1" };
+                open(Path::new(&format!("{url}?{mode}")), Access::ReadAlone)
+            }
             _ => Err(error),
         })
     }
@@ -97,22 +126,28 @@ impl Store {
         Ok(Self {
             catalog: Catalog::read(&connection)?,
             persisted: Persisted::read(&connection)?,
+            files: FileIds::default(),
             connection,
         })
     }
 }
 
-pub(super) fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
+pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
+    let flags = match access {
+        Access::Write => OpenFlags::SQLITE_OPEN_READ_WRITE,
+        Access::Read => OpenFlags::SQLITE_OPEN_READ_ONLY,
+        Access::ReadAlone => OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
+    };
     let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     // Closing must not write to a file that turns out not to be ours.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(24);
     // Lets a file be read whose end is cut off.
-    connection.set_db_config(
-        DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA,
-        flags.contains(OpenFlags::SQLITE_OPEN_READ_ONLY),
-    )?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, access != Access::Write)?;
+    if access == Access::ReadAlone {
+        connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    }
     connection.execute_batch("PRAGMA cache_size = -256; PRAGMA cell_size_check = ON")?;
     Ok(connection)
 }

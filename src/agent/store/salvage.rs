@@ -1,13 +1,14 @@
-//! Replaces a damaged store by a new one with all that can still be read.
+//! Replaces a damaged or deleted store by a new one with all that can still be read.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::Connection;
+use rusqlite::config::DbConfig;
 
 use super::catalog::{Catalog, Stream};
-use super::open::{beside, connect};
+use super::open::{Access, beside, connect};
 use super::row::Row;
 use super::write::Writer;
 use super::{Durability, Persisted, Result, Store};
@@ -19,10 +20,13 @@ const MAX_SCANS: usize = 50_000;
 const FORWARDS: &str = "SELECT * FROM reports WHERE (stream, time_ms) >= (?, ?) ORDER BY 1, 2";
 const BACKWARDS: &str =
     "SELECT * FROM reports WHERE (stream, time_ms) <= (?, ?) ORDER BY 1 DESC, 2 DESC";
+/// The first copies are kept for good, and each later one takes the last place.
+const MAX_DAMAGED_COPIES: u32 = 3;
 const SQLITE_FILES: [&str; 3] = ["-wal", "-shm", ""];
 
 pub(crate) struct Salvaged {
-    pub moved_to: PathBuf,
+    /// Where the file is now that had the store's name, if there was one.
+    pub moved_to: Option<PathBuf>,
     pub rescued: u64,
     /// As far as the damaged store still knew what it held.
     pub lost: u64,
@@ -30,32 +34,67 @@ pub(crate) struct Salvaged {
 
 /// The store at `path` must be closed. It stays as it is until the new one is whole.
 pub(crate) fn salvage(path: &Path, durability: Durability) -> Result<Salvaged> {
-    let fresh = beside(path, ".new");
-    for suffix in SQLITE_FILES {
-        unless_absent(fs::remove_file(beside(&fresh, suffix)))?;
+    let (rescued, lost) = write_new(connect(path, Access::Read).ok().as_ref(), path, durability)?;
+    Ok(Salvaged { moved_to: put_in_place(path)?, rescued, lost })
+}
+
+/// Writes all that `detached` holds to `path`, where its own file no longer is. It is closed only
+/// once the copy is whole.
+pub(crate) fn rewrite(
+    detached: &mut Option<Store>,
+    path: &Path,
+    durability: Durability,
+) -> Result<Salvaged> {
+    let old = detached.as_ref().map(|store| &store.connection);
+    let (rescued, lost) = write_new(old, path, durability)?;
+    if let Some(store) = detached.take() {
+        // Otherwise closing it would delete a log of that name, whoever it belongs to.
+        store.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     }
+    Ok(Salvaged { moved_to: put_in_place(path)?, rescued, lost })
+}
+
+/// Returns how many reports were rescued, and how many lost.
+fn write_new(old: Option<&Connection>, path: &Path, durability: Durability) -> Result<(u64, u64)> {
+    let fresh = beside(path, ".new");
+    remove_store(&fresh)?;
     let mut store = Store::open(&fresh, durability)?;
-    let (rescued, lost) = match connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY) {
-        Ok(damaged) => copy(&damaged, &mut store)?,
-        Err(_) => (0, 0),
-    };
+    let counts = old.map_or(Ok((0, 0)), |old| copy(old, &mut store))?;
     // The log is not moved along with the file, so it must be empty.
     store.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
-    drop(store);
+    Ok(counts)
+}
 
-    let real_path = beside(path, "");
-    let names = (1..).map(|number| beside(path, &format!(".damaged-{number}")));
-    let moved_to = names.into_iter().find(|name| !name.exists()).expect("the names never end");
-    // With a second name first, there is no instant without a store.
-    fs::hard_link(&real_path, &moved_to).or_else(|_| fs::copy(&real_path, &moved_to).map(drop))?;
-    for suffix in &SQLITE_FILES[..2] {
-        unless_absent(fs::rename(beside(path, suffix), beside(&moved_to, suffix)))?;
+/// Gives the new store its name. Returns where the file went that had it.
+fn put_in_place(path: &Path) -> Result<Option<PathBuf>> {
+    let (fresh, real_path) = (beside(path, ".new"), beside(path, ""));
+    let copy_name = |number| beside(path, &format!(".damaged-{number}"));
+    let moved_to = real_path.exists().then(|| {
+        let mut names = (1..MAX_DAMAGED_COPIES).map(copy_name);
+        names.find(|name| !name.exists()).unwrap_or_else(|| copy_name(MAX_DAMAGED_COPIES))
+    });
+    if let Some(moved_to) = &moved_to {
+        remove_store(moved_to)?;
+        // With a second name first, there is no instant without a store.
+        fs::hard_link(&real_path, moved_to)
+            .or_else(|_| fs::copy(&real_path, moved_to).map(drop))?;
+        for suffix in &SQLITE_FILES[..2] {
+            unless_absent(fs::rename(beside(path, suffix), beside(moved_to, suffix)))?;
+        }
+    } else {
+        remove_store(path)?;
     }
     fs::rename(&fresh, &real_path)?;
-    if let Some(folder) = real_path.parent() {
+    if let Some(folder) = fs::canonicalize(&real_path)?.parent() {
         File::open(folder)?.sync_all()?;
     }
-    Ok(Salvaged { moved_to, rescued, lost })
+    Ok(moved_to)
+}
+
+fn remove_store(path: &Path) -> std::io::Result<()> {
+    SQLITE_FILES
+        .into_iter()
+        .try_for_each(|suffix| unless_absent(fs::remove_file(beside(path, suffix))))
 }
 
 fn unless_absent(result: std::io::Result<()>) -> std::io::Result<()> {

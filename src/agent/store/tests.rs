@@ -196,7 +196,7 @@ fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
         fs::write(&path, &bytes).unwrap();
 
         let Salvaged { moved_to, rescued, lost } = salvage(&path, Durability::Unsynced).unwrap();
-        assert!(fs::read(moved_to).unwrap() == bytes);
+        assert!(fs::read(moved_to.unwrap()).unwrap() == bytes);
         assert!(
             rescued + lost == 2000 && (1..=most_lost).contains(&lost),
             "{rescued} rescued, {lost} lost of at most {most_lost}"
@@ -273,4 +273,22 @@ fn a_store_of_format_1_opens_whole() {
     let mut store = Store::open(&path, Durability::Unsynced).unwrap();
     assert_eq!((oldest_first(&mut store), store.persisted().clone()), contents_of_format_1());
     assert_eq!(store.counts(&owner()), Counts { offered: 32, set_aside: 1, of_others: 0 });
+}
+
+#[test]
+fn a_store_with_a_log_is_read_whole_where_no_shared_memory_file_can_be_made() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = |name| folder.path().join(name);
+    let _open = filled(&file("lmc.db"), &drive(300));
+    fs::copy(file("lmc.db"), file("copy.db")).unwrap();
+    fs::copy(file("lmc.db-wal"), file("copy.db-wal")).unwrap();
+    // As on read-only media, even for root.
+    std::os::unix::fs::symlink("absent/file", file("copy.db-shm")).unwrap();
+    let mut exported = 0;
+    let count = |_| {
+        exported += 1;
+        ControlFlow::Continue(())
+    };
+    Store::open_read_only(&file("copy.db")).unwrap().export(count).unwrap();
+    assert_eq!(exported, 300);
 }

@@ -18,6 +18,8 @@ pub(crate) struct Changes<'a> {
     pub insert: Vec<&'a Recorded>,
     pub remove: &'a [Recorded],
     pub set_aside: &'a [Recorded],
+    /// Whether to offer the server again all that was set aside before.
+    pub offers_again: bool,
 }
 
 impl Store {
@@ -53,6 +55,9 @@ impl Store {
         }
         for recorded in changes.remove {
             writer.remove(recorded, owner)?;
+        }
+        if changes.offers_again {
+            writer.offer_again()?;
         }
         for recorded in changes.set_aside {
             writer.remove(recorded, owner)?;
@@ -121,6 +126,16 @@ impl<'a> Writer<'a> {
             streams.push(Stream { id, reports: 0, traits: Arc::new(traits.clone()) });
             streams.len() - 1
         })
+    }
+
+    /// Two streams may then have the same key. That does no harm, and the older one drains away.
+    fn offer_again(&mut self) -> Result<()> {
+        for stream in self.catalog.streams.iter_mut().filter(|stream| stream.traits.is_set_aside) {
+            Arc::make_mut(&mut stream.traits).is_set_aside = false;
+            let values = (serde_json::to_string(&stream.traits)?, stream.id);
+            self.connection.execute("UPDATE streams SET traits = ? WHERE id = ?", values)?;
+        }
+        Ok(())
     }
 
     /// A report that is not there was dropped meanwhile, or never stored.

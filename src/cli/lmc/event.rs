@@ -1,5 +1,7 @@
 //! `lmc event`.
 
+use std::io::{self, Write};
+
 use clap::builder::PossibleValuesParser;
 
 use super::{AgentFile, Failure};
@@ -27,5 +29,9 @@ fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
 pub(super) fn run(Args { file, name, keys }: Args) -> Result<(), Failure> {
     Event::parse(&name, keys.iter().map(|(key, value)| (key.as_str(), value.as_str())))
         .map_err(Failure::usage)?;
-    Ok(control::tell(&Files::load(&file.config)?.control_socket, &name, &keys)?)
+    if !control::tell(&Files::load(&file.config)?.control_socket, &name, &keys)? {
+        let why = "the server has cancelled reporting";
+        writeln!(io::stderr(), "lmc: the alert is stored but not sent, because {why}")?;
+    }
+    Ok(())
 }

@@ -1,6 +1,5 @@
 //! The public agent: which call goes out next, and whose business its outcome is.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use http::header::ACCEPT_ENCODING;
@@ -8,17 +7,18 @@ use http::{Method, StatusCode};
 use tracing::{debug, info, warn};
 use url::Url;
 
+use super::calls::{Calls, InFlight, Purpose};
 use super::configuration::ConfigurationClient;
 use super::registration::{ASKED_LIFETIME, Answer, RegistrationClient};
 use super::secret::{CONFIGURATION, REQUEST, Secret};
 use super::server_clock::ServerClock;
 use super::settings::{Settings, below};
 use super::wire::{self, ConfigurationDocument};
-use super::{callbacks, encode, verdict};
-use crate::agent::{Core, Lane, MessageId, Now, OpenError, Outgoing, Registration, Status};
+use super::{callbacks, encode};
+use crate::agent::{Core, Departure, Lane, Now, OpenError, Outgoing, Registration, Status};
 use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Event, Fix, Refusal, RefusalKind, Timestamp, Verdict};
-use crate::support::exchange::{self, Call, CallError, CallId, Outcome};
+use crate::support::exchange::{self, Call, CallError, CallId, Response};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::problem::Problem;
 
@@ -36,36 +36,16 @@ pub struct Agent {
     registration: RegistrationClient,
     configuration: ConfigurationClient,
     server_clock: ServerClock,
-    gzip: Gzip,
-    in_flight: BTreeMap<CallId, InFlight>,
-    calls_made: u64,
-}
-
-/// Whether the server takes gzipped pages (RFC 7694).
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Gzip {
-    NotOffered,
-    Offered,
-    Refused,
-}
-
-struct InFlight {
-    purpose: Purpose,
-    sent_at: Duration,
-    generation: u64,
-}
-
-enum Purpose {
-    Message { id: MessageId, is_gzipped: bool },
-    Registration { is_renewal: bool, callback_root: Url },
-    Fetch,
+    calls: Calls,
 }
 
 impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
     pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
         let core = Core::open(settings.for_core(), now, |document| {
-            ConfigurationDocument::from(document.clone()).read().map_err(|why| why.to_string())
+            let document = ConfigurationDocument::from(document.clone());
+            document.check_is_configuration().map_err(|why| why.to_string())?;
+            Ok(document.read_leniently().0)
         })?;
         let registrations = settings.resource("/registrations");
         Ok(Self {
@@ -75,11 +55,9 @@ impl Agent {
                 settings.retry_max,
                 core.is_restart(),
             ),
-            configuration: ConfigurationClient::new(settings.retry_max),
+            configuration: ConfigurationClient::new(&core, settings.retry_max),
             server_clock: ServerClock::default(),
-            gzip: Gzip::NotOffered,
-            in_flight: BTreeMap::new(),
-            calls_made: 0,
+            calls: Calls::new(settings.timeout),
             core,
             settings,
         })
@@ -134,18 +112,11 @@ impl Agent {
 
     /// The next request to send. The caller adds the `Authorization` header.
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
-        let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now.uptime);
-        let (call, purpose) = if self.must_register_first(now.uptime) {
-            is_due(self.core.link().retry_at()).then(|| self.registration_call(now))?
-        } else if let Some(outgoing) = self.core.poll_outgoing(now) {
-            self.report_call(outgoing)
-        } else if is_due(self.fetch_at()) {
-            self.fetch_call()
-        } else {
-            is_due(self.renewal_at()).then(|| self.registration_call(now))?
+        let Some((call, purpose)) = self.next_call(now) else {
+            self.calls.note_nothing_due();
+            return None;
         };
-        let generation = self.core.link().generation();
-        self.in_flight.insert(call.id, InFlight { purpose, sent_at: now.uptime, generation });
+        self.calls.begin(&call, purpose, self.core.link().departure(now.uptime));
         Some(call)
     }
 
@@ -156,34 +127,35 @@ impl Agent {
         id: CallId,
         outcome: Result<http::Response<Vec<u8>>, CallError>,
     ) {
-        let Some(InFlight { purpose, sent_at, generation }) = self.in_flight.remove(&id) else {
-            return;
-        };
         if let Ok(response) = &outcome {
             self.server_clock.note_response(now, response);
-            if self.gzip == Gzip::NotOffered && exchange::accepts_gzip(response.headers()) {
-                self.gzip = Gzip::Offered;
-            }
         }
-        let link = self.core.link();
-        let (was_on, is_current) = (link.is_on(), generation == link.generation());
+        let server_time = self.server_time(now).unwrap_or(now.system_time);
+        let Some((call, verdict)) = self.calls.end(id, &outcome, server_time) else { return };
+        let InFlight { purpose, departure, .. } = call;
+        let (was_on, response) = (self.core.link().is_on(), outcome.as_ref().ok());
+        if response.is_some() {
+            self.core.handle_answer(departure);
+        }
         match purpose {
-            Purpose::Message { id, is_gzipped } => {
-                self.report_ended(now, id, is_gzipped, is_current, &outcome);
+            Purpose::Message(id) => {
+                if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict
+                {
+                    self.registration.mark_stale();
+                }
+                self.core.handle_verdict(now, id, &verdict);
             }
-            _ if !is_current => {}
+            _ if !self.core.link().is_current(departure) => {}
             Purpose::Registration { is_renewal, callback_root } => {
-                let took = now.uptime.saturating_sub(sent_at);
-                self.registration_ended(now, is_renewal, took, &outcome);
+                self.registration_ended(now, is_renewal, departure, response, &verdict);
                 if callback_root != self.settings.callback_root {
                     self.registration.mark_stale();
                 }
             }
-            Purpose::Fetch => self.fetch_ended(now, &outcome),
+            Purpose::Fetch => self.fetch_ended(now, departure, response, &verdict),
         }
         if !was_on && self.core.link().is_on() {
-            self.configuration.timer.reset(Some(now.uptime));
-            self.registration.handle_return(now.uptime, generation);
+            self.resume(now);
         }
     }
 
@@ -196,7 +168,8 @@ impl Agent {
     pub fn status(&self, now: Now) -> Status {
         let mut status = self.core.status(now);
         status.registered = self.registration.is_valid(now.uptime);
-        status.problems.extend(self.configuration.problem().cloned());
+        let problems = self.configuration.problems().chain(self.registration.job.problem());
+        status.problems.extend(problems.cloned());
         status
     }
 
@@ -212,13 +185,18 @@ impl Agent {
 
     /// Like [`deadline`](Self::deadline), but without the triggers, which a log may run on another clock.
     pub(crate) fn uptime_deadline(&self) -> Option<Duration> {
-        let first_registration =
-            self.core.link().retry_at().filter(|_| self.must_register_first(Duration::ZERO));
-        let messages = first_registration.or(self.core.outgoing_deadline());
-        [messages, self.fetch_at(), self.renewal_at(), self.core.store_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        // A registration does not wait for the first fix, as the status does.
+        let registration = self.core.link().retry_at().filter(|at| self.must_register_first(*at));
+        [
+            registration,
+            self.core.outgoing_deadline(),
+            self.fetch_at(),
+            self.renewal_at(),
+            self.core.store_deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub(crate) fn core(&self) -> &Core {
@@ -235,52 +213,63 @@ impl Agent {
 
     /// Whether there is nothing to hand over or to wait for just now.
     pub(crate) fn is_idle(&self) -> bool {
-        self.in_flight.is_empty() && self.core.is_idle()
+        self.calls.is_empty() && self.core.is_idle()
     }
 
     /// Off network, a registration that has run out comes before the status.
     fn must_register_first(&self, now: Duration) -> bool {
-        !self.core.link().is_on() && !self.registration.is_valid(now)
+        !self.core.link().is_on()
+            && !self.registration.is_valid(now)
+            && !self.registration.job.is_paused(now)
     }
 
     fn fetch_at(&self) -> Option<Duration> {
         let is_free = self.is_free(|purpose| matches!(purpose, Purpose::Fetch));
-        self.configuration.timer.due_at().filter(|_| is_free && !self.core.is_sending_alerts())
+        self.configuration.fetch.due_at().filter(|_| is_free && !self.core.is_sending_alerts())
     }
 
     /// After a return, the renewal keeps out of the way of the configuration.
     fn renewal_at(&self) -> Option<Duration> {
         let is_free = self.is_free(|purpose| matches!(purpose, Purpose::Registration { .. }));
-        self.registration.timer.due_at().filter(|_| is_free && !self.core.link().is_configuring())
+        self.registration.job.due_at().filter(|_| is_free && !self.core.link().is_configuring())
     }
 
     /// Whether the agent is on network, and has no such call in flight.
     fn is_free(&self, is_such: impl Fn(&Purpose) -> bool) -> bool {
-        let link = self.core.link();
-        let mut current =
-            self.in_flight.values().filter(|call| call.generation == link.generation());
-        link.is_on() && !current.any(|call| is_such(&call.purpose))
+        self.core.link().is_on() && !self.calls.has(self.core.link(), is_such)
+    }
+
+    fn next_call(&mut self, now: Now) -> Option<(Call, Purpose)> {
+        let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now.uptime);
+        if self.must_register_first(now.uptime) && is_due(self.core.link().retry_at()) {
+            Some(self.registration_call(now))
+        } else if let Some(outgoing) = self.core.poll_outgoing(now) {
+            Some(self.report_call(outgoing))
+        } else if is_due(self.fetch_at()) {
+            Some(self.fetch_call())
+        } else {
+            is_due(self.renewal_at()).then(|| self.registration_call(now))
+        }
     }
 
     fn call(&mut self, method: Method, url: Url) -> Call {
-        self.calls_made += 1;
-        // On a link that only just carries a status, a page or any two calls at once need longer.
-        let link = self.core.link();
-        let round_trip = link.round_trip().filter(|_| link.is_on()).unwrap_or_default();
-        Call::new(CallId(self.calls_made), method, url, self.settings.timeout.max(round_trip * 3))
+        self.calls.make(self.core.link(), method, url)
     }
 
     fn report_call(&mut self, Outgoing { id, lane, message }: Outgoing) -> (Call, Purpose) {
         let page = message.page.as_ref().map(|page| (page.number, page.reports.len()));
         let location = encode::ue_location(message, &self.core, &self.settings);
         let call = self.call(Method::POST, self.settings.resource("/locationreports"));
-        let call = call.with_json(&location);
-        let is_gzipped = lane == Lane::Page && self.gzip == Gzip::Offered;
-        let call = if is_gzipped { call.gzipped() } else { call };
+        let mut call = call.with_json(&location);
         if let Some((number, reports)) = page {
+            call = if self.calls.may_gzip() { call.gzipped() } else { call };
             debug!(number, reports, bytes = call.body.len(), "sending a page");
         }
-        (call, Purpose::Message { id, is_gzipped })
+        if let Lane::Alert { timeout } = lane {
+            call.needs_new_connection = true;
+            call.timeout = timeout.unwrap_or(call.timeout);
+        }
+        (call, Purpose::Message(id))
     }
 
     fn registration_call(&mut self, now: Now) -> (Call, Purpose) {
@@ -308,102 +297,71 @@ impl Agent {
         (call.following_redirects(), Purpose::Fetch)
     }
 
-    fn report_ended(
-        &mut self,
-        now: Now,
-        id: MessageId,
-        is_gzipped: bool,
-        is_current: bool,
-        outcome: &Outcome,
-    ) {
-        let status = outcome.as_ref().ok().map(http::Response::status);
-        let verdict =
-            if is_current && is_gzipped && status == Some(StatusCode::UNSUPPORTED_MEDIA_TYPE) {
-                self.gzip = Gzip::Refused;
-                Verdict::SendAgain
-            } else {
-                verdict::verdict(outcome, self.server_time(now).unwrap_or(now.system_time))
-            };
-        if is_current {
-            self.note_verdict(&verdict);
-        }
-        self.core.handle_verdict(now, id, &verdict);
-    }
-
     fn registration_ended(
         &mut self,
         now: Now,
         is_renewal: bool,
-        took: Duration,
-        outcome: &Outcome,
+        departure: Departure,
+        response: Option<&Response>,
+        failure: &Verdict,
     ) {
-        let Ok(response) = outcome else { return self.call_failed(now, "registering", outcome) };
-        let (server_time, generation) = (self.server_time(now), self.core.link().generation());
-        let answer = Answer { response, is_renewal, took, server_time, generation };
-        match self.registration.handle_answer(now.uptime, &answer) {
-            Some(registration) => {
-                if let Registration::New { .. } = registration {
-                    let lifetime = self.registration.lifetime().unwrap_or_default().as_secs();
-                    info!("registered as {} for {lifetime} s", self.core.client_id());
-                    self.configuration.timer.reset(Some(now.uptime));
-                }
-                self.core.handle_registration(now, registration);
-            }
-            None if self.is_retried_alone(response.status()) => {
-                warn!("the server refused the registration: {}", Problem::describe(response));
-                let retry_after = self.failure(now, outcome).retry_after();
-                self.registration.timer.back_off(now.uptime, retry_after);
-            }
-            None => self.call_failed(now, "registering", outcome),
+        let server_time = self.server_time(now);
+        let answer =
+            response.map(|response| Answer { response, is_renewal, departure, server_time });
+        let Some(registration) =
+            answer.and_then(|it| self.registration.handle_answer(now.uptime, &it))
+        else {
+            return self.core.handle_job_failure(
+                now,
+                &mut self.registration.job,
+                departure,
+                failure,
+            );
+        };
+        if let Registration::New { .. } = registration {
+            let lifetime = self.registration.lifetime().unwrap_or_default().as_secs();
+            info!("registered as {} for {lifetime} s", self.core.client_id());
+            self.configuration.fetch_now(now);
+        }
+        self.core.handle_registration(now, registration);
+    }
+
+    fn fetch_ended(
+        &mut self,
+        now: Now,
+        departure: Departure,
+        response: Option<&Response>,
+        failure: &Verdict,
+    ) {
+        let Self { configuration, core, settings, .. } = self;
+        if !response.is_some_and(|it| configuration.handle_answer(now, core, settings, it)) {
+            core.handle_job_failure(now, &mut configuration.fetch, departure, failure);
+        }
+        if core.link().is_on() && *failure != Verdict::SendAgain {
+            core.handle_configuration_settled(now);
         }
     }
 
-    fn fetch_ended(&mut self, now: Now, outcome: &Outcome) {
-        let Self { configuration, core, settings, .. } = self;
-        match outcome {
-            Ok(response) if configuration.handle_answer(now, core, settings, response) => {}
-            Ok(response) if self.is_retried_alone(response.status()) => {
-                let retry_after = self.failure(now, outcome).retry_after();
-                self.configuration.handle_refusal(now, response, retry_after);
-            }
-            _ => return self.call_failed(now, "fetching the configuration", outcome),
+    /// Back on network: the configuration may have changed, and the server may have forgotten us.
+    fn resume(&mut self, now: Now) {
+        self.registration.handle_return(now.uptime, self.core.link().generation());
+        self.configuration.fetch_now(now);
+        if self.configuration.fetch.is_paused(now.uptime) {
+            self.core.handle_configuration_settled(now);
         }
-        self.core.handle_configuration_settled(now);
     }
 
     fn take_configuration(
         &mut self,
         now: Now,
         request: &exchange::Request,
-    ) -> Result<exchange::Response, Problem> {
+    ) -> Result<Response, Problem> {
         let document = exchange::read_request(request, MAX_MESSAGE_BYTES)?;
         self.configuration.handle_push(now, &mut self.core, &self.settings, &document)?;
         // What is being fetched may be older than this, and must not replace it. The fetch is still
         // due, so another follows.
-        self.in_flight.retain(|_, call| !matches!(call.purpose, Purpose::Fetch));
+        self.calls.forget_fetch();
         Ok(exchange::empty_response(StatusCode::NO_CONTENT))
-    }
-
-    /// A refusal leaves live reporting alone, unless it is about the token or asks for a pause.
-    fn is_retried_alone(&self, status: StatusCode) -> bool {
-        self.core.link().is_on() && ![401, 429, 503].contains(&status.as_u16())
-    }
-
-    fn call_failed(&mut self, now: Now, what: &str, outcome: &Outcome) {
-        let verdict = self.failure(now, outcome);
-        self.note_verdict(&verdict);
-        let reason = format!("{what} failed: {}", verdict.cause().unwrap_or_default());
-        self.core.handle_link_lost(now, reason, verdict.retry_after());
-    }
-
-    fn note_verdict(&mut self, verdict: &Verdict) {
-        if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
-            self.registration.mark_stale();
-        }
-    }
-
-    fn failure(&self, now: Now, outcome: &Outcome) -> Verdict {
-        verdict::failure(outcome, self.server_time(now).unwrap_or(now.system_time))
     }
 
     fn server_time(&self, now: Now) -> Option<Timestamp> {

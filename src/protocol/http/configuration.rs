@@ -7,26 +7,52 @@ use tracing::warn;
 
 use super::settings::Settings;
 use super::wire::{ConfigurationDocument, Target};
-use crate::agent::{Core, Now};
-use crate::support::backoff::RetryTimer;
+use crate::agent::{Core, Job, JobName, Now};
+use crate::model::is_same_identity;
+use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Response};
 use crate::support::json::Invalid;
 use crate::support::problem::Problem;
 
+const FETCH: JobName = JobName {
+    activity: "fetching the configuration",
+    problem: "the configuration cannot be fetched",
+};
+/// A server that answers, but has no usable configuration, is asked again ever more rarely.
+const ASK_AGAIN: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(300));
+/// A configuration may have a thousand faults.
+const MAX_LISTED_FAULTS: usize = 10;
+
 pub(super) struct ConfigurationClient {
-    /// When to fetch.
-    pub timer: RetryTimer,
-    /// Why the server's configuration is not in use.
-    problem: Option<String>,
+    pub fetch: Job,
+    ask_again: Backoff,
+    /// Why the latest fetch gave no configuration.
+    unusable: Option<String>,
+    /// The parts of the configuration in force that cannot be used.
+    skipped: Vec<String>,
 }
 
 impl ConfigurationClient {
-    pub fn new(retry_max: Duration) -> Self {
-        Self { timer: RetryTimer::new(retry_max), problem: None }
+    pub fn new(core: &Core, retry_max: Duration) -> Self {
+        let mut client = Self {
+            fetch: Job::new(FETCH, retry_max),
+            ask_again: Backoff::new(ASK_AGAIN.0, ASK_AGAIN.1),
+            unusable: None,
+            skipped: Vec::new(),
+        };
+        if let Some(document) = in_force(core) {
+            client.set_skipped(&document.read_leniently().1);
+        }
+        client
     }
 
-    pub fn problem(&self) -> Option<&String> {
-        self.problem.as_ref()
+    pub fn problems(&self) -> impl Iterator<Item = &String> {
+        self.fetch.problem().into_iter().chain(&self.unusable).chain(&self.skipped)
+    }
+
+    pub fn fetch_now(&mut self, now: Now) {
+        self.fetch.reset_backoff();
+        self.fetch.schedule(now.uptime);
     }
 
     /// An invalid configuration changes nothing.
@@ -37,14 +63,16 @@ impl ConfigurationClient {
         settings: &Settings,
         document: &ConfigurationDocument,
     ) -> Result<(), Problem> {
-        let whole = merged(core, settings, document)?;
-        core.handle_configuration(now, whole.read()?, whole.into());
-        self.problem = None;
+        check_targets(settings, document)?;
+        let whole = document.applied_to(in_force(core).as_ref())?;
+        let (configuration, faults) = whole.read_leniently();
+        core.handle_configuration(now, configuration, whole.into());
+        self.unusable = None;
+        self.set_skipped(&faults);
         Ok(())
     }
 
-    /// Takes the answer to a fetch, and says whether that was one: a 200, or word that there is no
-    /// configuration.
+    /// Takes the answer to a fetch, unless it is a refusal: then this gives `false`.
     pub fn handle_answer(
         &mut self,
         now: Now,
@@ -52,72 +80,85 @@ impl ConfigurationClient {
         settings: &Settings,
         response: &Response,
     ) -> bool {
-        let problem = match (response.status(), exchange::read_answer(response)) {
-            (StatusCode::OK, Ok(document)) => {
-                self.timer.reset(None);
-                let refusal = apply_fetched(now, core, settings, &document).err();
-                refusal.map(|it| format!("the server's configuration is refused: {}", it.detail))
-            }
-            (StatusCode::OK, Err(problem)) => {
-                // It may be a captive portal's page, so it is tried again.
-                self.timer.back_off(now.uptime, None);
-                Some(format!("the server's configuration cannot be read: {}", problem.detail))
-            }
-            (StatusCode::NO_CONTENT | StatusCode::NOT_FOUND, _) => {
-                self.timer.reset(None);
-                Some("the server has no configuration to give".into())
-            }
+        let result = match response.status() {
+            StatusCode::OK => self.take_fetched(now, core, settings, response),
+            StatusCode::NO_CONTENT | StatusCode::NOT_FOUND => Err(format!(
+                "the server has no configuration to give: it answered {}",
+                response.status()
+            )),
             _ => return false,
         };
-        self.set_problem(problem);
+        self.fetch.succeed();
+        self.fetch.unschedule();
+        match &result {
+            Ok(()) => self.ask_again.reset(),
+            Err(problem) => {
+                self.fetch.schedule(now.uptime + self.ask_again.next_wait());
+                if self.unusable.as_ref() != Some(problem) {
+                    warn!("{problem}");
+                }
+            }
+        }
+        self.unusable = result.err();
         true
     }
 
-    pub fn handle_refusal(&mut self, now: Now, response: &Response, retry_after: Option<Duration>) {
-        self.timer.back_off(now.uptime, retry_after);
-        let answer = Problem::describe(response);
-        self.set_problem(Some(format!("the configuration cannot be fetched: {answer}")));
-    }
-
-    fn set_problem(&mut self, problem: Option<String>) {
-        if let Some(problem) = problem.as_ref().filter(|_| problem != self.problem) {
-            warn!("{problem}");
+    /// Nobody hears a refusal of what was fetched, so every trigger that can be used is.
+    fn take_fetched(
+        &mut self,
+        now: Now,
+        core: &mut Core,
+        settings: &Settings,
+        response: &Response,
+    ) -> Result<(), String> {
+        let document: ConfigurationDocument =
+            exchange::read_answer(response).map_err(|problem| {
+                format!("the fetched configuration cannot be read: {}", problem.detail)
+            })?;
+        let refused = |why: String| format!("the fetched configuration is refused: {why}");
+        check_targets(settings, &document).map_err(|problem| refused(problem.detail))?;
+        let merged = document.merged_with(in_force(core).as_ref());
+        let whole = merged.map_err(|invalid| refused(invalid.to_string()))?;
+        let (configuration, mut faults) = whole.read_leniently();
+        faults.extend(document.scope_fault());
+        if let Some(fault) = faults.first().filter(|_| !configuration.has_triggers()) {
+            return Err(refused(fault.to_string()));
         }
-        self.problem = problem;
+        self.set_skipped(&faults);
+        // The same configuration fetched again disturbs no trigger.
+        if in_force(core).as_ref() != Some(&whole) {
+            core.handle_configuration(now, configuration, whole.into());
+        }
+        Ok(())
+    }
+
+    fn set_skipped(&mut self, faults: &[Invalid]) {
+        let describe = |fault| format!("a part of the fetched configuration is not used: {fault}");
+        let mut skipped = Vec::from_iter(faults.iter().take(MAX_LISTED_FAULTS).map(describe));
+        if let Some(more @ 1..) = faults.len().checked_sub(MAX_LISTED_FAULTS) {
+            skipped.push(format!("{more} more parts of the fetched configuration are not used"));
+        }
+        if skipped != self.skipped {
+            skipped.iter().for_each(|problem| warn!("{problem}"));
+        }
+        self.skipped = skipped;
     }
 }
 
-/// The same configuration fetched again disturbs no trigger.
-fn apply_fetched(
-    now: Now,
-    core: &mut Core,
-    settings: &Settings,
-    document: &ConfigurationDocument,
-) -> Result<(), Problem> {
-    let whole = merged(core, settings, document)?;
-    let (configuration, document) = (whole.read()?, whole.into());
-    if core.configuration_document() != Some(&document) {
-        core.handle_configuration(now, configuration, document);
-    }
-    Ok(())
+fn in_force(core: &Core) -> Option<ConfigurationDocument> {
+    core.configuration_document().cloned().map(ConfigurationDocument::from)
 }
 
-/// The whole configuration that holds once `document` is applied to the one in force.
-fn merged(
-    core: &Core,
-    settings: &Settings,
-    document: &ConfigurationDocument,
-) -> Result<ConfigurationDocument, Problem> {
+fn check_targets(settings: &Settings, document: &ConfigurationDocument) -> Result<(), Problem> {
     for target in document.targets()? {
         let (member, id, ours) = match &target {
             Target::User(id) => ("ext.mcServiceId", id, &settings.mc_service_ids),
             Target::Group(id) => ("ext.mcServiceGroupId", id, &settings.groups),
         };
-        if !ours.contains(id) {
+        if !ours.iter().any(|ours| is_same_identity(ours, id)) {
             let reason = format!("{id:?} is not this user or one of their groups");
             return Err(Problem::forbidden(Invalid::new(member, reason)));
         }
     }
-    let current = core.configuration_document().cloned().map(ConfigurationDocument::from);
-    Ok(document.applied_to(current.as_ref())?)
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use super::settings::Settings;
 use super::wire::location::{HistoryCancelled, HistoryEvent, HistoryPage, UeLocation};
 use crate::agent::Core;
-use crate::model::{Cancelled, Message, ReplyTo};
+use crate::model::{Cancelled, Message, ReplyTo, is_same_identity};
 
 pub(super) fn ue_location(message: Message, core: &Core, settings: &Settings) -> UeLocation {
     let Message { report, id, reply_to, backlog, page, cancelled } = message;
@@ -12,7 +12,9 @@ pub(super) fn ue_location(message: Message, core: &Core, settings: &Settings) ->
     let mut location = UeLocation {
         client_id: Some(core.client_id().to_owned()),
         ue_label: settings.ue_label.clone(),
-        functional_alias: alias.filter(|asked| aliases.contains(asked)).or(aliases.last().cloned()),
+        functional_alias: alias
+            .filter(|asked| aliases.iter().any(|active| is_same_identity(active, asked)))
+            .or(aliases.last().cloned()),
         report_id: request_id,
         location_history_status: backlog.map(Into::into),
         location_history_data: page

@@ -5,6 +5,7 @@
 
 mod adapter;
 mod callbacks;
+mod calls;
 mod configuration;
 mod encode;
 mod registration;

@@ -8,11 +8,11 @@ use url::Url;
 
 use super::settings::below;
 use super::wire::Granted;
-use crate::agent::Registration;
+use crate::agent::{Departure, Job, JobName, Registration};
 use crate::model::Timestamp;
-use crate::support::backoff::RetryTimer;
 use crate::support::exchange::{self, Response};
 
+const REGISTER: JobName = JobName { activity: "registering", problem: "the agent cannot register" };
 pub(super) const ASKED_LIFETIME: Duration = Duration::from_secs(3600);
 /// Assumed where no clock can be trusted to say what the server's `expTime` means.
 const GUESSED_LIFETIME: Duration = Duration::from_secs(60);
@@ -24,7 +24,7 @@ pub(super) struct RegistrationClient {
     /// The server's `/registrations`.
     collection: Url,
     registered: Option<Registered>,
-    pub timer: RetryTimer,
+    pub job: Job,
     /// A registration that the run before this one sent may still be on its way, and would replace ours.
     may_be_overtaken: bool,
 }
@@ -44,15 +44,14 @@ struct Registered {
 pub(super) struct Answer<'a> {
     pub response: &'a Response,
     pub is_renewal: bool,
-    pub took: Duration,
+    pub departure: Departure,
     pub server_time: Option<Timestamp>,
-    pub generation: u64,
 }
 
 impl RegistrationClient {
     pub fn new(collection: Url, retry_max: Duration, is_restart: bool) -> Self {
-        let timer = RetryTimer::new(retry_max);
-        Self { collection, registered: None, timer, may_be_overtaken: is_restart }
+        let job = Job::new(REGISTER, retry_max);
+        Self { collection, registered: None, job, may_be_overtaken: is_restart }
     }
 
     pub fn is_valid(&self, now: Duration) -> bool {
@@ -77,33 +76,33 @@ impl RegistrationClient {
     pub fn mark_stale(&mut self) {
         if let Some(registered) = &mut self.registered {
             registered.is_stale = true;
-            self.timer.set(Duration::ZERO);
+            self.job.schedule(Duration::ZERO);
         }
     }
 
     /// A server that restarted during the outage may have forgotten us, and only a renewal shows that.
     pub fn handle_return(&mut self, now: Duration, generation: u64) {
         if self.registered.as_ref().is_none_or(|it| it.confirmed_in != generation) {
-            self.timer.reset(Some(now));
+            self.job.schedule(now);
         }
     }
 
     /// `None` for a refusal.
     pub fn handle_answer(&mut self, now: Duration, answer: &Answer) -> Option<Registration> {
-        let Answer { response, is_renewal, took, .. } = *answer;
+        let Answer { response, is_renewal, departure, .. } = *answer;
         // A captive portal's 200 is no renewal.
         let is_json_or_empty = || {
             response.body().is_empty()
                 || exchange::read_answer::<serde::de::IgnoredAny>(response).is_ok()
         };
         let registration = match (is_renewal, response.status().as_u16()) {
-            (false, 201) => Registration::New { took },
+            (false, 201) => Registration::New { took: now.saturating_sub(departure.at) },
             (true, 200) if is_json_or_empty() => Registration::Renewed,
             (true, 204) => Registration::Renewed,
             (true, 403..=405 | 410) => {
                 info!("the server has forgotten the registration");
                 self.registered = None;
-                self.timer.set(now);
+                self.job.schedule(now);
                 return Some(Registration::Forgotten);
             }
             _ => return None,
@@ -135,13 +134,15 @@ impl RegistrationClient {
             lifetime,
             expires_at: now + lifetime,
             is_stale: false,
-            confirmed_in: answer.generation,
+            confirmed_in: answer.departure.generation,
         });
         let mut renewal = (lifetime.min(ASKED_LIFETIME) / 2).max(SHORTEST_RENEWAL);
         if std::mem::take(&mut self.may_be_overtaken) {
             renewal = renewal.min(RENEWAL_AFTER_RESTART);
         }
-        self.timer.reset(Some(now + renewal));
+        self.job.succeed();
+        self.job.unschedule();
+        self.job.schedule(now + renewal);
     }
 
     /// A server behind a proxy may name itself by an address that the token must not go to.

@@ -28,6 +28,9 @@ pub struct Settings {
     pub store: PathBuf,
     /// The most reports that the store holds.
     pub max_reports: u64,
+    /// How long a report that is not acknowledged may be in memory only. Longer means fewer writes
+    /// to flash, and more to lose in a power cut. Reports made in an emergency are synced at once.
+    pub sync_within: Duration,
     /// The most reports in a page of history.
     pub max_page_reports: usize,
     /// How long a fix counts as fresh.
@@ -55,6 +58,7 @@ impl Settings {
             callback_root,
             store,
             max_reports: 1_000_000,
+            sync_within: Duration::from_secs(1),
             max_page_reports: 2000,
             max_fix_age: Duration::from_secs(5),
             timeout: Duration::from_secs(10),
@@ -83,6 +87,7 @@ impl Settings {
             store: self.store.clone(),
             durability: self.durability,
             max_reports: self.max_reports,
+            sync_within: self.sync_within,
             max_fix_age: self.max_fix_age,
             retry_max: self.retry_max,
             keeps_notices: self.keeps_notices,

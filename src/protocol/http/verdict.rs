@@ -5,34 +5,28 @@ use std::time::Duration;
 use http::StatusCode;
 
 use crate::model::{Refusal, RefusalKind, Timestamp, Verdict};
-use crate::support::exchange::{self, Outcome, Response};
+use crate::support::exchange::{self, CallError, Outcome, Response};
 use crate::support::problem::Problem;
 
 /// One wrong header must not silence a device for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
-/// The verdict on a call that only a 201 acknowledges.
-pub(super) fn verdict(outcome: &Outcome, server_time: Timestamp) -> Verdict {
+/// Only a 201 acknowledges a report.
+pub(super) fn verdict(outcome: &Outcome, is_report: bool, server_time: Timestamp) -> Verdict {
     match outcome {
-        Ok(response) if response.status() == StatusCode::CREATED => Verdict::Accepted,
-        _ => failure(outcome, server_time),
-    }
-}
-
-/// The verdict on a call that did not get the answer that it needs.
-pub(super) fn failure(outcome: &Outcome, server_time: Timestamp) -> Verdict {
-    match outcome {
+        Ok(response) if is_report && response.status() == StatusCode::CREATED => Verdict::Accepted,
         Ok(response) => Verdict::Refused(refusal(response, server_time)),
+        Err(CallError::Closed) => Verdict::Disconnected,
         Err(error) => Verdict::Unreachable(error.to_string()),
     }
 }
 
 fn refusal(response: &Response, server_time: Timestamp) -> Refusal {
     let kind = match response.status().as_u16() {
-        400 => RefusalKind::Rejected,
+        400 | 422 => RefusalKind::Rejected,
         403 | 404 | 410 => RefusalKind::NotRegistered,
         413 => RefusalKind::TooLarge,
-        415 | 429 => RefusalKind::Busy,
+        429 | 503 => RefusalKind::Busy,
         _ => RefusalKind::Unavailable,
     };
     let hint = match response.status() {
@@ -42,7 +36,8 @@ fn refusal(response: &Response, server_time: Timestamp) -> Refusal {
         }
         _ => "",
     };
-    let retry_after = exchange::retry_after(response.headers(), server_time);
+    let retry_after = exchange::retry_after(response.headers(), server_time)
+        .filter(|wait| kind == RefusalKind::Busy && !wait.is_zero());
     Refusal {
         kind,
         answer: format!("{}{hint}", Problem::describe(response)),

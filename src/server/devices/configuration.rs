@@ -32,7 +32,7 @@ struct UserConfiguration {
 
 impl UserConfiguration {
     fn learn_triggers(&mut self, document: &ConfigurationDocument) {
-        let Ok(read) = document.read() else { return };
+        let (read, _) = document.read_leniently();
         let all = [read.normal.criteria, read.emergency.criteria, read.off_network];
         for trigger in all.iter().flatten().flatten() {
             self.trigger_kinds

@@ -58,7 +58,7 @@ impl Client {
         let body = Bytes::from(body);
         for _ in 0..=MAX_REDIRECTS {
             let request = self.http.request(method.clone(), url.clone()).headers(headers.clone());
-            let response = read(request.body(body.clone()).send().await.map_err(describe)?).await?;
+            let response = read(request.body(body.clone()).send().await.map_err(describe)?).await;
             let Some(next) = self.redirect(&url, &response).filter(|_| follows_redirects) else {
                 return Ok(response);
             };
@@ -82,16 +82,16 @@ impl Client {
     }
 }
 
-/// A body past the limit is cut, so that its status still counts and its reader refuses it.
-async fn read(mut answer: reqwest::Response) -> Outcome {
+/// A body that breaks off or is past the limit is cut: its status still counts, and its reader refuses it.
+async fn read(mut answer: reqwest::Response) -> Response {
     let mut response = exchange::empty_response(answer.status());
     *response.headers_mut() = std::mem::take(answer.headers_mut());
     while response.body().len() <= MAX_MESSAGE_BYTES
-        && let Some(chunk) = answer.chunk().await.map_err(describe)?
+        && let Ok(Some(chunk)) = answer.chunk().await
     {
         response.body_mut().extend_from_slice(&chunk);
     }
-    Ok(response)
+    response
 }
 
 /// The innermost cause is the one that an operator can act on.
@@ -100,7 +100,22 @@ fn describe(error: reqwest::Error) -> CallError {
     let causes =
         std::iter::successors(Some(&error as &(dyn Error + 'static)), |&cause| cause.source());
     let innermost = causes.last().expect("the chain begins with the error");
-    CallError::Failed(tls::explain(innermost).unwrap_or_else(|| innermost.to_string()))
+    match tls::explain(innermost) {
+        Some(explained) => CallError::Failed(explained),
+        None if !error.is_connect() && is_closure(innermost) => CallError::Closed,
+        None => CallError::Failed(innermost.to_string()),
+    }
+}
+
+fn is_closure(cause: &(dyn Error + 'static)) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    let by_kernel = |error: &std::io::Error| {
+        matches!(error.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
+    };
+    let by_hyper = |error: &hyper::Error| {
+        error.is_incomplete_message() || error.is_closed() || error.is_canceled()
+    };
+    cause.downcast_ref().is_some_and(by_kernel) || cause.downcast_ref().is_some_and(by_hyper)
 }
 
 #[cfg(test)]

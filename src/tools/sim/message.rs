@@ -1,6 +1,7 @@
 //! One HTTP message on the simulated link.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
@@ -13,6 +14,7 @@ use crate::support::limits::MAX_PAGE_BYTES;
 
 /// The start line, and the headers that a transport adds.
 const OVERHEAD_BYTES: usize = 120;
+static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Side {
@@ -50,6 +52,8 @@ impl Topic {
 pub(super) enum Content {
     Request(Request),
     Response(Response),
+    /// The receiver of a request has closed the connection.
+    Closed,
 }
 
 #[derive(Clone)]
@@ -111,6 +115,7 @@ impl Message {
         match &self.content {
             Content::Request(request) => (request.headers(), request.body()),
             Content::Response(response) => (response.headers(), response.body()),
+            Content::Closed => (&NO_HEADERS, &[]),
         }
     }
 }

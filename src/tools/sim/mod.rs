@@ -7,6 +7,7 @@ mod network;
 mod page;
 mod replay;
 mod scenario;
+mod server_fault;
 mod summary;
 mod timeline;
 mod trace;

@@ -158,7 +158,7 @@ impl Network {
 
     fn launch(&mut self, now: Duration, message: Message) {
         let Quality { round_trip, request_loss, answer_loss, jitter, .. } = self.quality;
-        let loss = if message.status().is_some() { answer_loss } else { request_loss };
+        let loss = if message.method().is_some() { request_loss } else { answer_loss };
         let (delay, is_delivered) =
             (round_trip / 2 + jitter.mul_f64(self.rng.f64()), self.rng.f64() >= loss);
         self.land(now + delay, message, is_delivered);

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::account::{Account, Disposition};
+use super::message::Message;
 use super::network::Transit;
 use super::page;
 use super::scenario::{Action, Scenario};
@@ -153,16 +154,20 @@ impl Observer for Recorder {
 
     fn on_transit_end(&mut self, now: Duration, transit: &Transit) {
         let Transit { message, is_delivered } = transit;
-        if let Some(location) = message.location() {
-            self.timeline.on_location(now, message, &location, *is_delivered);
-            if *is_delivered {
-                self.account.delivered(message, &location);
-            }
+        if !is_delivered && let Some(location) = message.location() {
+            self.timeline.on_location(now, message, &location, false);
         } else if let Some(request) = message.location_request().filter(|_| *is_delivered) {
             self.timeline.on_request(now, &request);
         }
         if let Some(trace) = &mut self.trace {
             trace.on_transit_end(transit);
+        }
+    }
+
+    fn on_served(&mut self, now: Duration, message: &Message) {
+        if let Some(location) = message.location() {
+            self.timeline.on_location(now, message, &location, true);
+            self.account.delivered(message, &location);
         }
     }
 

@@ -69,6 +69,8 @@ impl Timeline {
             Action::Restart => ("The agent restarts.", None),
             Action::PowerCut => ("The device loses power, and starts again.", None),
             Action::RestartServer => ("The server restarts.", None),
+            Action::ServerRefuses(_) => ("The server begins to refuse calls.", None),
+            Action::ServerAccepts(_) => ("The server takes calls again.", None),
             Action::Configure(_) => ("The server gets a new configuration for the device.", None),
             Action::Tell(_) | Action::Ask(_) => return,
         };

@@ -89,7 +89,7 @@ fn once_reporting_is_cancelled_no_position_goes_out_unasked() {
     let status = harness.ask(json!({ "requestHistoryStatus": true }));
     assert_eq!(
         status["locationHistoryStatus"]["triggerId"],
-        json!(["emergency-group-call", "off"])
+        json!(["emergency-alert", "emergency-group-call", "off"])
     );
     assert!(
         harness
@@ -155,7 +155,7 @@ fn a_server_without_a_usable_configuration_still_gets_emergencies() {
 }
 
 #[test]
-fn without_history_reporting_nothing_is_stored_and_the_loss_is_counted() {
+fn without_history_reporting_only_an_alert_is_stored_and_the_loss_is_counted() {
     let mut configuration = every(1);
     configuration["historyReporting"] = json!(false);
     let mut harness = Harness::new(configuration);
@@ -165,7 +165,7 @@ fn without_history_reporting_nothing_is_stored_and_the_loss_is_counted() {
     harness.drive(20, 0.0);
     harness.restart_with(|_| {});
     let status = harness.status();
-    assert_eq!((status.stored, status.losses.history_off), (0, 22));
+    assert_eq!((status.stored, status.losses.history_off), (1, 21));
 }
 
 #[test]
@@ -178,4 +178,93 @@ fn a_captive_portals_page_is_no_configuration_and_the_fetch_is_repeated() {
     harness.power_cut();
     harness.wait(8);
     assert_eq!((harness.status().criteria, harness.status().problems), (vec!["p".into()], vec![]));
+}
+
+#[test]
+fn a_document_with_no_known_member_is_no_configuration_and_the_old_one_holds() {
+    let mut harness = Harness::new(every(10));
+    let maintenance = json!({ "error": "maintenance" });
+    assert_eq!(harness.call_back("configuration", &maintenance.to_string()).0, 400);
+    harness.configuration = maintenance;
+    harness.restart_with(|_| {});
+    harness.tell("emergency-alert");
+    assert_eq!(
+        (harness.status().criteria, harness.reports()),
+        (vec!["p".into()], vec!["0:emergency-alert".into()])
+    );
+    assert!(harness.status().problems[0].contains("none of its members"));
+    harness.configuration = json!({});
+    harness.wait(1);
+    assert_eq!((harness.status().reporting_cancelled, harness.status().problems), (true, vec![]));
+}
+
+#[test]
+fn of_a_fetched_configuration_every_usable_trigger_is_used_and_the_rest_is_listed() {
+    let point = json!({ "lat": 1, "lon": 2 });
+    let areas = json!({ "enterSpecifcArea": { "geoAreas": [
+        { "shape": "POINT", "point": point },
+        { "shape": "POINT_UNCERTAINTY_CIRCLE", "point": point, "uncertainty": 50 },
+    ]}});
+    let cell = json!({ "plmnId": { "mcc": "001", "mnc": "01" }, "eutraCellId": "0000001", "nid": "00000000001" });
+    let cells = json!({ "enterSpecificCell": { "eutranCells": [{ "eutranCell": cell }] } });
+    let cases = [
+        (
+            "/triggeringCriteria",
+            "geographicalAreaChange",
+            areas,
+            "POINT has no extent",
+            &["p", "enter-area-1"][..],
+        ),
+        ("/triggeringCriteria", "cellChange", cells, "nid", &["p"]),
+        (
+            "/triggeringCriteria",
+            "travelledDistance",
+            json!({ "travelledDistance": 0 }),
+            "travelledDistance",
+            &["p"],
+        ),
+        ("/triggeringCriteria", "plmnChange", json!(7), "plmnChange: must be an object", &["p"]),
+        ("", "emergencyLocationInformation", json!([]), "emergencyLocationInformation", &["p"]),
+        ("", "configScope", json!("SOME"), "configScope", &["p"]),
+    ];
+    for (parent, member, value, problem, criteria) in cases {
+        let mut configuration = every(10);
+        configuration.pointer_mut(parent).unwrap()[member] = value;
+        let mut harness = Harness::new(configuration.clone());
+        harness.restart_with(|_| {});
+        let status = harness.status();
+        assert_eq!(status.criteria, criteria);
+        assert!(
+            status.problems.len() == 1 && status.problems[0].contains(problem),
+            "{:?}",
+            status.problems
+        );
+        assert_eq!(harness.call_back("configuration", &configuration.to_string()).0, 400);
+        harness.push(json!({ "configScope": "UPDATE", "triggeringCriteria": periodic("q", 5) }));
+        assert_eq!(harness.status().criteria[0], "q");
+    }
+}
+
+#[test]
+fn a_server_without_a_configuration_leaves_the_triggers_and_is_asked_again() {
+    let mut harness = Harness::new(every(10));
+    harness.script(|sent| {
+        if sent.kind() == "fetch" && sent.at < s(5) { status(404) } else { Reply::Usual }
+    });
+    harness.configuration = json!({ "triggeringCriteria": periodic("new", 10) });
+    harness.restart_with(|_| {});
+    assert_eq!(harness.status().criteria, ["p"]);
+    harness.wait(8);
+    assert_eq!(harness.status().criteria, ["new"]);
+}
+
+#[test]
+fn the_host_of_an_identity_may_be_in_capitals() {
+    let mut harness = Harness::new(every(10));
+    let user = "sip:unit7@MCPTT.EXAMPLE.ORG";
+    harness.push(json!({ "triggeringCriteria": {}, "ext": { "mcServiceId": user } }));
+    assert_eq!(
+        harness.ask(json!({ "requestedMcServiceId": user }))["triggerId"],
+        json!(["on-demand"])
+    );
 }

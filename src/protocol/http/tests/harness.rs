@@ -60,6 +60,7 @@ pub struct Sent {
     pub method: Method,
     pub path: String,
     pub is_gzipped: bool,
+    pub is_on_new_connection: bool,
     pub body: Value,
 }
 
@@ -87,6 +88,7 @@ pub enum Reply {
     After(Duration),
     With(Response),
     Refused,
+    Closed,
     Never,
 }
 
@@ -348,6 +350,7 @@ impl Harness {
             method: call.method.clone(),
             path: call.url.to_string(),
             is_gzipped: call.headers.contains_key("content-encoding"),
+            is_on_new_connection: call.needs_new_connection,
             body: serde_json::from_slice(&body).unwrap_or_default(),
         };
         let (delay, outcome) = match (self.script)(&sent) {
@@ -355,6 +358,7 @@ impl Harness {
             Reply::After(delay) if delay < call.timeout => (delay, Ok(self.usual(&sent))),
             Reply::With(response) => (Duration::ZERO, Ok(response)),
             Reply::Refused => (Duration::ZERO, Err(CallError::Failed("Connection refused".into()))),
+            Reply::Closed => (Duration::ZERO, Err(CallError::Closed)),
             Reply::Never | Reply::After(_) => (call.timeout, Err(CallError::Timeout)),
         };
         if outcome.as_ref().is_ok_and(|response| response.status() == 201) {

@@ -154,7 +154,10 @@ fn live_and_emergency_reports_pass_a_page_that_hangs_and_are_not_selected() {
     harness.tell("emergency-alert");
     harness.wait(60);
     assert_eq!(answer["locationHistoryStatus"]["storedReports"], 30);
-    assert_eq!(harness.reports(), ["30:on-demand", "32:emergency-alert"]);
+    assert_eq!(
+        harness.reports(),
+        ["30:on-demand", "32:emergency-alert", "36:emergency-alert", "41:reconnected"]
+    );
     assert_eq!((harness.handed_over(), harness.status().stored), (newest_first(1, 30), 0));
 }
 
@@ -316,6 +319,12 @@ fn a_history_request_may_ask_for_fewer_items() {
         harness.last("page")["locationHistoryData"][0]["locationData"],
         json!({ "mbmsSaiId": 3 })
     );
+    // The position has not been handed over, so the report stays.
+    assert_eq!((harness.status().stored, harness.status().transfer), (1, None));
+    harness.ask(
+        json!({ "requestLocationHistory": {}, "requestedLocationInfo": { "coordinate": true } }),
+    );
+    assert_eq!(harness.status().stored, 0);
 }
 
 #[test]

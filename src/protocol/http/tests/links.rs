@@ -179,8 +179,9 @@ fn only_a_report_refused_while_others_pass_is_set_aside() {
         );
         assert_eq!(harness.acknowledged.last().unwrap().body["ext"]["historyPage"]["last"], true);
         assert!(harness.kinds().iter().all(|kind| *kind == "page"));
-        harness.restart_with(|_| {});
         assert_eq!((harness.status().stored, harness.status().set_aside), (0, bad.len() as u64));
+        harness.restart_with(|_| {});
+        assert_eq!((harness.status().stored, harness.status().set_aside), (bad.len() as u64, 0));
     }
 }
 
@@ -236,7 +237,7 @@ fn a_link_that_cannot_keep_up_catches_up_by_making_history_and_says_so() {
     harness.drive(300, 1.0);
     let staleness =
         harness.all("report").into_iter().map(|sent| sent.at.as_secs() - second_of(&sent.body));
-    assert!(staleness.max() <= Some(31));
+    assert!(staleness.max() <= Some(2));
     let status = harness.status();
     assert_eq!(status.delivered_live + status.unacknowledged + status.stored, 300);
     assert!(harness.last("status")["locationHistoryStatus"]["storedReports"].as_u64() > Some(100));

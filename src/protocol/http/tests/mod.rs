@@ -1,10 +1,12 @@
 //! The agent on a virtual clock, with its real store, against a scripted server that reads plain JSON.
 
+mod alerts;
 mod configuration;
 mod harness;
 mod history;
 mod links;
 mod radio;
+mod refusals;
 mod registration;
 mod reports;
 mod storage;

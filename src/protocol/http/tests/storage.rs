@@ -178,3 +178,61 @@ fn a_second_agent_a_newer_store_and_another_programs_database_are_refused_untouc
     alter("PRAGMA user_version = 1; PRAGMA application_id = 7");
     assert!(refusal(&harness).ends_with("another program's database"));
 }
+
+#[test]
+fn a_store_that_is_deleted_or_replaced_under_the_agent_is_written_anew() {
+    let harms: [fn(&std::path::Path); 4] = [
+        |folder| fs::remove_file(folder.join("lmc.db")).unwrap(),
+        |folder| fs::remove_file(folder.join("lmc.db-wal")).unwrap(),
+        |folder| fs::remove_dir_all(folder).unwrap(),
+        |folder| {
+            fs::write(folder.join("other"), "other").unwrap();
+            fs::rename(folder.join("other"), folder.join("lmc.db")).unwrap();
+        },
+    ];
+    for (harm, more) in harms.into_iter().flat_map(|harm| [(harm, 0), (harm, 2)]) {
+        let mut harness =
+            Harness::with_backlog(51, |it| it.durability = crate::agent::store::Durability::Synced);
+        harness.tell("link-down");
+        harness.wait(1);
+        harm(harness.folder.path());
+        harness.drive(more, 20.0);
+        harness.wait(5);
+        assert!(Agent::open(harness.settings(), harness.clock()).is_err(), "the lock holds");
+        harness.power_cut();
+        assert_eq!((harness.history().len() as u64, harness.status().discarded), (51 + more, 0));
+    }
+}
+
+#[test]
+fn copies_of_a_store_that_is_damaged_again_and_again_are_bounded() {
+    let mut harness = Harness::unstarted(every(1), |_| {});
+    for round in 1..=6 {
+        fs::write(harness.folder.path().join("lmc.db"), format!("garbage {round} ").repeat(999))
+            .unwrap();
+        harness.power_cut();
+        harness.stop();
+    }
+    let start_of = |copy| {
+        let text = fs::read_to_string(harness.folder.path().join(format!("lmc.db.damaged-{copy}")));
+        text.ok().map(|text| text[8..9].to_owned())
+    };
+    assert_eq!(
+        [1, 2, 3, 4].map(start_of),
+        [Some("1".into()), Some("2".into()), Some("6".into()), None]
+    );
+}
+
+#[test]
+fn sync_within_trades_reports_at_a_power_cut_for_writes_but_never_an_alert() {
+    let mut harness = off_network(|settings| settings.sync_within = s(30));
+    harness.drive(45, 0.0);
+    harness.start();
+    assert_eq!(harness.status().stored, 30);
+    harness.tell("link-down");
+    harness.drive(5, 0.0);
+    harness.tell("emergency-alert");
+    harness.script(|_| Reply::Refused);
+    harness.start();
+    assert_eq!(harness.status().stored, 36);
+}

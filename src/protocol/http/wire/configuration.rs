@@ -51,25 +51,55 @@ impl ConfigurationDocument {
     pub fn check_strictly(&self) -> Result<(), Invalid> {
         let trail = Trail::default();
         let root = Node::root(&self.0, &[], &trail);
-        read(&root)?;
+        read(&root);
+        root.check_none_skipped()?;
         read_targets(&root)?;
         root.first_unknown().map_or(Ok(()), Err)
     }
 
-    pub fn read(&self) -> Result<Configuration, Invalid> {
-        read(&Node::root(&self.0, &[], &Trail::default()))
+    /// Every trigger and setting that can be used, and the faults of the others.
+    pub fn read_leniently(&self) -> (Configuration, Vec<Invalid>) {
+        let trail = Trail::default();
+        (read(&Node::root(&self.0, &[], &trail)), trail.take_skipped())
+    }
+
+    /// Some other JSON, such as an error message, would otherwise read as a cancellation.
+    pub fn check_is_configuration(&self) -> Result<(), Invalid> {
+        let trail = Trail::default();
+        let root = Node::root(&self.0, &[], &trail);
+        root.check_is_object()?;
+        read(&root);
+        match root.is_wholly_unknown() {
+            true => Err(root.fault("none of its members belongs to a LocationConfiguration")),
+            false => Ok(()),
+        }
+    }
+
+    /// A scope that is not understood counts as `FULL`.
+    pub fn scope_fault(&self) -> Option<Invalid> {
+        self.scope().err()
     }
 
     pub fn targets(&self) -> Result<Vec<Target>, Invalid> {
         read_targets(&Node::root(&self.0, &[], &Trail::default()))
     }
 
-    /// The full configuration that holds once this one is applied, if that is valid.
-    /// It has no scope and names nobody, so two that mean the same are equal.
+    /// Like [`merged_with`](Self::merged_with), but refuses a configuration that has a fault.
+    /// A fault that an update merely leaves in place is not the update's.
     pub fn applied_to(&self, current: Option<&Self>) -> Result<Self, Invalid> {
-        let scope = Node::root(&self.0, &[], &Trail::default()).optional("configScope")?;
-        let mut full =
-            current.filter(|_| scope == Some(Scope::Update)).map_or(Value::Null, |c| c.0.clone());
+        let updated = current.filter(|_| self.scope() == Ok(Some(Scope::Update)));
+        let known = updated.map(|current| current.read_leniently().1).unwrap_or_default();
+        let is_own = |fault: &Invalid| !known.contains(fault) || self.has_member(&fault.member);
+        let full = self.scope().and_then(|_| self.merged_with(current))?;
+        full.read_leniently().1.into_iter().find(is_own).map_or(Ok(full), Err)
+    }
+
+    /// The full configuration that holds once this one is applied.
+    /// It has no scope and names nobody, so two that mean the same are equal.
+    pub fn merged_with(&self, current: Option<&Self>) -> Result<Self, Invalid> {
+        self.check_is_configuration()?;
+        let updated = current.filter(|_| self.scope() == Ok(Some(Scope::Update)));
+        let mut full = updated.map_or(Value::Null, |current| current.0.clone());
         merge(&mut full, &self.0);
         if let Some(members) = full.as_object_mut() {
             members.retain(|name, _| !["configScope", "mcServiceId"].contains(&name.as_str()));
@@ -86,9 +116,15 @@ impl ConfigurationDocument {
                 format!("larger than {MAX_MESSAGE_BYTES} bytes once merged"),
             ));
         }
-        let full = Self(full);
-        full.read()?;
-        Ok(full)
+        Ok(Self(full))
+    }
+
+    fn scope(&self) -> Result<Option<Scope>, Invalid> {
+        Node::root(&self.0, &[], &Trail::default()).optional("configScope")
+    }
+
+    fn has_member(&self, path: &[String]) -> bool {
+        self.0.pointer(&path.iter().map(|step| format!("/{step}")).collect::<String>()).is_some()
     }
 }
 
@@ -116,24 +152,29 @@ fn merge(base: &mut Value, update: &Value) {
     }
 }
 
-fn read(root: &Node) -> Result<Configuration, Invalid> {
-    root.optional::<Scope>("configScope")?;
-    root.optional::<String>("mcServiceId")?;
-    let normal = profile(root, "triggeringCriteria", "nonEmergencyLocationInformation")?;
-    let emergency = profile(root, "emergencyTriggeringCriteria", "emergencyLocationInformation")?;
+/// What cannot be used is skipped, and its fault noted.
+fn read(root: &Node) -> Configuration {
+    root.skip_fault(root.optional::<Scope>("configScope"));
+    root.skip_fault(root.optional::<String>("mcServiceId"));
+    let normal = profile(root, "triggeringCriteria", "nonEmergencyLocationInformation");
+    let emergency = profile(root, "emergencyTriggeringCriteria", "emergencyLocationInformation");
     let mut configuration = Configuration {
         is_cancelled: normal.is_none() && emergency.is_none(),
         normal: normal.unwrap_or_default(),
         emergency: emergency.unwrap_or_default(),
-        stores_nothing: root.optional("historyReporting")? == Some(false),
+        stores_nothing: root.skip_fault(root.optional("historyReporting")) == Some(Some(false)),
         ..Configuration::default()
     };
-    if let Some(ext) = root.get("ext")? {
-        configuration.off_network = criteria_in(&ext, "offNetworkTriggeringCriteria")?;
+    if let Some(ext) = member(root, "ext") {
+        configuration.off_network = criteria_in(&ext, "offNetworkTriggeringCriteria");
         configuration.uploads_automatically =
-            ext.optional("historyUpload")? == Some(Upload::Automatic);
+            ext.skip_fault(ext.optional("historyUpload")) == Some(Some(Upload::Automatic));
     }
-    Ok(configuration)
+    configuration
+}
+
+fn member<'a>(parent: &Node<'a>, name: &str) -> Option<Node<'a>> {
+    parent.skip_fault(parent.get(name)).flatten()
 }
 
 fn read_targets(root: &Node) -> Result<Vec<Target>, Invalid> {
@@ -144,20 +185,19 @@ fn read_targets(root: &Node) -> Result<Vec<Target>, Invalid> {
 }
 
 /// `None` if neither member is there.
-fn profile(root: &Node, criteria: &str, information: &str) -> Result<Option<Profile>, Invalid> {
-    let criteria = criteria_in(root, criteria)?;
-    let Some(information) = root.get(information)? else {
-        return Ok(criteria.is_some().then(|| Profile { criteria, ..Profile::default() }));
+fn profile(root: &Node, criteria: &str, information: &str) -> Option<Profile> {
+    let criteria = criteria_in(root, criteria);
+    let Some(information) = member(root, information) else {
+        return criteria.is_some().then(|| Profile { criteria, ..Profile::default() });
     };
-    Ok(Some(Profile {
-        criteria,
-        items: read_items(&information)?,
-        minimum_interval: information.seconds("minimumIntervalLength", 0)?.unwrap_or_default(),
-    }))
+    let minimum_interval = || root.skip_fault(information.seconds("minimumIntervalLength", 0));
+    let items = root.skip_fault(read_items(&information));
+    let minimum_interval = items.and_then(|_| minimum_interval()).flatten().unwrap_or_default();
+    Some(Profile { criteria, items: items.flatten(), minimum_interval })
 }
 
-fn criteria_in(parent: &Node, name: &str) -> Result<Option<Criteria>, Invalid> {
-    parent.get(name)?.as_ref().map(criteria::read).transpose()
+fn criteria_in(parent: &Node, name: &str) -> Option<Criteria> {
+    member(parent, name).as_ref().map(criteria::read)
 }
 
 /// The items of a RequestedLocationInfo, or `None` if it lists none.

@@ -91,23 +91,22 @@ const SIGNALS: [(&str, Signal); 6] = [
     ("locationConfigurationReceived", Signal::Configured),
 ];
 
-pub(super) fn read(node: &Node) -> Result<Criteria, Invalid> {
-    let triggers = entries(node)?
-        .into_iter()
-        .filter_map(|Entry { id, rule, .. }| Some(rule?.map(|rule| Trigger { id, rule })));
-    triggers.collect()
+/// A trigger that cannot be used is skipped, and its fault noted.
+pub(super) fn read(node: &Node) -> Criteria {
+    let usable = |Entry { id, rule, .. }| Some(Trigger { id, rule: node.skip_fault(rule?)? });
+    entries(node).into_iter().filter_map(usable).collect()
 }
 
 /// A filter needs only ids and kinds, so an entry may lack its period, distance or zone.
 pub(super) fn read_filter(node: &Node) -> Result<TriggerFilter, Invalid> {
     let mut filter = TriggerFilter::default();
-    for entry in entries(node)? {
+    for entry in entries(node) {
         match entry.id {
             Some(id) => filter.ids.push(id),
             None => filter.kinds.push(entry.kind),
         }
     }
-    Ok(filter)
+    node.check_none_skipped().map(|()| filter)
 }
 
 struct Entry {
@@ -120,50 +119,57 @@ struct Entry {
 #[derive(Default)]
 struct Entries(Vec<Entry>);
 
-fn entries(criteria: &Node) -> Result<Vec<Entry>, Invalid> {
+fn entries(criteria: &Node) -> Vec<Entry> {
     let mut entries = Entries::default();
-    if let Some(node) = criteria.get("periodicReport")? {
-        entries.add(&node, TriggerKind::Periodic, periodic(&node))?;
+    if criteria.skip_fault(criteria.check_is_object()).is_none() {
+        return entries.0;
     }
-    if let Some(node) = criteria.get("travelledDistance")? {
-        entries.add(&node, TriggerKind::Distance, distance(&node))?;
+    let member = |name| criteria.get(name).ok().flatten();
+    if let Some(node) = member("periodicReport") {
+        entries.add(&node, TriggerKind::Periodic, periodic(&node));
     }
-    if let Some(node) = criteria.get("adaptiveTrigger")? {
-        entries.add(&node, TriggerKind::Adaptive, adaptive(&node))?;
+    if let Some(node) = member("travelledDistance") {
+        entries.add(&node, TriggerKind::Distance, distance(&node));
     }
-    if let Some(family) = criteria.get("geographicalAreaChange")? {
-        entries.add_areas(&family)?;
+    if let Some(node) = member("adaptiveTrigger") {
+        entries.add(&node, TriggerKind::Adaptive, adaptive(&node));
+    }
+    if let Some(family) = member("geographicalAreaChange") {
+        criteria.skip_fault(entries.add_areas(&family));
     }
     for names in &ZONES {
-        if let Some(family) = criteria.get(names.family)? {
-            entries.add_zones(&family, names)?;
+        if let Some(family) = member(names.family) {
+            criteria.skip_fault(entries.add_zones(&family, names));
         }
     }
-    if let Some(family) = criteria.get("ratTypeChange")? {
-        entries.add_plain(&family, [("anyRatTypeChange", Rule::RatChange)])?;
+    if let Some(family) = member("ratTypeChange") {
+        criteria.skip_fault(entries.add_plain(&family, [("anyRatTypeChange", Rule::RatChange)]));
     }
-    if let Some(family) = criteria.get("signallingEvent")? {
-        entries.add_plain(&family, SIGNALS.map(|(name, signal)| (name, Rule::Signal(signal))))?;
+    if let Some(family) = member("signallingEvent") {
+        let rules = SIGNALS.map(|(name, signal)| (name, Rule::Signal(signal)));
+        criteria.skip_fault(entries.add_plain(&family, rules));
     }
     if entries.0.len() > MAX_TRIGGERS {
-        return Err(criteria.fault(format!("has more than {MAX_TRIGGERS} triggers")));
+        let fault = criteria.fault(format!("has more than {MAX_TRIGGERS} triggers"));
+        criteria.skip_fault::<()>(Err(fault));
+        entries.0.truncate(MAX_TRIGGERS);
     }
-    Ok(entries.0)
+    entries.0
+}
+
+fn trigger_id(node: &Node) -> Result<Option<Arc<str>>, Invalid> {
+    let id: Option<Arc<str>> = node.optional("triggerId")?;
+    if id.as_ref().is_some_and(|id| id.len() > MAX_ID_BYTES) {
+        return Err(node.fault(format!("its triggerId is longer than {MAX_ID_BYTES} bytes")));
+    }
+    Ok(id)
 }
 
 impl Entries {
-    fn add(
-        &mut self,
-        node: &Node,
-        kind: TriggerKind,
-        rule: Result<Rule, Invalid>,
-    ) -> Result<(), Invalid> {
-        let id: Option<Arc<str>> = node.optional("triggerId")?;
-        if id.as_ref().is_some_and(|id| id.len() > MAX_ID_BYTES) {
-            return Err(node.fault(format!("its triggerId is longer than {MAX_ID_BYTES} bytes")));
-        }
-        self.0.push(Entry { id, kind, rule: Some(rule) });
-        Ok(())
+    fn add(&mut self, node: &Node, kind: TriggerKind, rule: Result<Rule, Invalid>) {
+        let entry =
+            node.skip_fault(trigger_id(node)).map(|id| Entry { id, kind, rule: Some(rule) });
+        self.0.extend(entry);
     }
 
     fn name_kinds_if_none_since(&mut self, before: usize, kinds: &[TriggerKind]) {
@@ -181,7 +187,7 @@ impl Entries {
         let before = self.0.len();
         for (name, rule) in &rules {
             if let Some(node) = family.get(name)? {
-                self.add(&node, rule.kind(), Ok(rule.clone()))?;
+                self.add(&node, rule.kind(), Ok(rule.clone()));
             }
         }
         self.name_kinds_if_none_since(before, &rules.map(|(_, rule)| rule.kind()));
@@ -193,7 +199,8 @@ impl Entries {
         for (name, edge) in [("enterSpecifcArea", Edge::Enter), ("exitSpecifcArea", Edge::Exit)] {
             let Some(node) = family.get(name)? else { continue };
             let (before, kind) = (self.0.len(), TriggerKind::Area(edge));
-            for (index, shape) in node.list("geoAreas", MAX_AREAS)?.iter().enumerate() {
+            let shapes = node.skip_fault(node.list("geoAreas", MAX_AREAS)).unwrap_or_default();
+            for (index, shape) in shapes.iter().enumerate() {
                 let rule = area::read(shape).map(|area| Rule::Area { edge, index, area });
                 self.0.push(Entry { id: None, kind, rule: Some(rule) });
             }
@@ -211,17 +218,18 @@ impl Entries {
         let any = TriggerKind::AnyZone(names.kind);
         let kind = |edge| TriggerKind::Zone(edge, names.kind);
         if let Some(node) = family.get(names.any)? {
-            self.add(&node, any, Ok(Rule::AnyZone(names.kind)))?;
+            self.add(&node, any, Ok(Rule::AnyZone(names.kind)));
         }
         for (name, edge) in [(names.enter, Edge::Enter), (names.exit, Edge::Exit)] {
             let Some(node) = family.get(name)? else { continue };
             let before = self.0.len();
             for (list, member, read_zone) in names.lists {
-                for item in node.list(list, MAX_TRIGGERS)? {
-                    let zone = item.get(member)?.ok_or_else(|| item.missing(member));
+                for item in node.skip_fault(node.list(list, MAX_TRIGGERS)).unwrap_or_default() {
+                    let zone =
+                        item.get(member).and_then(|it| it.ok_or_else(|| item.missing(member)));
                     let rule =
                         zone.and_then(|zone| read_zone(&zone)).map(|zone| Rule::Zone(edge, zone));
-                    self.add(&item, kind(edge), rule)?;
+                    self.add(&item, kind(edge), rule);
                 }
             }
             self.name_kinds_if_none_since(before, &[kind(edge)]);

@@ -11,11 +11,18 @@ use serde_json::Value;
 
 use crate::support::json::Invalid;
 
-/// The paths that a reader asked for, and those whose whole value it took.
+/// The paths that a reader asked for, those whose whole value it took, and the faults that it skipped.
 #[derive(Default)]
 pub(super) struct Trail {
     entered: RefCell<HashSet<Vec<String>>>,
     consumed: RefCell<HashSet<Vec<String>>>,
+    skipped: RefCell<Vec<Invalid>>,
+}
+
+impl Trail {
+    pub fn take_skipped(&self) -> Vec<Invalid> {
+        self.skipped.take()
+    }
 }
 
 #[derive(Clone)]
@@ -32,6 +39,29 @@ impl<'a> Node<'a> {
 
     pub fn fault(&self, reason: impl fmt::Display) -> Invalid {
         Invalid::at(self.path.clone(), reason)
+    }
+
+    /// Notes a fault and goes on, so that one bad part does not hide the good ones.
+    pub fn skip_fault<T>(&self, result: Result<T, Invalid>) -> Option<T> {
+        result.map_err(|fault| self.trail.skipped.borrow_mut().push(fault)).ok()
+    }
+
+    /// For a reader that takes all or nothing.
+    pub fn check_none_skipped(&self) -> Result<(), Invalid> {
+        self.trail.take_skipped().into_iter().next().map_or(Ok(()), Err)
+    }
+
+    pub fn check_is_object(&self) -> Result<(), Invalid> {
+        self.value.is_object().then_some(()).ok_or_else(|| self.fault("must be an object"))
+    }
+
+    /// Whether it has members, and no reader asked for any of them.
+    pub fn is_wholly_unknown(&self) -> bool {
+        let is_known =
+            |(name, value)| self.trail.entered.borrow().contains(&self.child(name, value).path);
+        self.value
+            .as_object()
+            .is_some_and(|members| !members.is_empty() && !members.iter().any(is_known))
     }
 
     pub fn missing(&self, name: &str) -> Invalid {
@@ -114,8 +144,8 @@ impl<'a> Node<'a> {
     }
 
     fn member(&self, name: &str) -> Result<Option<Self>, Invalid> {
-        let members = self.value.as_object().ok_or_else(|| self.fault("must be an object"))?;
-        let member = members.get(name).map(|value| self.child(name, value));
+        self.check_is_object()?;
+        let member = self.value.get(name).map(|value| self.child(name, value));
         self.trail.entered.borrow_mut().extend(member.iter().map(|member| member.path.clone()));
         Ok(member)
     }

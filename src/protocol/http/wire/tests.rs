@@ -30,22 +30,23 @@ fn a_fault_in_a_users_file_has_its_line_and_key() {
     assert!(with(r#""ratTypeChange": {},"#).starts_with(":5: triggeringCriteria: trailing comma"));
 }
 
+/// As the agent reads a configuration that is pushed to it.
+fn strictly(document: ConfigurationDocument) -> Result<crate::model::Configuration, json::Invalid> {
+    Ok(document.applied_to(None)?.read_leniently().0)
+}
+
 #[test]
 fn a_peers_unknown_members_are_ignored() {
     let document = ConfigurationDocument::from(
         json!({ "later": 1, "triggeringCriteria": { "tides": {} }, "ext": { "other": [] } }),
     );
-    assert_eq!(document.read().unwrap().normal.criteria, Some(Vec::new()));
+    assert_eq!(strictly(document).unwrap().normal.criteria, Some(Vec::new()));
 }
 
 #[test]
 fn too_many_areas_or_triggers_are_refused() {
-    let refusal = |criteria| {
-        ConfigurationDocument::from(json!({ "triggeringCriteria": criteria }))
-            .read()
-            .unwrap_err()
-            .reason
-    };
+    let refusal =
+        |criteria| strictly(json!({ "triggeringCriteria": criteria }).into()).unwrap_err().reason;
     let cells = json!({ "plmnIds": vec![json!({ "plmn": { "mcc": "001", "mnc": "01" } }); 600] });
     assert_eq!(
         refusal(
@@ -120,7 +121,7 @@ fn a_report_out_of_range_is_refused_and_a_later_releases_values_are_not() {
 fn a_whole_number_may_have_a_point() {
     let read = |seconds: Value| {
         let criteria = json!({ "periodicReport": { "periodicReport": seconds } });
-        ConfigurationDocument::from(json!({ "triggeringCriteria": criteria })).read().ok()
+        strictly(json!({ "triggeringCriteria": criteria }).into()).ok()
     };
     assert!(read(json!(10)).is_some() && read(json!(10.0)) == read(json!(10)));
     assert_eq!([json!(10.5), json!(-1.0), json!(1e300)].map(read), [None, None, None]);

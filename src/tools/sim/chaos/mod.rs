@@ -15,6 +15,7 @@ use serde_json::json;
 
 use super::Action;
 use super::world::World;
+use crate::agent::Now;
 use crate::model::Event;
 
 const SEEDS_IN_TESTS: Range<u64> = 0..300;
@@ -26,22 +27,57 @@ struct Totals {
     discarded: u64,
     duplicates: u64,
     cancels: u64,
+    /// Reports that had to go live.
+    live_judged: u64,
+    alert_delays: Vec<Duration>,
+    late_alert_delays: Vec<Duration>,
+}
+
+impl Totals {
+    fn summary(&mut self) -> String {
+        let spread = |delays: &mut Vec<Duration>| {
+            delays.sort();
+            let (median, worst) = (delays.get(delays.len() / 2).copied(), delays.last().copied());
+            let [median, worst] = [median, worst].map(Option::unwrap_or_default);
+            format!("{} (median {median:.2?}, worst {worst:.2?})", delays.len())
+        };
+        let (at_once, late) = (spread(&mut self.alert_delays), spread(&mut self.late_alert_delays));
+        let Self { reports, history, discarded, duplicates, cancels, live_judged, .. } = self;
+        format!(
+            "{reports} reports, {history} as history, {discarded} discarded, {duplicates} duplicates, \
+             {cancels} cancels in mid-transfer, {live_judged} had to go live; \
+             alerts with a free way {at_once}; after an obstacle {late}"
+        )
+    }
 }
 
 /// Gives what the checkers found wrong.
 fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
-    let Plan { setup, start, steps, needs_asking, may_discard } = Plan::draw(seed);
-    let mut world = World::start(setup, start, None, Checkers::new(may_discard, is_alone)).unwrap();
+    let plan = Plan::draw(seed);
+    let checkers = Checkers::new(&plan, is_alone);
+    let Plan { setup, start, steps, needs_asking } = plan;
+    let mut world = World::start(setup, start, None, checkers).unwrap();
     for (at, step) in steps {
         world.run_until(at);
         match step {
             Step::Fix(fix) => world.fix(fix),
             Step::Act(action) => world.act(&action).unwrap(),
-            Step::Link(quality) => world.network.quality = quality,
+            Step::Link(quality) => {
+                world.observer.on_quality(at, quality);
+                world.network.quality = quality;
+            }
         }
     }
+    let drive_end = world.now();
+    world.observer.on_drive_end(drive_end);
     world.act(&Action::Tell(Event::LinkUp)).unwrap();
     world.settle();
+    // What has been set aside is offered again within the hour.
+    let now = Now::new(world.now(), start + world.now());
+    if world.agent().status(now).set_aside > 0 {
+        world.run_until(now.uptime + Duration::from_secs(3601));
+        world.settle();
+    }
     // A link that has just become very slow can end a transfer or two, while the pages shrink.
     for _ in 0..if needs_asking { 4 } else { 0 } {
         if world.agent().core().stored() == 0 {
@@ -52,9 +88,8 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
             .unwrap();
         world.settle();
     }
-    let is_on_network = world.agent().core().link().is_on();
     let (checkers, contents) = world.finish().unwrap();
-    checkers.close(contents, is_on_network, totals)
+    checkers.close(contents, totals)
 }
 
 #[test]
@@ -78,12 +113,16 @@ fn the_promises_hold_under_random_faults() {
             assert!(failures < 10, "ten seeds have failed");
         }
     }
-    println!("seeds {seeds:?}: {totals:?}");
+    println!("seeds {seeds:?}: {}", totals.summary());
     assert_eq!(failures, 0, "seeds failed");
     if seeds == SEEDS_IN_TESTS {
-        let Totals { history, discarded, duplicates, cancels, .. } = totals;
+        let Totals { history, discarded, duplicates, cancels, live_judged, .. } = totals;
+        let [at_once, late] =
+            [totals.alert_delays, totals.late_alert_delays].map(|it| it.len() as u64);
         assert!(
-            [history, discarded, duplicates, cancels].iter().all(|&count| count > 20),
+            [history, discarded, duplicates, cancels, live_judged, at_once, late]
+                .iter()
+                .all(|&count| count > 20),
             "the faults do not bite"
         );
     }

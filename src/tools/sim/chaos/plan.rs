@@ -4,6 +4,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use fastrand::Rng;
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::ms;
@@ -11,6 +12,7 @@ use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Emergency, Event, Fix, Position, Timestamp};
 use crate::tools::sim::network::Quality;
 use crate::tools::sim::scenario::{Action, AgentTable, Setup};
+use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
 
 const HOME: (f64, f64) = (47.0, 11.0);
 
@@ -26,15 +28,12 @@ pub(super) struct Plan {
     pub steps: Vec<(Duration, Step)>,
     /// Whether the server will leave reports on the device unless it is made to ask for them.
     pub needs_asking: bool,
-    /// Whether the store is small, or a configuration forbids storing.
-    pub may_discard: bool,
 }
 
 struct Generator {
     rng: Rng,
     length_ms: u64,
     steps: Vec<(Duration, Step)>,
-    may_discard: bool,
     /// Whether anything was asked or cancelled that may leave reports on the device.
     has_meddled: bool,
 }
@@ -46,13 +45,18 @@ impl Plan {
             length_ms: rng.u64(60_000..300_000),
             rng,
             steps: Vec::new(),
-            may_discard: false,
             has_meddled: false,
         };
         let setup = generator.setup(seed);
         generator.drive();
-        for _ in 0..generator.rng.u8(1..6) {
-            generator.fault();
+        // Some seeds have a sound link, so that only the server's faults can excuse anything.
+        let (link_faults, server_faults) =
+            generator.one_of([(1..6, 0..1), (1..4, 1..4), (0..2, 1..5)].each_ref()).clone();
+        for _ in 0..generator.rng.u8(link_faults) {
+            generator.link_fault();
+        }
+        for _ in 0..generator.rng.u8(server_faults) {
+            generator.server_fault();
         }
         for _ in 0..generator.rng.u8(0..8) {
             generator.event();
@@ -64,14 +68,9 @@ impl Plan {
         generator.steps.retain(|(at, _)| *at < end);
         generator.steps.sort_by_key(|(at, _)| *at);
         generator.steps.push((end, Step::Link(calm)));
+        generator.at(end, Action::ServerAccepts(CallKind::GROUPS[0].1));
         let needs_asking = generator.has_meddled || !setup.fetch_history;
-        Self {
-            setup,
-            start: NOT_BEFORE,
-            steps: generator.steps,
-            needs_asking,
-            may_discard: generator.may_discard,
-        }
+        Self { setup, start: NOT_BEFORE, steps: generator.steps, needs_asking }
     }
 }
 
@@ -100,7 +99,6 @@ impl Generator {
 
     fn setup(&mut self, seed: u64) -> Setup {
         let max_reports = self.one_in(6).then(|| self.rng.u64(1..40)).and_then(NonZero::new);
-        self.may_discard |= max_reports.is_some();
         Setup {
             reporting: self.configuration().into(),
             fetch_history: !self.one_in(3),
@@ -169,7 +167,6 @@ impl Generator {
         }
         if self.one_in(15) {
             configuration["historyReporting"] = json!(false);
-            self.may_discard = true;
         }
         configuration
     }
@@ -192,7 +189,54 @@ impl Generator {
         }
     }
 
-    fn fault(&mut self) {
+    /// Any kind of call gets any wrong answer, for a moment or for the rest of the drive.
+    fn server_fault(&mut self) {
+        let groups = CallKind::GROUPS.map(|(_, kinds)| kinds);
+        let kinds = match self.rng.u8(..4) {
+            0 => self.one_of([&[CallKind::Renewal][..], &[CallKind::Live], &[CallKind::History]]),
+            _ => self.one_of(groups),
+        };
+        let body = self.one_of(["", "<html>Welcome</html>", r#"{"error":"maintenance"}"#, "[1, 2"]);
+        let answer = match self.rng.u8(..10) {
+            0 => WrongAnswer::Close,
+            1 => WrongAnswer::CloseIdle,
+            2 => WrongAnswer::Body(body),
+            _ => {
+                let usual =
+                    self.one_of([200, 204, 302, 400, 401, 403, 404, 413, 415, 422, 429, 500, 503]);
+                // A 201 to a report that the server drops would be a lie that no agent can see through.
+                let code = if self.one_in(5) { self.rng.u16(202..600) } else { usual };
+                let retry_after = Duration::from_secs(self.one_of([0, 2, 20, 3600]));
+                WrongAnswer::Status {
+                    status: StatusCode::from_u16(code).unwrap(),
+                    retry_after: self.rng.bool().then_some(retry_after),
+                    body: self.rng.bool().then_some(body),
+                }
+            }
+        };
+        let from = self.moment();
+        let length = ms(self.rng.u64(1..=self.length_ms)) / self.one_of([1, 1, 10, 100]);
+        self.at(from, Action::ServerRefuses(ServerFault { kinds, answer }));
+        if !self.one_in(3) {
+            self.at(from + length, Action::ServerAccepts(kinds));
+        }
+        // A refusal shows most with an alert, and with a return to the network.
+        let at = from + length.mul_f64(self.rng.f64());
+        if self.one_in(3) {
+            self.alert(at);
+        }
+        if self.one_in(3) {
+            let to = at + ms(self.rng.u64(1..20_000));
+            self.outage(at, to, false);
+        }
+    }
+
+    fn alert(&mut self, at: Duration) {
+        let emergency = self.one_of(Emergency::ALL);
+        self.at(at, Action::Tell(Event::Emergency(emergency)));
+    }
+
+    fn link_fault(&mut self) {
         let (from, healthy) = (self.moment(), Quality::default());
         let to = from + ms(self.rng.u64(1..120_000));
         let quality = match self.rng.u8(..10) {
@@ -217,13 +261,17 @@ impl Generator {
     fn outage(&mut self, from: Duration, to: Duration, is_silent: bool) {
         self.at(from, if is_silent { Action::Blackhole } else { Action::Tell(Event::LinkDown) });
         self.at(to, if is_silent { Action::Restore } else { Action::Tell(Event::LinkUp) });
+        if self.one_in(5) {
+            let at = from + (to + ms(3000) - from).mul_f64(self.rng.f64());
+            self.alert(at);
+        }
         // Requests and cancels matter most while there is a backlog to hand over.
         if self.one_in(3) {
             let at = to + ms(self.rng.u64(..4000));
             self.request(at);
         }
-        if self.one_in(3) {
-            let at = to + ms(self.rng.u64(500..6000));
+        if self.one_in(2) {
+            let at = to + ms(self.rng.u64(500..4000));
             self.cancel(at);
         }
     }
@@ -231,7 +279,7 @@ impl Generator {
     fn event(&mut self) {
         let at = self.moment();
         let action = match self.rng.u8(..14) {
-            0 | 1 => Action::Tell(Event::Emergency(self.one_of(Emergency::ALL))),
+            0 | 1 => return self.alert(at),
             2 => Action::Tell(Event::EmergencyEnd),
             3 => Action::Tell(Event::GroupCall),
             4 | 5 => {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
+use http::StatusCode;
 use serde_json::{Map, Value, json};
 
 use super::{Scenario, load_named};
@@ -13,8 +14,10 @@ use crate::protocol::http::wire::request::LocationRequest;
 use crate::support::file::{FileError, TextFile};
 use crate::support::json;
 use crate::support::json::Invalid;
+use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
 
-const OWN_NAMES: &str = "link-blackhole, link-restore, restart, power-cut, restart-server, request-location, \
+const OWN_NAMES: &str = "link-blackhole, link-restore, restart, power-cut, restart-server, \
+                         server-refuses, server-accepts, request-location, \
                          request-status, request-history, cancel-history, configure";
 const FILTER_MEMBERS: [&str; 5] =
     ["numberOfReports", "startTime", "endTime", "triggerCriteria", "minimumIntervalLength"];
@@ -31,6 +34,9 @@ pub(crate) enum Action {
     /// Restarts the agent without letting it stop.
     PowerCut,
     RestartServer,
+    ServerRefuses(ServerFault),
+    /// Ends the faults of these kinds of call.
+    ServerAccepts(&'static [CallKind]),
     Ask(Box<LocationRequest>),
     Configure(ConfigurationDocument),
 }
@@ -53,6 +59,11 @@ pub(super) fn read(
         "restart" => Action::Restart,
         "power-cut" => Action::PowerCut,
         "restart-server" => Action::RestartServer,
+        "server-refuses" => Action::ServerRefuses(ServerFault {
+            kinds: keys.call_kinds()?,
+            answer: keys.wrong_answer()?,
+        }),
+        "server-accepts" => Action::ServerAccepts(keys.call_kinds()?),
         "configure" if !keys.members.contains_key("body") => {
             return Err(keys.fault("body", "is missing"));
         }
@@ -99,6 +110,35 @@ impl Keys<'_> {
 
     fn fault(&self, name: &str, reason: impl fmt::Display) -> FileError {
         self.file.fault(&self.key(name), reason)
+    }
+
+    fn call_kinds(&mut self) -> Result<&'static [CallKind], FileError> {
+        let what =
+            if self.members.contains_key("what") { self.text("what")? } else { "all".into() };
+        let group = CallKind::GROUPS.into_iter().find(|(name, _)| *name == what);
+        let names = || CallKind::GROUPS.map(|(name, _)| name).join(", ");
+        group
+            .map(|(_, kinds)| kinds)
+            .ok_or_else(|| self.fault("what", format!("must be one of {}", names())))
+    }
+
+    fn wrong_answer(&mut self) -> Result<WrongAnswer, FileError> {
+        let status = self.members.remove("status").unwrap_or(500.into());
+        match status.as_str() {
+            Some("close") => return Ok(WrongAnswer::Close),
+            Some("close-idle") => return Ok(WrongAnswer::CloseIdle),
+            _ => {}
+        }
+        let status = (status.as_u64().filter(|code| (300..600).contains(code)))
+            .and_then(|code| StatusCode::from_u16(code as u16).ok())
+            .ok_or_else(|| {
+                self.fault("status", r#"must be from 300 to 599, "close" or "close-idle""#)
+            })?;
+        let retry_after = self.members.contains_key("retry-after").then(|| {
+            let text = self.text("retry-after")?;
+            Scenario::parse_time(&text).map_err(|why| self.fault("retry-after", why))
+        });
+        Ok(WrongAnswer::Status { status, retry_after: retry_after.transpose()?, body: None })
     }
 
     fn text(&mut self, name: &str) -> Result<String, FileError> {

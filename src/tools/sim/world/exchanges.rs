@@ -4,18 +4,21 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use http::HeaderValue;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 
 use super::{Observer, TOKEN, World};
-use crate::support::exchange::{Call, CallError, CallId, Outcome, Request, Response};
+use crate::support::exchange::{Call, CallError, CallId, Outcome};
 use crate::tools::sim::message::{Content, Message, Side, Topic};
 use crate::tools::sim::network::{Condition, Transit};
+use crate::tools::sim::server_fault::{self, CallKind, WrongAnswer};
 
 const DEVICE: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 pub(super) struct Pending {
     caller: Side,
     call: CallId,
+    sent_at: Duration,
+    is_on_new_connection: bool,
     pub deadline: Duration,
 }
 
@@ -54,7 +57,13 @@ impl<W: Observer> World<W> {
         let message = self.message(caller, None, Topic::of(&request), Content::Request(request));
         self.exchanges.insert(
             message.exchange,
-            Pending { caller, call: call.id, deadline: self.now + call.timeout },
+            Pending {
+                caller,
+                call: call.id,
+                sent_at: self.now,
+                is_on_new_connection: call.needs_new_connection,
+                deadline: self.now + call.timeout,
+            },
         );
         message
     }
@@ -84,31 +93,63 @@ impl<W: Observer> World<W> {
     /// Gives the answer, if the message is a request that arrived.
     pub(super) fn receive(&mut self, transit: Transit) -> Option<Message> {
         self.observer.on_transit_end(self.now, &transit);
-        let Message { exchange, from, topic, content, .. } =
-            transit.is_delivered.then_some(transit.message)?;
-        match content {
-            Content::Request(request) => {
-                let response = self.respond(from.other(), &request);
-                Some(self.message(from.other(), Some(exchange), topic, Content::Response(response)))
+        let message = transit.is_delivered.then_some(transit.message)?;
+        let Message { exchange, from, topic, .. } = message;
+        let (now, server_now) = (self.agent_now(), self.server_now());
+        let wrong_answer = self.wrong_answer_to(&message);
+        let answer = match (&message.content, wrong_answer) {
+            (Content::Request(request), _) if from == Side::Server => {
+                Content::Response(self.agent().handle_callback(now, request))
             }
-            Content::Response(response) => {
-                self.end(exchange, Ok(response));
-                None
+            (_, Some(WrongAnswer::Status { status, retry_after, body })) => {
+                Content::Response(server_fault::refusal(status, retry_after, body))
             }
-        }
+            (_, Some(WrongAnswer::Close)) => Content::Closed,
+            (Content::Request(request), wrong_answer) => {
+                self.observer.on_served(self.now, &message);
+                let mut response = self.server().handle_request(server_now, DEVICE, request);
+                if let Some(WrongAnswer::Body(body)) = wrong_answer {
+                    response.headers_mut().remove(CONTENT_ENCODING);
+                    *response.body_mut() = body.into();
+                }
+                Content::Response(response)
+            }
+            _ => return self.receive_answer(message),
+        };
+        Some(self.message(from.other(), Some(exchange), topic, answer))
     }
 
-    fn respond(&mut self, receiver: Side, request: &Request) -> Response {
-        let (now, server_now) = (self.agent_now(), self.server_now());
-        match receiver {
-            Side::Agent => self.agent().handle_callback(now, request),
-            Side::Server => self.server().handle_request(server_now, DEVICE, request),
+    fn receive_answer(&mut self, message: Message) -> Option<Message> {
+        if message.from == Side::Agent {
+            self.observer.on_served(self.now, &message);
+        }
+        let outcome = match message.content {
+            Content::Response(response) => Ok(response),
+            Content::Request(_) | Content::Closed => Err(CallError::Closed),
+        };
+        self.end(message.exchange, outcome);
+        None
+    }
+
+    fn wrong_answer_to(&self, call: &Message) -> Option<WrongAnswer> {
+        if self.server_faults.is_empty() || call.from != Side::Agent || call.method().is_none() {
+            return None;
+        }
+        let kind = CallKind::of(call);
+        let fault = self.server_faults.iter().rfind(|fault| fault.kinds.contains(&kind))?;
+        let is_reused =
+            self.exchanges.get(&call.exchange).is_some_and(|it| !it.is_on_new_connection);
+        match fault.answer {
+            WrongAnswer::CloseIdle => is_reused.then_some(WrongAnswer::Close),
+            ref answer => Some(answer.clone()),
         }
     }
 
     pub(super) fn end(&mut self, exchange: u64, outcome: Outcome) {
-        let Some(Pending { caller, call, .. }) = self.exchanges.remove(&exchange) else { return };
-        self.observer.on_call_ended(self.now, exchange);
+        let Some(Pending { caller, call, sent_at, .. }) = self.exchanges.remove(&exchange) else {
+            return;
+        };
+        self.observer.on_call_ended(exchange, outcome.is_ok().then(|| self.now - sent_at));
         let (now, server_now) = (self.agent_now(), self.server_now());
         match caller {
             Side::Agent => self.agent().handle_outcome(now, call, outcome),
@@ -134,7 +175,7 @@ impl<W: Observer> World<W> {
         self.pass_on_notices();
         self.network.cut(self.now, |message| message.from == side);
         for (exchange, _) in self.exchanges.iter().filter(|(_, pending)| pending.caller == side) {
-            self.observer.on_call_ended(self.now, *exchange);
+            self.observer.on_call_ended(*exchange, None);
         }
         self.exchanges.retain(|_, pending| pending.caller != side);
     }

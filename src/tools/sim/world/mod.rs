@@ -13,6 +13,7 @@ use tempfile::TempDir;
 use super::message::{Message, Side};
 use super::network::{Condition, Network, Transit};
 use super::scenario::{Action, Setup};
+use super::server_fault::ServerFault;
 use crate::agent::store::{Durability, Store};
 use crate::agent::{Notice, Now};
 use crate::model::{Event, Fix, ReportId, Timestamp};
@@ -28,13 +29,16 @@ const MAX_FRUITLESS_MESSAGES: u64 = 500;
 
 /// Is told of every step of the simulation, and changes nothing.
 pub(super) trait Observer {
+    fn on_fix(&mut self, _now: Duration, _fix: &Fix) {}
     fn on_action(&mut self, _now: Duration, _action: &Action) {}
     fn on_notice(&mut self, _now: Duration, _notice: &Notice) {}
     fn on_sent(&mut self, _message: &Message) {}
     /// Called before the receiver acts on the message.
     fn on_transit_end(&mut self, _now: Duration, _landing: &Transit) {}
-    /// A call has its answer, or has been given up.
-    fn on_call_ended(&mut self, _now: Duration, _exchange: u64) {}
+    /// A message of the agent's has reached the server, and no fault keeps the server from reading it.
+    fn on_served(&mut self, _now: Duration, _message: &Message) {}
+    /// A call has been given up, or has an answer that `took` this long.
+    fn on_call_ended(&mut self, _exchange: u64, _took: Option<Duration>) {}
     /// Called once the agent has sent all that it wants to.
     fn on_idle(&mut self, _now: Duration, _agent: &Agent) {}
 }
@@ -66,6 +70,8 @@ pub(super) struct World<W> {
     /// Where the triggers' clock stopped, once the log is over.
     log_end: Option<Duration>,
     exchanges: BTreeMap<u64, Pending>,
+    /// Of those that concern a call, the latest counts.
+    server_faults: Vec<ServerFault>,
     messages: u64,
     rng: fastrand::Rng,
     folder: TempDir,
@@ -90,6 +96,7 @@ impl<W: Observer> World<W> {
             now: Duration::ZERO,
             log_end: None,
             exchanges: BTreeMap::new(),
+            server_faults: Vec::new(),
             messages: 0,
             rng,
             folder: tempfile::tempdir()
@@ -100,6 +107,11 @@ impl<W: Observer> World<W> {
         first_fix.into_iter().for_each(|fix| world.fix(fix));
         world.register_at_once();
         Ok(world)
+    }
+
+    #[cfg(test)]
+    pub fn now(&self) -> Duration {
+        self.now
     }
 
     pub fn agent(&mut self) -> &mut Agent {
@@ -122,6 +134,8 @@ impl<W: Observer> World<W> {
     }
 
     pub fn fix(&mut self, fix: Fix) {
+        self.pass_on_notices();
+        self.observer.on_fix(self.now, &fix);
         let now = self.agent_now();
         self.agent().handle_fix(now, fix);
     }
@@ -147,6 +161,8 @@ impl<W: Observer> World<W> {
             }
             Action::PowerCut => self.start_agent()?,
             Action::RestartServer => self.start_server()?,
+            Action::ServerRefuses(fault) => self.server_faults.push(fault.clone()),
+            Action::ServerAccepts(kinds) => self.server_faults.retain(|it| !it.ends_with(kinds)),
             Action::Ask(request) => self.server().ask_device(server_now, (**request).clone()),
             Action::Configure(document) if !self.setup.agent.is_target_of(document) => {
                 self.server().push_to_device(server_now, document);

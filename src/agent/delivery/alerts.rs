@@ -1,0 +1,347 @@
+//! Alerts, from their event to their acknowledgement. They wait for no other message, and are tried
+//! whatever the state of the link.
+//!
+//! A fresh alert goes alone, as a live report. A late one must not pass for the current position.
+//! It goes in a page of history, which has the current position beside it, or else alone and with
+//! the current position straight after. A server that refuses one form may take the other.
+//!
+//! A link that is silent looks like one that is very slow. The first needs a new try every few
+//! seconds, and the second needs a try that is left in peace. So one retry at a time gets a long
+//! timeout, and the others are given up before they can crowd it out.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::live::MAX_WAIT;
+use crate::agent::job::{Job, JobName, LinkEvidence};
+use crate::agent::spool::Spool;
+use crate::model::{Recorded, ReportId, Verdict};
+use crate::support::backoff::Backoff;
+
+const ALERT: JobName =
+    JobName { activity: "sending an alert", problem: "an alert has yet to get through" };
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// The longest time from one try to the next, on a link that is fast enough.
+const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
+/// On a return the status goes first if it can, so that the server knows the device and its backlog.
+const STATUS_HEAD_START: Duration = Duration::from_millis(250);
+/// Older alerts stay stored, and are taken up at the next return to the network.
+const MAX_ALERTS: usize = 1000;
+/// How many tries may start together, on a link that has just answered one quickly.
+const MAX_BURST: usize = 8;
+/// Keeps a page small enough for the slowest link.
+const MAX_ALERTS_IN_PAGE: usize = 4;
+const LONG_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What became of an alert's latest try.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum LastTry {
+    /// There has been none since the agent started, or since the network came back.
+    None,
+    /// The first is on its way.
+    First,
+    Unanswered,
+    RefusedAlone,
+    /// Refused in a page, or asked to wait.
+    NeedsToGoAlone,
+}
+
+struct Alert {
+    recorded: Recorded,
+    /// Until then it still says where the device is.
+    fresh_until: Duration,
+    due_at: Duration,
+    /// The end of a pause that the server asked for.
+    not_before: Duration,
+    backoff: Backoff,
+    last_try: LastTry,
+    /// The number of the latest try, so that the verdict on an earlier one changes no timer.
+    try_number: u64,
+}
+
+/// One message with alerts in it.
+pub(super) struct Try {
+    number: u64,
+    /// Newest first.
+    pub alerts: Vec<Recorded>,
+    pub form: Form,
+    /// `None` for the usual one, which a first try has.
+    pub timeout: Option<Duration>,
+}
+
+struct TryInFlight {
+    number: u64,
+    began: Duration,
+    has_long_timeout: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    Fresh,
+    LateAlone,
+    LateInPage,
+}
+
+/// What the next try depends on.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Conditions {
+    pub is_on_network: bool,
+    pub round_trip: Duration,
+    /// Zero if the protocol has no pages.
+    pub page_reports: usize,
+}
+
+pub(super) struct Alerts {
+    /// Oldest first.
+    unacknowledged: Vec<Alert>,
+    /// With reporting cancelled, alerts are stored and not sent.
+    is_held: bool,
+    in_flight: Vec<TryInFlight>,
+    /// When the server last answered a try, and how long that had taken. Kept while there are alerts.
+    last_answer: Option<(Duration, Duration)>,
+    tries: u64,
+    /// Keeps the problem, and judges what a failure says about the link. Each alert has its own timer.
+    job: Job,
+    delivered_alone: u64,
+    delivered_in_pages: u64,
+}
+
+impl Default for Alerts {
+    fn default() -> Self {
+        Self {
+            unacknowledged: Vec::new(),
+            is_held: false,
+            in_flight: Vec::new(),
+            last_answer: None,
+            tries: 0,
+            job: Job::new(ALERT, RETRY_INTERVAL),
+            delivered_alone: 0,
+            delivered_in_pages: 0,
+        }
+    }
+}
+
+impl Alerts {
+    pub fn has_any_to_send(&self) -> bool {
+        self.sendable().next().is_some()
+    }
+
+    /// Whether an alert is on its way for the first time.
+    pub fn has_first_try_in_flight(&self) -> bool {
+        self.sendable().any(|alert| alert.last_try == LastTry::First)
+    }
+
+    /// How many have been acknowledged: alone, and in pages.
+    pub fn delivered(&self) -> (u64, u64) {
+        (self.delivered_alone, self.delivered_in_pages)
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let held = "an alert is stored and not sent, because the server has cancelled reporting";
+        let problem = if self.is_held { Some(held.into()) } else { self.job.problem().cloned() };
+        problem.filter(|_| !self.unacknowledged.is_empty())
+    }
+
+    pub fn raise(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
+        self.unacknowledged.push(Alert::new(recorded, now + MAX_WAIT, now));
+        if self.unacknowledged.len() > MAX_ALERTS {
+            spool.make_history(now, self.unacknowledged.remove(0).recorded.id);
+        }
+    }
+
+    /// Takes up the stored alerts that it does not have.
+    pub fn restore(&mut self, now: Duration, spool: &mut Spool) {
+        for recorded in spool.stored_alerts(now, MAX_ALERTS) {
+            if self.unacknowledged.len() < MAX_ALERTS && !self.has(recorded.id) {
+                let alert = Alert::new(recorded, Duration::ZERO, now + STATUS_HEAD_START);
+                self.unacknowledged.insert(0, alert);
+            }
+        }
+    }
+
+    pub fn set_held(&mut self, now: Duration, spool: &mut Spool, is_held: bool) {
+        self.is_held = is_held;
+        for alert in self.unacknowledged.iter().filter(|_| is_held) {
+            spool.make_history(now, alert.recorded.id);
+        }
+    }
+
+    /// The network is back, and whatever was in flight went down with the old one.
+    pub fn begin_anew(&mut self, now: Duration) {
+        (self.in_flight, self.last_answer) = (Vec::new(), None);
+        for alert in &mut self.unacknowledged {
+            // News that keeps coming must not keep putting the first try off.
+            let is_waiting = alert.try_number == 0 && alert.due_at > now;
+            let due_at = if is_waiting { alert.due_at } else { now + STATUS_HEAD_START };
+            let anew = Alert::new(alert.recorded.clone(), Duration::ZERO, due_at);
+            *alert = Alert { not_before: alert.not_before, ..anew };
+        }
+    }
+
+    pub fn end_head_start(&mut self, now: Duration) {
+        for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == 0) {
+            alert.due_at = now;
+        }
+    }
+
+    /// Stops trying those that the server has acknowledged.
+    pub fn forget(&mut self, reports: &[Recorded]) {
+        for recorded in reports.iter().filter(|recorded| recorded.report.is_alert()) {
+            self.unacknowledged.retain(|alert| alert.recorded.id != recorded.id);
+            self.job.succeed();
+        }
+        if self.unacknowledged.is_empty() {
+            (self.in_flight, self.last_answer) = (Vec::new(), None);
+        }
+    }
+
+    pub fn deadline(&self, conditions: Conditions) -> Option<Duration> {
+        let room_at = self.room_at(conditions);
+        self.sendable().map(|alert| alert.starts_at(room_at)).min()
+    }
+
+    pub fn poll(&mut self, now: Duration, conditions: Conditions) -> Option<Try> {
+        let room_at = self.room_at(conditions);
+        let due = self.sendable().filter(|alert| alert.starts_at(room_at) <= now);
+        let first = due.min_by_key(|alert| (!alert.is_fresh(now), alert.due_at))?;
+        let is_retry = first.try_number > 0;
+        // Off network one message stands for all, so that many alerts do not flood an unknown link.
+        let has_several = !conditions.is_on_network && self.unacknowledged.len() > 1;
+        let fits_page = |alert: &&Alert| match alert.last_try {
+            _ if alert.is_fresh(now) || now < alert.not_before => false,
+            LastTry::None | LastTry::RefusedAlone => true,
+            LastTry::First | LastTry::Unanswered => has_several,
+            LastTry::NeedsToGoAlone => false,
+        };
+        let (form, mut chosen) = if conditions.page_reports > 0 && fits_page(&first) {
+            (Form::LateInPage, Vec::from_iter(self.unacknowledged.iter().rev().filter(fits_page)))
+        } else {
+            (if first.is_fresh(now) { Form::Fresh } else { Form::LateAlone }, vec![first])
+        };
+        chosen.sort_by_key(|alert| alert.due_at);
+        chosen.truncate(conditions.page_reports.clamp(1, MAX_ALERTS_IN_PAGE));
+        let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
+
+        self.tries += 1;
+        let interval = self.interval(conditions);
+        let has_long_timeout = is_retry && !self.in_flight.iter().any(|it| it.has_long_timeout);
+        let timeout = if has_long_timeout { LONG_TIMEOUT.max(interval * 2) } else { interval * 2 };
+        self.in_flight.push(TryInFlight { number: self.tries, began: now, has_long_timeout });
+        let mut alerts = Vec::new();
+        for alert in self.unacknowledged.iter_mut().rev() {
+            if chosen.contains(&alert.recorded.id) {
+                alert.begin_try(self.tries, now + interval);
+                alerts.push(alert.recorded.clone());
+            }
+        }
+        alerts.sort_by_key(|recorded| Reverse(recorded.report.time));
+        Some(Try { number: self.tries, alerts, form, timeout: is_retry.then_some(timeout) })
+    }
+
+    pub fn acknowledged(&mut self, now: Duration, spool: &mut Spool, mut sent: Try) {
+        self.end_try(now, &sent, true);
+        sent.alerts.retain(|recorded| self.has(recorded.id));
+        *match sent.form {
+            Form::LateInPage => &mut self.delivered_in_pages,
+            Form::Fresh | Form::LateAlone => &mut self.delivered_alone,
+        } += sent.alerts.len() as u64;
+        self.forget(&sent.alerts);
+        spool.acknowledge(now, sent.alerts);
+    }
+
+    /// `is_link_proven` says that the server has answered a message sent after this one.
+    pub fn failed(
+        &mut self,
+        now: Duration,
+        sent: &Try,
+        verdict: &Verdict,
+        is_link_proven: bool,
+    ) -> LinkEvidence {
+        self.end_try(now, sent, verdict.is_answer());
+        for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == sent.number)
+        {
+            let wait;
+            (alert.last_try, wait) = match (verdict, verdict.retry_after()) {
+                (Verdict::Unreachable(_), _) => (LastTry::Unanswered, alert.backoff.next_wait()),
+                // A pause asked of a page may be meant for pages only.
+                _ if sent.form == Form::LateInPage => (LastTry::NeedsToGoAlone, Duration::ZERO),
+                (_, Some(pause)) => {
+                    alert.not_before = now + pause.min(MAX_RETRY_AFTER);
+                    (LastTry::NeedsToGoAlone, Duration::ZERO)
+                }
+                _ => (LastTry::RefusedAlone, alert.backoff.next_wait()),
+            };
+            alert.due_at = alert.due_at.min(now + wait);
+        }
+        if !sent.alerts.iter().any(|recorded| self.has(recorded.id)) {
+            return LinkEvidence::Works;
+        }
+        let evidence = self.job.fail(now, verdict, is_link_proven);
+        // A retry's own timeout is not the one by which a link counts as lost.
+        if sent.timeout.is_some() { LinkEvidence::Works } else { evidence }
+    }
+
+    fn sendable(&self) -> impl Iterator<Item = &Alert> {
+        self.unacknowledged.iter().filter(|_| !self.is_held)
+    }
+
+    fn has(&self, id: ReportId) -> bool {
+        self.unacknowledged.iter().any(|alert| alert.recorded.id == id)
+    }
+
+    fn end_try(&mut self, now: Duration, sent: &Try, is_answered: bool) {
+        for ended in self.in_flight.extract_if(.., |it| it.number == sent.number) {
+            if is_answered {
+                self.last_answer = Some((now, now - ended.began));
+            }
+        }
+    }
+
+    /// On a slow link a try needs time to finish before the next competes with it.
+    fn interval(&self, conditions: Conditions) -> Duration {
+        let took = self.last_answer.map_or(Duration::ZERO, |(_, took)| took);
+        RETRY_INTERVAL.max(conditions.round_trip * 2).max(took)
+    }
+
+    /// When another try would no longer choke those in flight.
+    fn room_at(&self, conditions: Conditions) -> Duration {
+        let Some(latest) = self.in_flight.last() else { return Duration::ZERO };
+        let is_burst = self.last_answer.is_some_and(|(at, took)| {
+            let since = self.in_flight.iter().filter(|it| it.began >= at).count();
+            took < MAX_WAIT && latest.began <= at + MAX_WAIT && since < MAX_BURST
+        });
+        if is_burst { Duration::ZERO } else { latest.began + self.interval(conditions) }
+    }
+}
+
+impl Alert {
+    fn new(recorded: Recorded, fresh_until: Duration, due_at: Duration) -> Self {
+        Self {
+            recorded,
+            fresh_until,
+            due_at,
+            not_before: Duration::ZERO,
+            backoff: Backoff::new(FIRST_RETRY, RETRY_INTERVAL),
+            last_try: LastTry::None,
+            try_number: 0,
+        }
+    }
+
+    fn is_fresh(&self, now: Duration) -> bool {
+        now < self.fresh_until
+    }
+
+    /// The first try of a new alert waits for no room.
+    fn starts_at(&self, room_at: Duration) -> Duration {
+        let is_new = self.try_number == 0 && self.is_fresh(self.due_at);
+        self.due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
+    }
+
+    /// The next try starts at `next_at` even if this one hangs.
+    fn begin_try(&mut self, number: u64, next_at: Duration) {
+        self.last_try =
+            if self.last_try == LastTry::None { LastTry::First } else { LastTry::Unanswered };
+        (self.try_number, self.due_at) = (number, next_at);
+    }
+}

@@ -1,0 +1,156 @@
+//! A kind of message that the server may refuse while it takes live reports. It is retried alone,
+//! with a backoff of its own, and is listed as a problem until it gets through.
+
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use crate::model::Verdict;
+use crate::support::backoff::Backoff;
+
+pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+
+/// How the log and the status speak of a job.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct JobName {
+    /// As in "sending history".
+    pub activity: &'static str,
+    /// As in "history cannot be sent".
+    pub problem: &'static str,
+}
+
+pub(crate) struct Job {
+    name: JobName,
+    due_at: Option<Duration>,
+    backoff: Backoff,
+    backs_off_until: Duration,
+    /// The end of a pause that the server asked for.
+    not_before: Duration,
+    /// Whether a try has gone unanswered since the last success.
+    was_unanswered: bool,
+    problem: Option<String>,
+}
+
+/// What a message's failure says about the link.
+#[derive(Debug, PartialEq)]
+#[must_use]
+pub(crate) enum LinkEvidence {
+    /// The server answers.
+    Works,
+    /// The server may be hanging up on just this job, or ignoring it as it has before. Another message will tell.
+    Unclear,
+    Lost {
+        reason: String,
+        retry_after: Option<Duration>,
+    },
+}
+
+impl LinkEvidence {
+    pub fn lost(activity: &str, verdict: &Verdict) -> Self {
+        let reason = format!("{activity} failed: {}", verdict.cause().unwrap_or_default());
+        Self::Lost { reason, retry_after: verdict.retry_after() }
+    }
+}
+
+impl Job {
+    pub fn new(name: JobName, retry_max: Duration) -> Self {
+        Self {
+            name,
+            due_at: None,
+            backoff: Backoff::new(FIRST_RETRY, retry_max),
+            backs_off_until: Duration::ZERO,
+            not_before: Duration::ZERO,
+            was_unanswered: false,
+            problem: None,
+        }
+    }
+
+    pub fn activity(&self) -> &'static str {
+        self.name.activity
+    }
+
+    pub fn due_at(&self) -> Option<Duration> {
+        self.due_at.map(|at| at.max(self.free_at()))
+    }
+
+    /// When the waits after failures are over.
+    pub fn free_at(&self) -> Duration {
+        self.backs_off_until.max(self.not_before)
+    }
+
+    /// Whether the server has asked for a pause that is not over.
+    pub fn is_paused(&self, now: Duration) -> bool {
+        now < self.not_before
+    }
+
+    pub fn problem(&self) -> Option<&String> {
+        self.problem.as_ref()
+    }
+
+    /// Makes it due at `at`, unless it is due earlier.
+    pub fn schedule(&mut self, at: Duration) {
+        self.due_at = Some(self.due_at.map_or(at, |due| due.min(at)));
+    }
+
+    pub fn unschedule(&mut self) {
+        self.due_at = None;
+    }
+
+    /// Ends the backoff, though not a pause that the server asked for.
+    pub fn reset_backoff(&mut self) {
+        self.backoff.reset();
+        self.backs_off_until = Duration::ZERO;
+    }
+
+    pub fn back_off(&mut self, now: Duration) {
+        self.backs_off_until = now + self.backoff.next_wait();
+    }
+
+    pub fn succeed(&mut self) {
+        self.reset_backoff();
+        self.was_unanswered = false;
+        if self.problem.take().is_some() {
+            info!("{} works again", self.name.activity);
+        }
+    }
+
+    /// `is_link_proven` says that the server has answered a message sent after this one.
+    pub fn fail(&mut self, now: Duration, verdict: &Verdict, is_link_proven: bool) -> LinkEvidence {
+        if *verdict == Verdict::SendAgain {
+            return LinkEvidence::Works;
+        }
+        let is_link_proven = is_link_proven || verdict.is_answer();
+        let is_silence = !is_link_proven && *verdict != Verdict::Disconnected;
+        if is_silence && !std::mem::replace(&mut self.was_unanswered, true) {
+            return LinkEvidence::lost(self.name.activity, verdict);
+        }
+        self.note_refusal(now, verdict);
+        if is_link_proven { LinkEvidence::Works } else { LinkEvidence::Unclear }
+    }
+
+    /// Waits as long as the server asks, or else a little longer each time.
+    pub fn note_refusal(&mut self, now: Duration, verdict: &Verdict) {
+        match verdict.retry_after() {
+            Some(wait) => self.not_before = now + wait,
+            None => self.back_off(now),
+        }
+        match verdict {
+            Verdict::Refused(refusal) => self.set_problem(&refusal.answer),
+            _ => self.set_problem(&verdict.cause().unwrap_or_default()),
+        }
+    }
+
+    /// Logs it, unless it is the same as before.
+    pub fn set_problem(&mut self, cause: &str) {
+        let problem = format!("{}: {cause}", self.name.problem);
+        if self.problem.as_ref() != Some(&problem) {
+            warn!("{problem}");
+        }
+        self.problem = Some(problem);
+    }
+
+    /// For when the job is no longer needed.
+    pub fn clear_problem(&mut self) {
+        self.problem = None;
+    }
+}

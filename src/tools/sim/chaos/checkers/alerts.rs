@@ -1,0 +1,148 @@
+//! `alert`: an alert arrives within 1 s and a round trip wherever link and server would take it, and
+//! within 5 s and a round trip of their coming back unannounced.
+//! `current-last`: a late alert on its own is followed by the current location.
+
+use std::time::Duration;
+
+use super::configurations::Configurations;
+use super::environment::{Change, Environment};
+use crate::protocol::http::wire::location::UeLocation;
+use crate::tools::sim::message::Message;
+use crate::tools::sim::server_fault::CallKind;
+
+const AT_ONCE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+/// On a slow link, tries must still not choke each other.
+const ON_A_SLOW_LINK: Duration = Duration::from_secs(60);
+const LATE: Duration = Duration::from_secs(2);
+/// A return may be under way, whose steps each take a round trip.
+const LOCATION_FOLLOWS: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub(super) struct Alerts {
+    undelivered: Vec<Alert>,
+    location_due: Option<Duration>,
+    /// From the event to the server, for alerts raised while nothing was in their way.
+    pub delays: Vec<Duration>,
+    /// From the moment that the way was free again, for the others. Both leave out slow links.
+    pub late_delays: Vec<Duration>,
+}
+
+struct Alert {
+    /// `None` until the agent has made it.
+    id: Option<String>,
+    raised_at: Duration,
+    /// `None` while something is in its way.
+    wait: Option<Wait>,
+}
+
+#[derive(Clone, Copy)]
+struct Wait {
+    since: Duration,
+    until: Duration,
+    is_timed: bool,
+}
+
+impl Alerts {
+    pub fn on_raised(
+        &mut self,
+        now: Duration,
+        environment: &Environment,
+        configurations: &Configurations,
+    ) {
+        let wait = Wait::new(now, AT_ONCE, environment, configurations);
+        self.undelivered.push(Alert { id: None, raised_at: now, wait });
+    }
+
+    pub fn on_made(&mut self, id: &str) {
+        let alert = self.undelivered.iter_mut().find(|alert| alert.id.is_none());
+        alert.expect("an alert has an event").id = Some(id.into());
+    }
+
+    /// `accounted` judges whether that was allowed.
+    pub fn on_discarded(&mut self, id: &str) {
+        self.undelivered.retain(|alert| alert.id.as_deref() != Some(id));
+    }
+
+    /// Without a `change`, only the configuration may have changed.
+    pub fn on_change(
+        &mut self,
+        now: Duration,
+        change: Option<Change>,
+        environment: &Environment,
+        configurations: &Configurations,
+    ) {
+        let paused = environment.alerts_paused_until.saturating_sub(now);
+        let retry = RETRY_INTERVAL.max(environment.slowest_answer * 2);
+        // An answer that asks for a pause may still be on its way.
+        let untold = AT_ONCE + retry.max(paused).max(environment.pause_on_its_way);
+        let allowance = if change == Some(Change::Told) { AT_ONCE + paused } else { untold };
+        let wait = Wait::new(now, allowance, environment, configurations);
+        for alert in &mut self.undelivered {
+            if change.is_some() || wait.is_none() || alert.wait.is_none() {
+                alert.wait = wait;
+            }
+        }
+        if change.is_some() || configurations.may_be_cancelled() {
+            self.location_due = None;
+        }
+    }
+
+    pub fn on_served(
+        &mut self,
+        now: Duration,
+        message: &Message,
+        location: &UeLocation,
+        environment: &Environment,
+    ) {
+        let in_page = location.location_history_data.iter().flatten().map(|event| &event.ext.id);
+        let ids = Vec::from_iter(in_page.chain([&location.ext.id]).flatten());
+        if CallKind::of_location(location) != CallKind::Alert {
+            self.location_due = None;
+        }
+        let has_arrived = |alert: &mut Alert| alert.id.as_ref().is_some_and(|id| ids.contains(&id));
+        for alert in self.undelivered.extract_if(.., has_arrived) {
+            if let Some(Wait { since, is_timed: true, .. }) = alert.wait {
+                let delays =
+                    if since == alert.raised_at { &mut self.delays } else { &mut self.late_delays };
+                delays.push(now - since);
+            }
+            let is_late_and_alone =
+                location.ext.id.is_some() && message.sent_at > alert.raised_at + LATE;
+            if is_late_and_alone
+                && environment.takes_live_reports()
+                && environment.may_send_live(now)
+            {
+                self.location_due = Some(now + LOCATION_FOLLOWS);
+            }
+        }
+    }
+
+    pub fn check(&mut self, now: Duration) -> Option<String> {
+        if let Some(due) = self.location_due.take_if(|due| now > *due) {
+            return Some(format!("current-last: no location has followed a late alert by {due:?}"));
+        }
+        self.undelivered.iter_mut().find_map(|alert| {
+            let Wait { since, until, .. } = alert.wait.take_if(|wait| now > wait.until)?;
+            Some(format!(
+                "alert: {:?} could go from {since:?}, and is not there at {until:?}",
+                alert.id
+            ))
+        })
+    }
+}
+
+impl Wait {
+    fn new(
+        now: Duration,
+        allowance: Duration,
+        environment: &Environment,
+        configurations: &Configurations,
+    ) -> Option<Self> {
+        let is_fast = environment.is_fast();
+        let until =
+            now + allowance + if is_fast { environment.quality.round_trip } else { ON_A_SLOW_LINK };
+        let is_free = environment.takes(CallKind::Alert) && !configurations.may_be_cancelled();
+        is_free.then_some(Self { since: now, until, is_timed: is_fast })
+    }
+}

@@ -1,0 +1,228 @@
+//! The promises, judged from what went in and what came out: the fixes and events that were fed in,
+//! the link, the server and the two stores. The agent is asked only when it made each report, and
+//! which it discarded. Each fault begins with its checker's name.
+
+mod alerts;
+mod configurations;
+mod environment;
+mod history;
+mod live;
+mod triggers;
+mod truthful;
+
+use std::time::Duration;
+
+use alerts::Alerts;
+use configurations::Configurations;
+use environment::Environment;
+use history::History;
+use live::Live;
+use triggers::Triggers;
+use truthful::Truthful;
+
+use super::Totals;
+use super::plan::Plan;
+use crate::agent::Notice;
+use crate::model::{Event, Fix, Recorded};
+use crate::tools::sim::account::{Account, Disposition};
+use crate::tools::sim::message::{Message, Side, Topic};
+use crate::tools::sim::network::{Quality, Transit};
+use crate::tools::sim::scenario::Action;
+use crate::tools::sim::world::{Observer, StoreContents};
+
+pub(super) struct Checkers {
+    faults: Vec<String>,
+    /// Whether to print all that happens, for a seed that is run alone.
+    is_narrated: bool,
+    has_small_store: bool,
+    power_cuts: Vec<Duration>,
+    account: Account,
+    environment: Environment,
+    configurations: Configurations,
+    truthful: Truthful,
+    history: History,
+    alerts: Alerts,
+    live: Live,
+    triggers: Triggers,
+}
+
+impl Checkers {
+    pub fn new(plan: &Plan, is_narrated: bool) -> Self {
+        Self {
+            faults: Vec::new(),
+            is_narrated,
+            has_small_store: plan.setup.agent.max_reports.is_some(),
+            power_cuts: Vec::new(),
+            account: Account::default(),
+            environment: Environment::new(plan.setup.quality),
+            configurations: Configurations::default(),
+            truthful: Truthful::new(plan.start),
+            history: History::default(),
+            alerts: Alerts::default(),
+            live: Live::default(),
+            triggers: Triggers::default(),
+        }
+    }
+
+    pub fn on_quality(&mut self, now: Duration, quality: Quality) {
+        self.check_deadlines(now);
+        self.narrate(now, format_args!("{quality:?}"));
+        let change = self.environment.on_quality(now, quality);
+        self.alerts.on_change(now, change, &self.environment, &self.configurations);
+        self.live.on_change(now, &self.environment);
+    }
+
+    /// The triggers' clock stops with the drive.
+    pub fn on_drive_end(&mut self, now: Duration) {
+        self.truthful.on_drive_end(now);
+        self.triggers.stop();
+    }
+
+    pub fn close(mut self, contents: StoreContents, totals: &mut Totals) -> Vec<String> {
+        let in_store = contents.in_store.len();
+        if in_store > 0 {
+            self.faults.push(format!("drains: {in_store} reports are still stored"));
+        }
+        let (reports, summary) = self.account.close(contents);
+        let forbade_storing = self.configurations.has_forbidden_storing();
+        for (Recorded { id, report }, disposition) in reports {
+            let made_at = self.truthful.made_at(&id.to_string()).expect("each was noticed");
+            // What may not be stored lives only in memory, however long it waits.
+            let is_memory_only = forbade_storing && !report.is_alert();
+            let last_second = made_at..made_at + Duration::from_secs(1);
+            let excuses = |cut: &Duration| {
+                (last_second.contains(cut) && !report.is_emergency)
+                    || (is_memory_only && *cut >= made_at)
+            };
+            let is_excused = match disposition {
+                Disposition::Lost => self.power_cuts.iter().any(excuses),
+                Disposition::Discarded => self.has_small_store || is_memory_only,
+                _ => true,
+            };
+            if !is_excused {
+                self.faults
+                    .push(format!("accounted: {id} of {made_at:?} is {}", disposition.name()));
+            }
+        }
+        totals.reports += summary.reports;
+        totals.history += summary.history;
+        totals.discarded += summary.discarded;
+        totals.duplicates += summary.duplicates;
+        totals.cancels += self.history.cancelled_midway;
+        totals.live_judged += self.live.judged;
+        totals.alert_delays.append(&mut self.alerts.delays);
+        totals.late_alert_delays.append(&mut self.alerts.late_delays);
+        self.faults
+    }
+
+    fn check_deadlines(&mut self, now: Duration) {
+        self.faults.extend(self.alerts.check(now));
+        self.faults.extend(self.live.check(now));
+        let is_on_network = self.environment.is_on_network(now);
+        self.faults.extend(self.triggers.check(now, is_on_network, &self.configurations));
+    }
+
+    fn narrate(&self, now: Duration, what: std::fmt::Arguments) {
+        if self.is_narrated {
+            println!("{now:9.3?} {what}");
+        }
+    }
+}
+
+impl Observer for Checkers {
+    fn on_fix(&mut self, now: Duration, fix: &Fix) {
+        self.check_deadlines(now);
+        self.truthful.on_fix(now, fix);
+        self.triggers.on_fix(now, fix, self.environment.is_on_network(now), &self.configurations);
+    }
+
+    fn on_action(&mut self, now: Duration, action: &Action) {
+        self.check_deadlines(now);
+        self.narrate(now, format_args!("{action:?}"));
+        if matches!(action, Action::PowerCut) {
+            self.power_cuts.push(now);
+        }
+        if matches!(action, Action::PowerCut | Action::Restart) {
+            self.truthful.on_restart();
+        }
+        self.triggers.on_action(now, action);
+        let change = self.environment.on_action(now, action);
+        self.alerts.on_change(now, change, &self.environment, &self.configurations);
+        self.live.on_change(now, &self.environment);
+        if let Action::Tell(Event::Emergency(_)) = action {
+            self.alerts.on_raised(now, &self.environment, &self.configurations);
+        }
+    }
+
+    fn on_notice(&mut self, now: Duration, notice: &Notice) {
+        self.account.on_notice(notice);
+        match notice {
+            Notice::Created(recorded) => {
+                let id = recorded.id.to_string();
+                self.narrate(
+                    now,
+                    format_args!("{id} is made: {:?}", recorded.report.trigger_ids()),
+                );
+                self.check_deadlines(now);
+                self.triggers.on_report(now);
+                if recorded.report.is_alert() {
+                    self.alerts.on_made(&id);
+                } else if self.environment.is_on_network(now) == Some(true)
+                    && !self.configurations.may_be_cancelled()
+                {
+                    self.live.on_made(now, &id, &self.environment);
+                }
+                self.truthful.on_made(now, id);
+            }
+            Notice::Discarded(id) => self.alerts.on_discarded(&id.to_string()),
+        }
+    }
+
+    fn on_sent(&mut self, message: &Message) {
+        let Some(location) = message.location() else { return };
+        let at = |fault| format!("{fault}, at {:?}", message.sent_at);
+        let faults = (self.truthful.check(&location).into_iter())
+            .chain(self.history.on_sent(message, &location, &self.truthful))
+            .chain(self.live.on_sent(message, &location, &self.truthful));
+        self.faults.extend(faults.map(at));
+    }
+
+    fn on_transit_end(&mut self, now: Duration, Transit { message, is_delivered }: &Transit) {
+        if self.is_narrated {
+            let Message { exchange, sent_at, from, topic, .. } = message;
+            let fate = if *is_delivered { "arrives" } else { "is lost" };
+            let (status, body) =
+                (message.status(), String::from_utf8_lossy(&message.body()).into_owned());
+            self.narrate(
+                now,
+                format_args!(
+                    "#{exchange} {topic:?} {status:?} from {from:?} of {sent_at:.3?} {fate}: {body}"
+                ),
+            );
+        }
+        if !is_delivered || message.from == Side::Agent {
+            return;
+        }
+        self.check_deadlines(now);
+        self.history.on_arrival_at_agent(message);
+        self.environment.on_arrival_at_agent(now, message);
+        if message.topic == Topic::Configuration && self.configurations.on_arrival(message) {
+            self.triggers.on_configuration(now);
+            self.alerts.on_change(now, None, &self.environment, &self.configurations);
+        }
+    }
+
+    fn on_served(&mut self, now: Duration, message: &Message) {
+        let Some(location) = message.location() else { return };
+        self.check_deadlines(now);
+        self.account.delivered(message, &location);
+        self.alerts.on_served(now, message, &location, &self.environment);
+    }
+
+    fn on_call_ended(&mut self, exchange: u64, took: Option<Duration>) {
+        self.live.on_call_ended(exchange);
+        if let Some(took) = took {
+            self.environment.on_answered(took);
+        }
+    }
+}
