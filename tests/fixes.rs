@@ -98,3 +98,26 @@ fn a_pipe_gets_each_fix_as_it_comes_and_may_close_early() {
     drop(input);
     assert!(lmc.wait().unwrap().success());
 }
+
+#[test]
+fn a_log_that_may_have_rolled_over_names_the_flag_once() {
+    let (_, out, errors) = fixes(&["-"], &(rmc("120000", "151294") + &rmc("120001", "151294")));
+    assert_eq!(out.matches("1994-12-15T").count(), 2);
+    assert_eq!(errors.matches("--not-before 2010-01-01").count(), 1, "{errors}");
+    assert!(errors.contains("2014-07-31"), "{errors}");
+}
+
+#[test]
+fn a_kind_whose_clock_is_off_gets_one_warning() {
+    let (_, out, errors) = fixes(&["tests/fixtures/synthetic/gll-clock-off.nmea"], "");
+    assert_eq!((out.lines().count(), errors.matches("the time in GLL is").count()), (20, 1));
+}
+
+#[test]
+fn a_jump_is_shown_unfiltered_and_alone_with_held_back() {
+    let log = "tests/fixtures/synthetic/teleport.nmea";
+    assert_eq!(fixes(&[log], "").1.lines().count(), 40);
+    let (_, out, errors) = fixes(&[log, "--held-back"], "");
+    assert!(out.lines().count() == 1 && out.contains("12:00:20") && out.contains("position-jump"));
+    assert!(errors.contains("held back: 1 for a jump in position, 0 for"), "{errors}");
+}

@@ -23,6 +23,7 @@ use delivery::{Content, Delivery};
 pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration};
 pub(crate) use job::{Job, JobName};
 pub use now::Now;
+pub(crate) use reporting::{FixFilter, Jump, TimedFix};
 use reporting::{Mode, Reporting};
 use serde_json::Value;
 pub(crate) use settings::{Capabilities, Seeds, Settings};
@@ -92,7 +93,12 @@ impl Core {
             delivery: Delivery::new(&settings, now.uptime, &mut spool, configuration.is_cancelled),
             client_id,
             capabilities: settings.capabilities,
-            reporting: Reporting::new(now, configuration, settings.max_fix_age),
+            reporting: Reporting::new(
+                now,
+                configuration,
+                settings.max_fix_age,
+                &spool.session().area_sides,
+            ),
             spool,
             has_logged_on: false,
             mc_service_ids: settings.mc_service_ids,
@@ -102,7 +108,24 @@ impl Core {
     pub fn handle_fix(&mut self, now: Now, fix: Fix) {
         self.run_overdue_triggers(now);
         self.delivery.note_fix();
-        self.evaluate(now, |reporting, mode| reporting.handle_fix(now, mode, fix));
+        for believed in self.reporting.believe(now, fix) {
+            self.evaluate(now, |reporting, mode| reporting.handle_fix(now, mode, believed));
+        }
+        // This comes after the report, so that one commit has the crossing and its new side.
+        if let Some(sides) = self.reporting.take_area_sides() {
+            self.spool.change_session(now.uptime, |session| session.area_sides = sides);
+        }
+    }
+
+    /// The device has slept: it may have been moved, and its connections may be dead.
+    pub fn handle_wake(&mut self, now: Now) {
+        self.reporting.note_wake(now);
+        self.delivery.check_link(now.uptime);
+    }
+
+    /// Takes the time that the server tells, for want of a fix and of a clock that is set.
+    pub fn handle_server_time(&mut self, now: Now, time: Timestamp) {
+        self.reporting.note_server_time(now, time);
     }
 
     pub fn handle_event(&mut self, now: Now, event: Event) {
@@ -335,7 +358,7 @@ impl Core {
         self.spool.session().configuration.as_ref()
     }
 
-    /// The receiver's time, carried forward; the system's only before the first fix.
+    /// The receiver's time, carried forward; before the first fix, the system's or the server's.
     pub fn time(&self, now: Now) -> Timestamp {
         self.reporting.situation().time(now)
     }

@@ -14,7 +14,8 @@ pub struct Now {
 }
 
 impl Now {
-    /// `uptime` is any monotonic clock, and drives every timer. `system_time` may be wrong. It dates
+    /// `uptime` is a monotonic clock, and drives every timer. On a device that suspends it must count
+    /// sleep, as `CLOCK_BOOTTIME` does and `Instant` does not. `system_time` may be wrong. It dates
     /// reports only while nothing better is known, and stands in for a server that sends no `Date`.
     pub fn new(uptime: Duration, system_time: Timestamp) -> Self {
         Self { uptime, trigger_time: uptime, system_time }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::delivery::Delivery;
 use super::now::Now;
-use super::reporting::{Mode, Reporting, Situation};
+use super::reporting::{HeldBack, Mode, Reporting, Situation};
 use super::spool::Spool;
 use crate::agent::store::Losses;
 use crate::model::{Measurement, Timestamp};
@@ -38,6 +38,8 @@ pub struct Status {
     pub(crate) registered: bool,
     pub(crate) client_id: String,
     pub(crate) fix: Option<FixStatus>,
+    #[serde(default)]
+    pub(crate) held_back: HeldBack,
     /// The ids of the triggers in force.
     pub(crate) criteria: Vec<String>,
     pub(crate) reporting_cancelled: bool,
@@ -63,6 +65,8 @@ pub(crate) struct FixStatus {
     pub lon: f64,
     pub age_s: f64,
     pub fresh: bool,
+    /// How the position came about, if it was not measured.
+    pub measurement_code: Option<Measurement>,
     pub satellites_used: Option<u8>,
     pub fix_type: Option<String>,
     pub hdop: Option<f64>,
@@ -105,6 +109,7 @@ impl Status {
             registered: false,
             client_id: client_id.to_owned(),
             fix: FixStatus::of(now, situation),
+            held_back: reporting.held_back(),
             criteria: reporting.trigger_ids(mode),
             reporting_cancelled: reporting.configuration().is_cancelled,
             aliases: spool.session().aliases.clone(),
@@ -135,7 +140,8 @@ impl FixStatus {
             lat: fix.position.lat(),
             lon: fix.position.lon(),
             age_s: situation.fix_age(now)?.as_millis() as f64 / 1000.0,
-            fresh: situation.measurement(now) != Some(Measurement::LastKnown),
+            fresh: situation.is_fresh(now),
+            measurement_code: fix.measurement(),
             satellites_used: fix.satellites_used,
             fix_type: fix.fix_type.map(|fix_type| fix_type.name().into()),
             hdop: fix.hdop,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ClientConfig;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::info;
@@ -21,17 +21,19 @@ use super::trigger_clock::{Step, TriggerClock};
 use super::{Snapshot, StartError, callbacks, listen};
 use crate::agent::{Notice, Now};
 use crate::input::source::{Health, Reading};
-use crate::model::Event;
+use crate::model::{Event, Timestamp};
 use crate::protocol::http::{Agent, Settings};
-use crate::support::exchange::{Call, CallId, Outcome, Request};
+use crate::support::exchange::{Call, CallError, CallId, Outcome, Request};
 use crate::support::net::TokenFile;
-use crate::support::system::{self, Stopwatch};
+use crate::support::system::{self, SleepDetector, Stopwatch};
 
 /// How long the start waits for DNS, and how long a source is held back for the first
 /// configuration.
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_TIMEOUT: Duration = Duration::from_millis(500);
+/// An idle agent looks this often whether the device has slept.
+const SLEEP_CHECK: Duration = Duration::from_secs(10);
 
 /// How the agent and its server reach each other.
 #[derive(Clone)]
@@ -52,6 +54,9 @@ pub(crate) trait Observer: Send + Sync {
 pub(crate) struct Driver {
     agent: Agent,
     clock: Stopwatch,
+    sleep: SleepDetector,
+    /// Ends the calls in flight, whose own timeouts stand still during a sleep.
+    woken: Arc<Notify>,
     trigger_clock: TriggerClock,
     source: Health,
     modem_problem: Option<String>,
@@ -93,6 +98,8 @@ impl Driver {
             client: AuthenticatedClient::new(uplink.tls, uplink.token, agent.secret().clone()),
             agent,
             clock,
+            sleep: SleepDetector::new(),
+            woken: Arc::default(),
             trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
             modem_problem: None,
@@ -131,12 +138,13 @@ impl Driver {
             let now = self.catch_up();
             self.send_calls(now);
             let wake_at = self.wake_at(now);
+            self.sleep.expect_wake_by(wake_at.max(self.clock.elapsed()));
             let wants_reading =
                 self.trigger_clock.wants_reading() && !self.source_waits(now.uptime);
             // The branches are polled in random order, so that no flood starves another.
             tokio::select! {
                 () = &mut stop => return self.stop().await,
-                () = self.clock.sleep_until(wake_at) => {}
+                () = self.clock.sleep_until(Some(wake_at)) => {}
                 Some(reading) = readings.recv(), if wants_reading => self.take_reading(reading),
                 Some(command) = self.commands.recv() => self.handle_command(command),
                 Some(Ok((id, outcome))) = self.calls.join_next() => self.take_outcome(id, outcome),
@@ -152,6 +160,9 @@ impl Driver {
     /// Handles the epochs and timers that are due, and returns the current time.
     fn catch_up(&mut self) -> Now {
         let (uptime, system_time) = (self.clock.elapsed(), system::time());
+        if let Some(slept) = self.sleep.take_sleep(uptime) {
+            self.wake(slept, uptime, system_time);
+        }
         loop {
             let is_waiting = self.log_waits(uptime);
             if is_waiting {
@@ -178,6 +189,14 @@ impl Driver {
         }
     }
 
+    fn wake(&mut self, slept: Duration, uptime: Duration, system_time: Timestamp) {
+        info!("woke after a sleep of {} s or more", slept.as_secs());
+        self.woken.notify_waiters();
+        self.reset_connections();
+        let trigger_time = self.trigger_clock.time_on_waking(uptime);
+        self.agent.handle_wake(Now { uptime, trigger_time, system_time });
+    }
+
     /// A fast log could be over before the first configuration has come.
     fn log_waits(&self, uptime: Duration) -> bool {
         self.trigger_clock.is_between_epochs()
@@ -190,13 +209,16 @@ impl Driver {
         self.agent.core().awaits_first_criteria() && uptime < START_TIMEOUT
     }
 
-    fn wake_at(&self, now: Now) -> Option<Duration> {
+    fn wake_at(&self, now: Now) -> Duration {
         let triggers = match self.log_waits(now.uptime) {
             true => Some(START_TIMEOUT),
             false => self.trigger_clock.wake_at(self.agent.core().trigger_deadline()),
         };
         let source = self.source_waits(now.uptime).then_some(START_TIMEOUT);
-        [triggers, source, self.agent.uptime_deadline()].into_iter().flatten().min()
+        [triggers, source, self.agent.uptime_deadline()]
+            .into_iter()
+            .flatten()
+            .fold(now.uptime + SLEEP_CHECK, Duration::min)
     }
 
     fn take_reading(&mut self, reading: Reading) {
@@ -275,7 +297,14 @@ impl Driver {
         while let Some(call) = self.agent.poll_call(now) {
             let id = call.id;
             let sending = self.send(call);
-            self.calls.spawn(async move { (id, sending.await) });
+            let woken = self.woken.clone().notified_owned();
+            self.calls.spawn(async move {
+                tokio::select! {
+                    biased;
+                    outcome = sending => (id, outcome),
+                    () = woken => (id, Err(CallError::Timeout)),
+                }
+            });
         }
     }
 

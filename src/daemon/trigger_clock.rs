@@ -28,6 +28,14 @@ impl TriggerClock {
         self.time
     }
 
+    /// What the clock reads after a sleep, before it has been advanced. A log has yet to catch up.
+    pub fn time_on_waking(&self, uptime: Duration) -> Duration {
+        match self.log {
+            Some(_) => self.time,
+            None => self.anchor.1 + uptime.saturating_sub(self.anchor.0),
+        }
+    }
+
     pub fn wants_reading(&self) -> bool {
         self.log.as_ref().is_none_or(|log| log.next.is_none())
     }

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use geographiclib_rs::{Geodesic, InverseGeodesic};
+use geographiclib_rs::{DirectGeodesic, Geodesic, InverseGeodesic};
 
-use super::Timestamp;
+use super::{Measurement, Timestamp};
 
 static WGS84: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
 
@@ -41,6 +41,12 @@ impl Position {
         let (distance_m, azimuth_deg, _, _): (f64, f64, f64, f64) =
             WGS84.inverse(self.lat, self.lon, other.lat, other.lon);
         (distance_m, azimuth_deg)
+    }
+
+    /// The end of the geodesic with this azimuth and length.
+    pub(crate) fn travel(self, azimuth_deg: f64, distance_m: f64) -> Self {
+        let (lat, lon) = WGS84.direct(self.lat, self.lon, azimuth_deg, distance_m);
+        Self { lat, lon }
     }
 }
 
@@ -94,6 +100,10 @@ pub struct Fix {
     pub vertical_accuracy_m: Option<f64>,
     /// Whether the receiver estimated the position without satellites.
     pub dead_reckoning: bool,
+    /// Whether the position comes from a simulator.
+    pub simulated: bool,
+    /// Whether the position was entered by hand.
+    pub manual: bool,
     /// How many satellites the solution uses.
     pub satellites_used: Option<u8>,
     /// What kind of solution it is.
@@ -115,9 +125,20 @@ impl Fix {
             accuracy_m: None,
             vertical_accuracy_m: None,
             dead_reckoning: false,
+            simulated: false,
+            manual: false,
             satellites_used: None,
             fix_type: None,
             hdop: None,
+        }
+    }
+
+    /// `None` if the position was measured.
+    pub(crate) fn measurement(&self) -> Option<Measurement> {
+        match self {
+            Self { simulated: true, .. } => Some(Measurement::Simulated),
+            Self { manual: true, .. } => Some(Measurement::Manual),
+            _ => self.dead_reckoning.then_some(Measurement::DeadReckoning),
         }
     }
 

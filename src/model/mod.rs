@@ -22,7 +22,7 @@ pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};
 pub(crate) use report::{
-    Fired, KMH_PER_MPS, Location, Measurement, Recorded, Report, ReportId, Velocity,
+    Fired, KMH_PER_MPS, Location, Measurement, Recorded, Report, ReportId, STANDSTILL_KMH, Velocity,
 };
 pub(crate) use request::{Backlog, HistoryFilter, Request, RequestKind, TriggerFilter};
 pub use time::Timestamp;

@@ -9,7 +9,7 @@ use super::{Coverage, Fix, Items, Position, Technology, Timestamp, TriggerKind};
 
 pub(crate) const KMH_PER_MPS: f64 = 3.6;
 /// Slower than this, a receiver's speed is its own noise.
-const STANDSTILL_KMH: f64 = 2.0;
+pub(crate) const STANDSTILL_KMH: f64 = 2.0;
 // The ranges of TS 29.572 clause 6.1.6.3.2.
 const MAX_ALTITUDE_M: f64 = 32_767.0;
 const MAX_SPEED_KMH: f64 = 2047.0;
@@ -95,6 +95,8 @@ pub(crate) enum Measurement {
     DeadReckoning,
     LastKnown,
     NoPosition,
+    Simulated,
+    Manual,
 }
 
 /// Degrees have seven decimals and the rest one, so a report reads the same live and from the store.

@@ -37,6 +37,10 @@ impl Timestamp {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
     }
 
+    pub(crate) fn to_rfc3339(self) -> String {
+        self.to_chrono().to_rfc3339_opts(SecondsFormat::Millis, true)
+    }
+
     pub(crate) fn to_chrono(self) -> DateTime<Utc> {
         DateTime::from_timestamp_millis(self.0).expect("years 0 to 9999 are in range")
     }
@@ -73,7 +77,7 @@ impl From<SystemTime> for Timestamp {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.to_chrono().to_rfc3339_opts(SecondsFormat::Millis, true))
+        f.pad(&self.to_rfc3339())
     }
 }
 

@@ -11,3 +11,9 @@ pub(crate) fn seeded(cases: u32) -> Config {
         ..Config::default()
     }
 }
+
+/// One of the synthetic logs in `tests/fixtures/synthetic`.
+pub(crate) fn synthetic_log(name: &str) -> String {
+    let path = format!("{}/tests/fixtures/synthetic/{name}.nmea", env!("CARGO_MANIFEST_DIR"));
+    std::fs::read_to_string(path).unwrap()
+}

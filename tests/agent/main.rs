@@ -11,6 +11,7 @@ mod faults;
 mod limits;
 mod link;
 mod privacy;
+mod receivers;
 mod sources;
 mod storage;
 mod syscalls;

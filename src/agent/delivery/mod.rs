@@ -254,6 +254,15 @@ impl Delivery {
         }
     }
 
+    /// Finds out at once whether the server is in reach, unless told that there is no network.
+    pub fn check_link(&mut self, now: Duration) {
+        if self.link.is_on() {
+            self.announcer.set_location_due(true);
+        } else if !self.link.is_down() {
+            self.go_up(now);
+        }
+    }
+
     pub fn stop(&mut self, now: Duration, spool: &mut Spool) {
         self.link.close(now);
         self.stop_sending(now, spool);

@@ -1,14 +1,20 @@
 //! From fixes, events and a configuration to reports.
 
+mod filter;
 mod situation;
 
 use std::time::Duration;
 
+pub(crate) use filter::{FixFilter, HeldBack, Jump, TimedFix};
 pub(super) use situation::Situation;
+use tracing::debug;
 
 use super::now::Now;
+use super::store::AreaSides;
 use super::trigger::{Firing, InForce, Triggers};
-use crate::model::{Configuration, Fired, Fix, Items, RadioUpdate, Report, Signal, TriggerKind};
+use crate::model::{
+    Configuration, Fired, Fix, Items, RadioUpdate, Report, Signal, Timestamp, TriggerKind,
+};
 
 /// What decides which criteria are in force.
 #[derive(Debug, Clone, Copy)]
@@ -20,15 +26,27 @@ pub(super) struct Mode {
 /// Each `handle_*` gives the report that its input has triggered, if there is one.
 pub(super) struct Reporting {
     configuration: Configuration,
+    filter: FixFilter,
     situation: Situation,
     triggers: Triggers,
 }
 
 impl Reporting {
-    pub fn new(now: Now, configuration: Configuration, max_fix_age: Duration) -> Self {
+    pub fn new(
+        now: Now,
+        configuration: Configuration,
+        max_fix_age: Duration,
+        sides: &AreaSides,
+    ) -> Self {
         let mut triggers = Triggers::new(now.trigger_time);
         triggers.reconfigure(&configuration, None);
-        Self { configuration, situation: Situation::new(max_fix_age), triggers }
+        triggers.areas.restore(sides);
+        Self {
+            configuration,
+            filter: FixFilter::default(),
+            situation: Situation::new(max_fix_age),
+            triggers,
+        }
     }
 
     pub fn configuration(&self) -> &Configuration {
@@ -44,10 +62,36 @@ impl Reporting {
         self.configuration = configuration;
     }
 
-    pub fn handle_fix(&mut self, now: Now, mode: Mode, fix: Fix) -> Option<Report> {
-        self.situation.take_fix(now, fix);
+    pub fn held_back(&self) -> HeldBack {
+        self.filter.counts()
+    }
+
+    /// The sides of the areas, if they have changed since the last call.
+    pub fn take_area_sides(&mut self) -> Option<AreaSides> {
+        self.triggers.areas.take_sides()
+    }
+
+    pub fn note_wake(&mut self, now: Now) {
+        self.situation.note_wake(now);
+    }
+
+    pub fn note_server_time(&mut self, now: Now, time: Timestamp) {
+        self.situation.note_server_time(now, time);
+    }
+
+    /// The fixes to pass to `handle_fix`: none if this one is held back, and two if it confirms
+    /// one that was.
+    pub fn believe(&mut self, now: Now, fix: Fix) -> impl Iterator<Item = TimedFix> + use<> {
+        self.situation.fixes += 1;
+        let timed = self.situation.timed(now, fix);
+        let judged = self.filter.judge(timed).inspect_err(|jump| debug!(?jump, ?fix, "held back"));
+        judged.into_iter().flat_map(move |confirmed| confirmed.into_iter().chain([timed]))
+    }
+
+    pub fn handle_fix(&mut self, now: Now, mode: Mode, timed: TimedFix) -> Option<Report> {
+        self.situation.take_fix(timed);
         self.after_input(now, mode, |triggers, in_force, _| {
-            triggers.note_fix(now.trigger_time, in_force, &fix);
+            triggers.note_fix(now.trigger_time, in_force, &timed.fix);
         })
     }
 

@@ -2,15 +2,25 @@
 
 use std::time::Duration;
 
+use super::filter::TimedFix;
 use crate::agent::now::Now;
+use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Fired, Fix, Items, Location, Measurement, Position, Radio, Report, Timestamp};
 
 /// Altitudes further apart say nothing of the present vertical speed.
 const MAX_CLIMB_SPAN: Duration = Duration::from_secs(30);
+/// What was buffered before a sleep has been read this long after it.
+const BACKLOG_READ_WITHIN: Duration = Duration::from_secs(2);
+/// A fix comes at most this long after its time, unless it was buffered.
+const MAX_LATENCY: Duration = Duration::from_millis(1500);
 
 pub(in crate::agent) struct Situation {
     latest: Option<Latest>,
     max_age: Duration,
+    /// When the device last woke from sleep, on the triggers' clock.
+    woke_at: Option<Duration>,
+    /// The time that the server last told, and the uptime then.
+    server_time: Option<(Timestamp, Duration)>,
     pub radio: Radio,
     pub fixes: u64,
 }
@@ -18,19 +28,47 @@ pub(in crate::agent) struct Situation {
 struct Latest {
     fix: Fix,
     /// On the triggers' clock.
-    received_at: Duration,
+    measured_at: Duration,
+    is_from_before_sleep: bool,
     climb_mps: f64,
 }
 
 impl Situation {
     pub fn new(max_age: Duration) -> Self {
-        Self { latest: None, max_age, radio: Radio::default(), fixes: 0 }
+        Self {
+            latest: None,
+            max_age,
+            woke_at: None,
+            server_time: None,
+            radio: Radio::default(),
+            fixes: 0,
+        }
     }
 
-    pub fn take_fix(&mut self, now: Now, fix: Fix) {
+    pub fn note_wake(&mut self, now: Now) {
+        self.woke_at = Some(now.trigger_time);
+        self.latest.iter_mut().for_each(|latest| latest.is_from_before_sleep = true);
+    }
+
+    pub fn note_server_time(&mut self, now: Now, time: Timestamp) {
+        if time >= NOT_BEFORE {
+            self.server_time = Some((time, now.uptime));
+        }
+    }
+
+    /// A fix was measured as it comes, except just after a sleep: then its own time tells.
+    pub fn timed(&self, now: Now, fix: Fix) -> TimedFix {
+        let may_be_buffered =
+            self.woke_at.is_some_and(|at| now.trigger_time < at + BACKLOG_READ_WITHIN);
+        let age = Some(self.time(now).since(fix.time))
+            .filter(|age| may_be_buffered && *age > MAX_LATENCY);
+        TimedFix { fix, at: now.trigger_time.saturating_sub(age.unwrap_or_default()) }
+    }
+
+    pub fn take_fix(&mut self, TimedFix { fix, at }: TimedFix) {
+        let is_from_before_sleep = self.woke_at.is_some_and(|woke_at| at < woke_at);
         let climb_mps = self.fix().and_then(|previous| climb_mps(previous, &fix)).unwrap_or(0.0);
-        self.latest = Some(Latest { fix, received_at: now.trigger_time, climb_mps });
-        self.fixes += 1;
+        self.latest = Some(Latest { fix, measured_at: at, is_from_before_sleep, climb_mps });
     }
 
     pub fn fix(&self) -> Option<&Fix> {
@@ -42,20 +80,34 @@ impl Situation {
     }
 
     pub fn fix_age(&self, now: Now) -> Option<Duration> {
-        self.latest.as_ref().map(|latest| now.trigger_time.saturating_sub(latest.received_at))
+        self.latest.as_ref().map(|latest| now.trigger_time.saturating_sub(latest.measured_at))
     }
 
-    /// The receiver's time, carried forward; the system's only before the first fix.
+    /// The receiver's time, carried forward; before the first fix the system's, or the server's
+    /// if the system's clock is not set.
     pub fn time(&self, now: Now) -> Timestamp {
-        self.fix().zip(self.fix_age(now)).map_or(now.system_time, |(fix, age)| fix.time + age)
+        match (self.fix().zip(self.fix_age(now)), self.server_time) {
+            (Some((fix, age)), _) => fix.time + age,
+            (None, Some((time, at))) if now.system_time < NOT_BEFORE => {
+                time + now.uptime.saturating_sub(at)
+            }
+            (None, _) => now.system_time,
+        }
     }
 
-    /// `None` for a fresh fix.
-    pub fn measurement(&self, now: Now) -> Option<Measurement> {
-        match self.fix().zip(self.fix_age(now)) {
+    pub fn is_fresh(&self, now: Now) -> bool {
+        let latest = self.latest.as_ref().zip(self.fix_age(now));
+        latest.is_some_and(|(latest, age)| age <= self.max_age && !latest.is_from_before_sleep)
+    }
+
+    /// `None` for a fresh fix that was measured.
+    fn measurement(&self, now: Now) -> Option<Measurement> {
+        match self.fix().map(Fix::measurement) {
             None => Some(Measurement::NoPosition),
-            Some((_, age)) if age > self.max_age => Some(Measurement::LastKnown),
-            Some((fix, _)) => fix.dead_reckoning.then_some(Measurement::DeadReckoning),
+            // `LAST_KNOWN` would say that the device was once there.
+            Some(code @ Some(Measurement::Simulated | Measurement::Manual)) => code,
+            Some(code) if self.is_fresh(now) => code,
+            Some(_) => Some(Measurement::LastKnown),
         }
     }
 

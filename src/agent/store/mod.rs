@@ -19,7 +19,7 @@ pub(crate) use catalog::{Counts, Owner};
 use open::FileIds;
 pub(crate) use open::{Durability, Lock};
 pub use persisted::Losses;
-pub(crate) use persisted::{Persisted, Session};
+pub(crate) use persisted::{AreaSides, Persisted, Session};
 use rusqlite::{Connection, ErrorCode};
 pub(crate) use salvage::{Salvaged, rewrite, salvage};
 pub(crate) use select::{Exported, Mark, Selection};

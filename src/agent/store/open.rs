@@ -14,7 +14,11 @@ use crate::support::lock::LockFile;
 /// "mcLC", so that another program's database is not mistaken for a damaged one of ours.
 const APPLICATION_ID: i32 = 0x6d63_4c43;
 /// The step at index N takes a store from format N to format N + 1.
-const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("schema.sql"),
+    // Format 2 only adds measurement codes, which a reader of format 1 would take for fresh fixes.
+    "",
+];
 /// A larger store would hold up the start; damage in it is found when it is read.
 const CHECKED_AT_START_BYTES: u64 = 8 << 20;
 /// Only an outside writer can make the agent wait.

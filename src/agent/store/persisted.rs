@@ -1,5 +1,6 @@
 //! What the agent remembers across a restart, besides reports.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use rusqlite::{Connection, OptionalExtension};
@@ -10,6 +11,9 @@ use tracing::warn;
 use super::{Owner, Result};
 
 const MAX_ALIASES: usize = 64;
+
+/// Whether the device is inside each area, by the area's fingerprint.
+pub(crate) type AreaSides = BTreeMap<u32, bool>;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Persisted {
@@ -28,6 +32,7 @@ pub(crate) struct Session {
     pub is_emergency: bool,
     pub aliases: Vec<String>,
     pub is_upload_suspended: bool,
+    pub area_sides: AreaSides,
 }
 
 impl Session {

@@ -11,8 +11,13 @@ use crate::model::{
     Timestamp, Velocity,
 };
 
-const MEASUREMENTS: [Measurement; 3] =
-    [Measurement::DeadReckoning, Measurement::LastKnown, Measurement::NoPosition];
+const MEASUREMENTS: [Measurement; 5] = [
+    Measurement::DeadReckoning,
+    Measurement::LastKnown,
+    Measurement::NoPosition,
+    Measurement::Simulated,
+    Measurement::Manual,
+];
 const RAT_CHANGES: [RatChange; 4] = [
     RatChange::MbsToLteMbms,
     RatChange::MbsToLteUnicast,

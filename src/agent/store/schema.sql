@@ -1,4 +1,4 @@
--- Format 1. docs/store.md explains the layout.
+-- Formats 1 and 2. docs/store.md explains the layout.
 
 -- What outlives a restart, as JSON: 'client-id', 'session' and 'losses'.
 CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
@@ -14,7 +14,7 @@ CREATE TABLE reports (
     time_ms INTEGER NOT NULL,
     run INTEGER NOT NULL,
     counter INTEGER NOT NULL,
-    measurement INTEGER,         -- 1 dead reckoning, 2 last known, 3 no position
+    measurement INTEGER,         -- 1 dead reckoning, 2 last known, 3 no position; from format 2: 4 simulated, 5 manual
     triggered_after_ms INTEGER,
     lat_e7 INTEGER,
     lon_e7 INTEGER,

@@ -7,8 +7,9 @@ use rusqlite::StatementStatus;
 
 use super::*;
 use crate::model::{
-    Cell, Coverage, Emergency, Fired, Fix, HistoryFilter, Location, Measurement, Plmn, Position,
-    RatChange, Recorded, Report, ReportId, Technology, Timestamp, TriggerFilter, TriggerKind,
+    Area, Cell, Coverage, Emergency, Fired, Fix, HistoryFilter, Location, Measurement, Plmn,
+    Position, RatChange, Recorded, Report, ReportId, Technology, Timestamp, TriggerFilter,
+    TriggerKind,
 };
 
 const KINDS: [TriggerKind; 3] =
@@ -252,6 +253,7 @@ fn contents_of_format_1() -> (Vec<Recorded>, Persisted) {
         is_emergency: true,
         aliases: vec!["sip:medic@mcptt.example.org".into()],
         is_upload_suspended: true,
+        ..Session::default()
     };
     let losses = Losses { store_full: 1, history_off: 2, disk_failed: 3, store_damaged: 4 };
     (
@@ -273,6 +275,27 @@ fn a_store_of_format_1_opens_whole() {
     let mut store = Store::open(&path, Durability::Unsynced).unwrap();
     assert_eq!((oldest_first(&mut store), store.persisted().clone()), contents_of_format_1());
     assert_eq!(store.counts(&owner()), Counts { offered: 32, set_aside: 1, of_others: 0 });
+    let format: i64 =
+        store.connection.query_row("PRAGMA user_version", [], |row| row.get(0)).unwrap();
+    assert_eq!(format, 2, "the first release must refuse what it would misread");
+}
+
+/// The fixture is synthetic, and must never be written again. It is that of format 1, with all that format 2 adds.
+#[test]
+fn a_store_of_format_2_opens_whole() {
+    let (mut reports, mut persisted) = contents_of_format_1();
+    for (n, measurement) in [(1, Measurement::Simulated), (2, Measurement::Manual)] {
+        let mut extra = recorded(9, n, 40 + n as i64, KINDS[0]);
+        extra.report.measurement = Some(measurement);
+        reports.push(extra);
+    }
+    let circle = Area::Circle { centre: Position::new(10.0, 11.5).unwrap(), radius_m: 100.0 };
+    persisted.session.area_sides = [(circle.fingerprint(), true)].into();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("lmc.db");
+    fs::copy(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2.db"), &path).unwrap();
+    let mut store = Store::open(&path, Durability::Unsynced).unwrap();
+    assert_eq!((oldest_first(&mut store), store.persisted().clone()), (reports, persisted));
 }
 
 #[test]

@@ -2,13 +2,16 @@
 
 mod adaptive;
 mod areas;
+mod drift;
 mod in_force;
+mod track;
 mod zones;
 
 use std::time::Duration;
 
 use adaptive::Persistence;
 use areas::Areas;
+use drift::Odometer;
 pub(crate) use in_force::InForce;
 use in_force::Scope;
 
@@ -35,11 +38,12 @@ pub(crate) struct Triggers {
     last_report_at: Option<Duration>,
     /// Where the last report was made.
     origin: Option<Position>,
-    /// From the origin to the latest fix: infinite without an origin, `None` without a fix.
+    /// From the origin to the latest fix, less drift: infinite without an origin, `None` without a fix.
     moved_m: Option<f64>,
+    odometer: Odometer,
     held: Vec<(Scope, Fired)>,
     held_rat_change: Option<RatChange>,
-    areas: Areas,
+    pub(super) areas: Areas,
     persistence: [Persistence; 2],
 }
 
@@ -57,9 +61,11 @@ impl Triggers {
     }
 
     pub fn note_fix(&mut self, now: Duration, in_force: &InForce, fix: &Fix) {
-        self.moved_m =
-            Some(self.origin.map_or(f64::INFINITY, |origin| origin.distance_m(fix.position)));
-        for (edge, area) in self.areas.crossings(fix) {
+        self.odometer.note_fix(fix);
+        let distance_m =
+            self.origin.map_or(f64::INFINITY, |origin| origin.distance_m(fix.position));
+        self.moved_m = Some(self.odometer.travel_in(distance_m));
+        for (edge, area) in self.areas.crossings(now, fix) {
             self.hold(in_force, |rule| {
                 matches!(rule, Rule::Area { edge: e, area: a, .. } if *e == edge && *a == area)
             });
@@ -88,6 +94,7 @@ impl Triggers {
     pub fn note_report(&mut self, at: Duration, position: Option<Position>) {
         self.last_report_at = Some(at);
         self.origin = position;
+        self.odometer.restart();
         self.moved_m = position.map(|_| 0.0);
         self.persistence = Default::default();
     }

@@ -4,7 +4,8 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use super::Failure;
-use crate::input::nmea::{self, LogError, LogReader, Options};
+use crate::agent::{FixFilter, Jump, TimedFix};
+use crate::input::nmea::{self, Epoch, LogError, LogReader, Options};
 use crate::model::Timestamp;
 use crate::support::export::{Format, Point, TrackWriter};
 
@@ -18,6 +19,9 @@ pub(super) struct Args {
     /// How to write the fixes
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     format: Format,
+    /// Print only the fixes that the agent would hold back as impossible jumps, and count them
+    #[arg(long)]
+    held_back: bool,
 }
 
 #[derive(clap::Args)]
@@ -57,13 +61,24 @@ impl From<LogError> for Failure {
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     let mut log = args.input.open()?;
     let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, io::stdout().lock());
-    let mut track = TrackWriter::of_fixes(out, args.format);
+    let mut filter = args.held_back.then(FixFilter::default);
+    let mut track = match filter {
+        // Only a report's columns have room for the cause.
+        Some(_) => TrackWriter::new(out, args.format),
+        None => TrackWriter::of_fixes(out, args.format),
+    };
     let mut outcome = Ok(());
     while let Some(epoch) = log.next() {
-        match epoch.map(|epoch| epoch.fix) {
-            Ok(Some(fix)) => track.write(&Point::from(&fix))?,
-            Ok(None) => {}
-            Err(error) => outcome = Err(error.into()),
+        match (epoch, &mut filter) {
+            (Ok(Epoch { fix: Some(fix), .. }), None) => track.write(&Point::from(&fix))?,
+            (Ok(Epoch { fix: Some(fix), offset, .. }), Some(filter)) => {
+                if let Err(jump) = filter.judge(TimedFix { fix, at: offset }) {
+                    let kind = if jump == Jump::Time { "time-jump" } else { "position-jump" };
+                    track.write(&Point { kind: Some(kind), ..Point::from(&fix) })?;
+                }
+            }
+            (Ok(_), _) => {}
+            (Err(error), _) => outcome = Err(error.into()),
         }
         // A pipe may be a live receiver, whose reader wants each fix as it comes.
         if log.may_block() {
@@ -76,6 +91,9 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     if log.tally().sentences > 0 {
         // The fixes are out; a closed standard error does not undo that.
         let _ = writeln!(io::stderr(), "{}", log.tally());
+        if let Some(filter) = filter {
+            let _ = writeln!(io::stderr(), "held back: {}", filter.counts());
+        }
     }
     outcome
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{AgentFile, Failure};
 use crate::agent::{LinkState, Status};
 use crate::daemon::{Files, control};
+use crate::model::Measurement;
 
 /// Show what the running agent is doing
 #[derive(clap::Args)]
@@ -39,6 +40,7 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         ("emergency", status.emergency.then(|| "on".into())),
         ("fix", Some(fix(status))),
         ("quality", list(&quality(status))),
+        ("held back", (status.held_back.total() > 0).then(|| status.held_back.to_string())),
         ("cell", list(&status.serving_cells)),
         ("aliases", list(&status.aliases)),
         ("criteria", Some(list(&status.criteria).unwrap_or_else(|| no_criteria(status).into()))),
@@ -86,7 +88,13 @@ fn fix(status: &Status) -> String {
     let Some(fix) = &status.fix else { return "none yet".into() };
     let stale =
         if fix.fresh { String::new() } else { format!(" (last known, {:.0} s old)", fix.age_s) };
-    format!("{:.6}, {:.6} at {}{stale}", fix.lat, fix.lon, fix.time)
+    let origin = match fix.measurement_code {
+        Some(Measurement::Simulated) => " (simulated)",
+        Some(Measurement::Manual) => " (entered by hand)",
+        Some(Measurement::DeadReckoning) => " (dead reckoning)",
+        _ => "",
+    };
+    format!("{:.6}, {:.6} at {}{origin}{stale}", fix.lat, fix.lon, fix.time)
 }
 
 fn quality(status: &Status) -> Vec<String> {

@@ -10,7 +10,7 @@ use super::sentence::{Kind, Sentence};
 use crate::model::Timestamp;
 
 /// How far one kind of sentence may run ahead of the others, or behind them.
-const MAX_SKEW_MS: i64 = 2000;
+pub(super) const MAX_SKEW_MS: i64 = 2000;
 
 #[derive(Debug, Default)]
 pub(super) struct Assembler {
@@ -28,6 +28,8 @@ pub(super) struct Assembler {
     nearby_date: Option<Timestamp>,
     /// The last time of each kind that carries a position.
     last_times: [Option<TimeOfDay>; 4],
+    /// The time of the last ZDA, until a position has come after it.
+    zda_time: Option<TimeOfDay>,
 }
 
 impl Assembler {
@@ -44,6 +46,10 @@ impl Assembler {
     pub fn add(&mut self, sentence: &Sentence, tally: &mut Tally) -> Option<PartialEpoch> {
         match (sentence.kind, sentence.values.time) {
             (kind, Some(time)) if kind.has_position() => return self.place(sentence, time, tally),
+            // In NMEA 0183 version 1.5, GLL has no time of its own.
+            (Kind::Gll, None) if let Some(time) = self.time_for_gll() => {
+                return self.place(sentence, time, tally);
+            }
             (kind, None) if kind.has_position() && sentence.values.is_void => {
                 // The receiver has lost its time as well as its fix, so later sentences are not
                 // part of the open epoch.
@@ -51,7 +57,10 @@ impl Assembler {
                 return self.close();
             }
             (kind, None) if kind.has_position() => tally.untimed += 1,
-            (Kind::Zda, _) => self.note_date(sentence),
+            (Kind::Zda, time) => {
+                self.zda_time = time;
+                self.note_date(sentence);
+            }
             _ => self.attach(sentence),
         }
         None
@@ -70,6 +79,17 @@ impl Assembler {
         self.close()
     }
 
+    /// The source has been silent for so long that the last ZDA no longer tells the time.
+    pub fn forget_zda(&mut self) {
+        self.zda_time = None;
+    }
+
+    /// ZDA may run a second ahead, so it is used only where no other kind has a position.
+    fn time_for_gll(&self) -> Option<TimeOfDay> {
+        let others = &self.last_times[..Kind::Gll as usize];
+        self.zda_time.filter(|_| others.iter().all(Option::is_none))
+    }
+
     fn place(
         &mut self,
         sentence: &Sentence,
@@ -77,9 +97,12 @@ impl Assembler {
         tally: &mut Tally,
     ) -> Option<PartialEpoch> {
         let last_of_kind = self.last_times[sentence.kind as usize].replace(time);
+        self.zda_time = None;
         if let Some(partial) = &mut self.current {
             if partial.takes(sentence, time) {
+                let kinds = partial.kinds;
                 partial.add(sentence);
+                tally.repeated += u64::from(partial.kinds == kinds);
                 self.has_paused = false;
                 return None;
             }

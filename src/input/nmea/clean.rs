@@ -77,7 +77,11 @@ pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
             notes.is_corrupt = true;
             out.truncate(start);
         }
-        out.push_str(written.unwrap_or(if matches!(rule, Rule::Position) { ",,," } else { "" }));
+        let text = written.unwrap_or(if matches!(rule, Rule::Position) { ",,," } else { "" });
+        // Many fields are empty, and even an empty copy is a call.
+        if !text.is_empty() {
+            out.push_str(text);
+        }
         out.push(',');
     }
     notes
@@ -130,9 +134,13 @@ fn time<'a>(text: &'a str, notes: &mut Notes, out: &mut String) -> Option<&'a st
         return None;
     }
     notes.is_leap_second = &whole[4..] == "60";
-    out.extend([&whole[..4], if notes.is_leap_second { "59" } else { &whole[4..] }]);
-    // The point and six decimals: more could round up to second 60.
-    Some(&text[6..text.len().min(13)])
+    // At most six decimals: more could round up to second 60.
+    let text = &text[..text.len().min(13)];
+    if !notes.is_leap_second {
+        return Some(text);
+    }
+    out.extend([&whole[..4], "59"]);
+    Some(&text[6..])
 }
 
 fn position(fields: &mut Fields, notes: &mut Notes, out: &mut String) -> Option<&'static str> {
@@ -162,11 +170,16 @@ fn position(fields: &mut Fields, notes: &mut Notes, out: &mut String) -> Option<
 
 /// Writes degrees and minutes, padded to `width` digits before the point.
 fn angle((whole, fraction): (&str, &str), width: usize, out: &mut String) -> Option<()> {
-    let whole = whole.trim_start_matches('0');
-    out.extend(iter::repeat_n('0', width.checked_sub(whole.len())?));
-    out.push_str(whole);
+    if whole.len() == width {
+        out.push_str(whole);
+    } else {
+        let whole = whole.trim_start_matches('0');
+        out.extend(iter::repeat_n('0', width.checked_sub(whole.len())?));
+        out.push_str(whole);
+    }
     let has_sound_minutes = out.as_bytes()[out.len() - 2] < b'6';
-    out.extend([".", fraction]);
+    out.push('.');
+    out.push_str(fraction);
     has_sound_minutes.then_some(())
 }
 
@@ -207,14 +220,16 @@ fn satellites(text: &str, notes: &mut Notes) -> Option<&'static str> {
     (notes.satellites.is_some() || number(text).is_some()).then_some("0")
 }
 
-/// The best of the letters: a fix, else dead reckoning, else none.
+/// The best of the letters: a fix, else dead reckoning, manual input or a simulator, else none.
 fn modes(text: &str) -> Option<&'static str> {
     let rank = |letter| match letter {
         b'N' | b'V' => Some(1),
-        b'E' => Some(2),
-        b'A' | b'C' | b'D' | b'F' | b'M' | b'P' | b'R' | b'S' | b'U' => Some(3),
+        b'S' => Some(2),
+        b'M' => Some(3),
+        b'E' => Some(4),
+        b'A' | b'C' | b'D' | b'F' | b'P' | b'R' | b'U' => Some(5),
         _ => None,
     };
     let best = text.bytes().try_fold(0, |best: usize, letter| Some(best.max(rank(letter)?)))?;
-    Some(["", "N", "E", "A"][best])
+    Some(["", "N", "S", "M", "E", "A"][best])
 }

@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Tally;
+use super::glitch::GlitchFilter;
 use super::partial_epoch::PartialEpoch;
+use super::rollover::Rollover;
 use crate::model::{Fix, Timestamp};
 
 const HOUR_MS: i64 = 3_600_000;
 const DAY_MS: i64 = 24 * HOUR_MS;
-/// GPS sends ten bits of its week number (IS-GPS-200 clause 20.3.3.3.1.1).
-const ROLLOVER_MS: i64 = 1024 * 7 * DAY_MS;
+/// A time of day that is further from a clock that is set does not agree with it.
+const MAX_CLOCK_ERROR_MS: i64 = 60_000;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct TimeOfDay {
@@ -47,7 +49,12 @@ impl TimeOfDay {
         self.on(Timestamp::from_millis(time.millis() - time.millis().rem_euclid(DAY_MS)))
     }
 
-    fn nearest(self, time: Timestamp) -> Timestamp {
+    /// The start of the day on which this time of day is nearest to `time`.
+    pub fn midnight_nearest(self, time: Timestamp) -> Timestamp {
+        Self::new(0, 0, false).on_day_of(self.nearest(time))
+    }
+
+    pub fn nearest(self, time: Timestamp) -> Timestamp {
         let ahead_ms = self.on_day_of(time).millis() - time.millis();
         Timestamp::from_millis(time.millis() + wrap(ahead_ms))
     }
@@ -75,6 +82,8 @@ pub(super) struct Dated {
     pub time_of_day: TimeOfDay,
     pub time: Option<Timestamp>,
     pub fix: Option<Fix>,
+    /// Whether it has all that a fix needs, but perhaps for the date.
+    pub has_position: bool,
 }
 
 /// Where the date comes from when the receiver gives none.
@@ -89,8 +98,9 @@ pub(super) enum Fallback {
 #[derive(Debug, Default)]
 pub(super) struct DateResolver {
     pub fallback: Option<Fallback>,
-    not_before: Option<Timestamp>,
-    has_warned: bool,
+    pub rollover: Rollover,
+    /// When the bytes of a live source last came.
+    pub uptime: Duration,
     /// The time of the last epoch whose date can be trusted.
     last: Option<Timestamp>,
     /// Until then, the time that the fallback gave the last epoch without a fix.
@@ -98,41 +108,53 @@ pub(super) struct DateResolver {
     /// Epochs from before the first date, and how many of them may wait for it.
     waiting: VecDeque<PartialEpoch>,
     max_waiting: usize,
-    dated: VecDeque<Dated>,
+    glitches: GlitchFilter,
 }
 
 impl DateResolver {
     pub fn new(options: &super::Options, max_waiting: usize) -> Self {
         let fallback = options.date.map(Fallback::Day);
-        Self { fallback, not_before: options.not_before, max_waiting, ..Self::default() }
+        Self {
+            fallback,
+            rollover: Rollover::new(options.not_before),
+            max_waiting,
+            ..Self::default()
+        }
     }
 
     pub fn push(&mut self, partial: PartialEpoch, tally: &mut Tally) {
-        // Without a fix, a receiver may give a default date from its firmware.
-        let written = Self::written(&partial).filter(|_| partial.has_fix());
-        if let (None, Some(time)) = (self.last, written) {
+        if self.last.is_none() {
+            // Without a fix, a receiver may give a default date from its firmware.
+            let written = Self::written(&partial).filter(|_| partial.has_fix());
+            let Some(time) = written.and_then(|time| self.rollover.repair(time)) else {
+                self.waiting.push_back(partial);
+                if self.waiting.len() > self.max_waiting {
+                    self.release_waiting(1, tally);
+                }
+                return;
+            };
             self.date_back_from(time, tally);
-        } else if self.last.is_none() {
-            self.waiting.push_back(partial);
-            if self.waiting.len() > self.max_waiting {
-                self.release_waiting(1, tally);
-            }
-            return;
         }
         self.date(&partial, tally);
     }
 
     pub fn pop(&mut self) -> Option<Dated> {
-        self.dated.pop_front()
+        self.glitches.pop()
     }
 
     pub fn has_dated(&self) -> bool {
-        !self.dated.is_empty()
+        self.glitches.has_ready()
     }
 
     /// Stops waiting for the receiver's date.
     pub fn flush(&mut self, tally: &mut Tally) {
         self.release_waiting(self.waiting.len(), tally);
+    }
+
+    /// The input has ended, so no epoch waits for another.
+    pub fn finish(&mut self, tally: &mut Tally) {
+        self.flush(tally);
+        self.glitches.finish(tally);
     }
 
     pub fn has_pending(&self) -> bool {
@@ -152,7 +174,7 @@ impl DateResolver {
     fn date_back_from(&mut self, first_written: Timestamp, tally: &mut Tally) {
         let times = self.waiting.iter().rev().map(|partial| partial.time);
         let first = times.fold(first_written, |later, time| time.nearest(later));
-        self.last = Some(self.correct_rollover(first));
+        self.last = Some(first);
         self.flush(tally);
     }
 
@@ -167,24 +189,41 @@ impl DateResolver {
     }
 
     fn date(&mut self, partial: &PartialEpoch, tally: &mut Tally) {
+        // A glitch must not move the date of the epochs after it.
+        self.last = self.glitches.returns_to(partial.time).or(self.last);
+        let has_position = partial.has_fix();
         let time =
-            if partial.has_fix() { self.time_of_fix(partial) } else { self.time_of_void(partial) };
+            if has_position { self.time_of_fix(partial) } else { self.time_of_void(partial) };
         let fix = time.and_then(|time| partial.fix(time));
-        match fix {
-            Some(_) => tally.fixes += 1,
-            None if partial.has_fix() => tally.undated_epochs += 1,
-            None => tally.void_epochs += 1,
-        }
-        self.dated.push_back(Dated { time_of_day: partial.time, time, fix });
+        let dated = Dated { time_of_day: partial.time, time, fix, has_position };
+        self.glitches.push(dated, self.uptime, tally);
     }
 
     fn time_of_fix(&mut self, partial: &PartialEpoch) -> Option<Timestamp> {
         self.last = match (Self::written(partial), self.last) {
-            (Some(written), _) => Some(self.correct_rollover(written)),
+            (Some(written), _) => match self.rollover.repair(written) {
+                None => return self.time_after_cold_start(partial.time),
+                repaired => repaired,
+            },
             (None, Some(last)) => Some(partial.time.following(last)),
             (None, None) => self.assumed(partial.time),
         };
         self.last
+    }
+
+    /// With its date wrong, the receiver's time of day counts only where something bears it out.
+    fn time_after_cold_start(&mut self, time: TimeOfDay) -> Option<Timestamp> {
+        if let Some(next) = self.last.and_then(|last| time.soon_after(last)) {
+            self.last = Some(next);
+            return self.last;
+        }
+        let Some(clock) = self.rollover.clock else { return self.assumed(time) };
+        let nearest = time.nearest(clock);
+        Some(if (nearest.millis() - clock.millis()).abs() <= MAX_CLOCK_ERROR_MS {
+            nearest
+        } else {
+            clock
+        })
     }
 
     /// After a cold start a receiver counts from some midnight, which must not move the date.
@@ -196,7 +235,7 @@ impl DateResolver {
             self.last_assumed = self.assumed(partial.time);
             self.last_assumed
         };
-        Self::written(partial).map(|written| self.rolled_over(written)).or(inferred)
+        Self::written(partial).and_then(|written| self.rollover.repaired(written)).or(inferred)
     }
 
     fn assumed(&self, time: TimeOfDay) -> Option<Timestamp> {
@@ -207,22 +246,5 @@ impl DateResolver {
                 .unwrap_or(time.on_day_of(day)),
             Fallback::Clock(now) => time.nearest(now),
         })
-    }
-
-    fn rolled_over(&self, time: Timestamp) -> Timestamp {
-        let behind_ms = self.not_before.map_or(0, |floor| (floor.millis() - time.millis()).max(0));
-        let rollovers = (behind_ms + ROLLOVER_MS - 1) / ROLLOVER_MS;
-        Timestamp::from_millis(time.millis() + rollovers * ROLLOVER_MS)
-    }
-
-    fn correct_rollover(&mut self, time: Timestamp) -> Timestamp {
-        let corrected = self.rolled_over(time);
-        if corrected != time && !std::mem::replace(&mut self.has_warned, true) {
-            tracing::warn!(
-                "the receiver says {time:.10}, which is before the not-before date: taking it for \
-                 a GPS week rollover, and moving it by whole 1024 weeks to {corrected:.10}"
-            );
-        }
-        corrected
     }
 }

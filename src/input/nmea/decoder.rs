@@ -30,7 +30,8 @@ const LONG_GAP: Duration = Duration::from_secs(3600);
 ///
 /// `uptime` is any monotonic time. After each [`push`](Self::push), and at each
 /// [`deadline`](Self::deadline), call [`poll_fix`](Self::poll_fix) until it gives `None`.
-/// Dates before 2026 are taken for a GPS week rollover, and move forward by whole 1024 weeks.
+/// Dates before 2026 are taken for a GPS week rollover, and move forward by whole 1024 weeks. An
+/// epoch whose time jumps waits for the next, and gives no fix if the time comes straight back.
 ///
 /// ```
 /// use std::time::Duration;
@@ -88,10 +89,13 @@ impl Decoder {
     }
 
     /// Tells the time of the system clock, which dates the fixes of a receiver that sends neither
-    /// RMC nor ZDA. A clock that is plainly not set is ignored.
+    /// RMC nor ZDA, and tells a week rollover from a cold start. A clock that is plainly not set is
+    /// ignored.
     pub fn set_clock(&mut self, now: Timestamp) {
+        let clock = (now >= NOT_BEFORE).then_some(now);
+        self.dates.rollover.clock = clock;
         if self.options.date.is_none() {
-            self.dates.fallback = (now >= NOT_BEFORE).then_some(Fallback::Clock(now));
+            self.dates.fallback = clock.map(Fallback::Clock);
         }
     }
 
@@ -106,7 +110,10 @@ impl Decoder {
         if was_silent && self.deadline().is_none() && self.assembler.current().is_some() {
             self.pause();
         }
-        self.last_byte = uptime;
+        if uptime.saturating_sub(self.last_byte) > MAX_EPOCH {
+            self.assembler.forget_zda();
+        }
+        (self.last_byte, self.dates.uptime) = (uptime, uptime);
         self.scanner.push(bytes, &mut self.tally);
         self.scan();
     }
@@ -134,6 +141,7 @@ impl Decoder {
         self.scanner.end_line();
         self.scan();
         self.pause();
+        self.dates.finish(&mut self.tally);
         self.scanner = Scanner::new(self.options.ignore_checksums);
         self.cycle.clear();
     }

@@ -101,6 +101,12 @@ impl LogReader {
         &self.tally
     }
 
+    /// The error that the log will end with for lack of a date, unless one is still to come.
+    pub fn lack_of_date(&self) -> Option<LogError> {
+        let cause = self.tally.cause_since(&Tally::default())?;
+        Some(LogError::NoFix { name: self.name.clone(), cause }).filter(LogError::is_usage)
+    }
+
     /// Whether the next epoch has yet to be read from a pipe or a device.
     pub fn may_block(&mut self) -> bool {
         while self.size.is_none() && !self.dates.has_dated() {
@@ -145,7 +151,7 @@ impl LogReader {
         if let Some(partial) = self.assembler.close() {
             self.dates.push(partial, &mut self.tally);
         }
-        self.dates.flush(&mut self.tally);
+        self.dates.finish(&mut self.tally);
         let name = self.name.clone();
         State::Over(match (error, self.tally.cause_since(&Tally::default())) {
             (Some(error), _) => Some(LogError::Read { name, error }),

@@ -11,16 +11,19 @@ mod decoder;
 #[cfg(feature = "daemon")]
 mod encoding;
 mod frame;
+mod glitch;
 #[cfg(feature = "daemon")]
 mod log;
 #[cfg(feature = "daemon")]
 mod log_clock;
 mod partial_epoch;
+mod rollover;
 mod scanner;
 mod sentence;
 mod tally;
 #[cfg(all(test, feature = "daemon"))]
 pub(crate) mod tests;
+mod time_check;
 
 use std::time::Duration;
 

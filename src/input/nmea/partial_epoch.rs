@@ -51,6 +51,8 @@ pub(super) struct PartialEpoch {
     /// With the decimals that it was written in.
     position: Option<(Position, usize)>,
     is_dead_reckoning: bool,
+    is_simulated: bool,
+    is_manual: bool,
     altitude: Option<Altitude>,
     rmc: Velocity,
     vtg: Option<Velocity>,
@@ -76,6 +78,8 @@ impl PartialEpoch {
             void: Kinds::default(),
             position: None,
             is_dead_reckoning: false,
+            is_simulated: false,
+            is_manual: false,
             altitude: None,
             rmc: Velocity::default(),
             vtg: None,
@@ -130,6 +134,8 @@ impl PartialEpoch {
             self.position = Some((position, values.decimals));
         }
         self.is_dead_reckoning |= values.is_dead_reckoning;
+        self.is_simulated |= values.is_simulated;
+        self.is_manual |= values.is_manual;
         self.altitude = self.altitude.or(values.altitude);
         self.hdop = self.hdop.or(values.spread.horizontal);
         // GGA often stops counting at 12, where GNS goes on.
@@ -163,6 +169,8 @@ impl PartialEpoch {
                 .altitude
                 .and(self.gst.vertical.or(self.gbs.vertical).or(from_dop(self.gsa.vertical))),
             dead_reckoning: self.is_dead_reckoning,
+            simulated: self.is_simulated,
+            manual: self.is_manual,
             satellites_used: self.satellites,
             fix_type: self.fix_type(),
             hdop,
@@ -173,7 +181,7 @@ impl PartialEpoch {
     /// Without GSA, the satellites tell: it takes four to solve for an altitude.
     fn fix_type(&self) -> Option<FixType> {
         let inferred = match self.satellites {
-            _ if self.is_dead_reckoning => None,
+            _ if self.is_dead_reckoning || self.is_simulated || self.is_manual => None,
             Some(3) => Some(FixType::TwoD),
             Some(4..) => self.altitude.map(|_| FixType::ThreeD),
             _ => None,

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::Tally;
 use super::frame::{Checksum, Frame, Framer};
 use super::sentence::{Kind, Sentence};
+use super::time_check::TimeCheck;
 
 /// This many sentences in a row without a checksum show a source that sends none.
 const UNCHECKED_IN_A_ROW: usize = 8;
@@ -22,6 +23,9 @@ enum Checksums {
 pub(super) struct Scanner {
     framer: Framer,
     filter: ChecksumFilter,
+    times: TimeCheck,
+    /// Whether the input pauses after the bytes that are there.
+    is_pausing: bool,
 }
 
 impl Scanner {
@@ -38,6 +42,22 @@ impl Scanner {
     }
 
     pub fn next(&mut self, tally: &mut Tally) -> Option<Sentence> {
+        loop {
+            if self.times.has_ready() {
+                return self.times.pop();
+            }
+            let sentence = self.next_sound(tally);
+            match &sentence {
+                Some(sound) if self.times.admit(sound, tally) => return sentence,
+                Some(_) => {}
+                None if std::mem::take(&mut self.is_pausing) => self.times.flush(tally),
+                None => return None,
+            }
+        }
+    }
+
+    #[inline]
+    fn next_sound(&mut self, tally: &mut Tally) -> Option<Sentence> {
         loop {
             if self.filter.checksums == Checksums::NotSent
                 && let Some(sentence) = self.filter.held.pop_front()
@@ -58,8 +78,9 @@ impl Scanner {
         self.framer.is_in_sentence()
     }
 
-    /// The input has paused, so decide now whether the waiting sentences need a checksum.
+    /// The input has paused, so decide now on the sentences that wait.
     pub fn flush(&mut self) {
+        self.is_pausing = true;
         if !self.filter.held.is_empty() {
             self.filter.checksums = Checksums::NotSent;
         }
@@ -67,7 +88,7 @@ impl Scanner {
 
     /// Whether sentences wait for [`Self::flush`].
     pub fn has_pending(&self) -> bool {
-        !self.filter.held.is_empty()
+        !self.filter.held.is_empty() || self.times.has_pending()
     }
 
     /// The input is over, perhaps in the middle of a line.
@@ -92,10 +113,9 @@ impl ChecksumFilter {
             return None;
         };
         tally.sentences += 1;
-        let fields = || frame.body.iter().filter(|&&byte| byte == b',').count();
         match frame.checksum {
             Checksum::Cut => tally.cut_short += 1,
-            Checksum::Absent if fields() < kind.fewest_fields() => tally.cut_short += 1,
+            Checksum::Absent if !kind.is_whole(frame.body) => tally.cut_short += 1,
             _ if self.ignore_checksums => return self.parse(kind, frame, tally),
             Checksum::Absent if self.checksums == Checksums::Sent => tally.missing_checksums += 1,
             Checksum::Absent => {

@@ -58,8 +58,16 @@ impl Kind {
         matches!(self, Self::Rmc | Self::Gga | Self::Gns | Self::Gll)
     }
 
-    /// With fewer fields, a sentence that has no checksum was cut short.
-    pub fn fewest_fields(self) -> usize {
+    /// Whether a sentence that has no checksum has all its fields, or else was cut short.
+    pub fn is_whole(self, body: &[u8]) -> bool {
+        let fields = body.iter().filter(|&&byte| byte == b',').count();
+        // In NMEA 0183 version 1.5, GLL ends with the longitude.
+        let is_old_gll =
+            self == Self::Gll && fields == 4 && matches!(body.last(), Some(b'E' | b'W'));
+        fields >= self.fewest_fields() || is_old_gll
+    }
+
+    fn fewest_fields(self) -> usize {
         match self {
             Self::Zda => 4,
             Self::Gll => 6,
@@ -139,6 +147,8 @@ pub(super) struct Values {
     /// The receiver says that it has no fix.
     pub is_void: bool,
     pub is_dead_reckoning: bool,
+    pub is_simulated: bool,
+    pub is_manual: bool,
     pub position: Option<Position>,
     /// How finely the position was written.
     pub decimals: usize,
@@ -200,8 +210,7 @@ impl Reader {
     fn gga(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gga = sentences::parse_gga(sentence).ok()?;
         self.time(gga.fix_time);
-        self.values.is_void = gga.fix_type == Some(Quality::Invalid);
-        self.values.is_dead_reckoning = gga.fix_type == Some(Quality::Estimated);
+        self.quality(gga.fix_type);
         self.values.fix_type = match gga.fix_type {
             Some(Quality::DGps) => Some(FixType::Differential),
             Some(Quality::FloatRtk) => Some(FixType::RtkFloat),
@@ -217,9 +226,7 @@ impl Reader {
     fn gns(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gns = sentences::parse_gns(sentence).ok()?;
         self.time(gns.fix_time);
-        let fix_type = Quality::from(gns.faa_modes);
-        self.values.is_void = fix_type == Quality::Invalid;
-        self.values.is_dead_reckoning = fix_type == Quality::Estimated;
+        self.quality(Some(Quality::from(gns.faa_modes)));
         self.position(gns.lat, gns.lon);
         self.altitude(gns.alt, gns.geoid_separation);
         self.values.spread.horizontal = known(gns.hdop, KNOWN_DOP);
@@ -271,7 +278,8 @@ impl Reader {
     fn zda(&mut self, sentence: NmeaSentence) -> Option<()> {
         let zda = sentences::parse_zda(sentence).ok()?;
         self.time(zda.utc_time);
-        self.values.date = zda.utc_date().filter(|date| date.year() >= 1980).map(midnight);
+        self.values.date =
+            zda.utc_date().filter(|date| date.year() >= 1980).and_then(from_1980).map(midnight);
         Some(())
     }
 
@@ -285,6 +293,15 @@ impl Reader {
     fn mode(&mut self, mode: Option<FaaMode>) {
         self.values.is_void |= mode == Some(FaaMode::DataNotValid);
         self.values.is_dead_reckoning = mode == Some(FaaMode::Estimated);
+        self.values.is_simulated = mode == Some(FaaMode::Simulator);
+        self.values.is_manual = mode == Some(FaaMode::Manual);
+    }
+
+    fn quality(&mut self, quality: Option<Quality>) {
+        self.values.is_void = quality == Some(Quality::Invalid);
+        self.values.is_dead_reckoning = quality == Some(Quality::Estimated);
+        self.values.is_simulated = quality == Some(Quality::Simulation);
+        self.values.is_manual = quality == Some(Quality::Manual);
     }
 
     fn position(&mut self, lat: Option<f64>, lon: Option<f64>) {

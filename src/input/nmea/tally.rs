@@ -20,6 +20,12 @@ pub(crate) struct Tally {
     pub untimed: u64,
     /// Sentences that came after a later epoch had begun.
     pub late: u64,
+    /// Sentences whose time disagrees with RMC's and GGA's.
+    pub disagreeing: u64,
+    /// Sentences with a position whose epoch already had one of their kind.
+    pub repeated: u64,
+    /// Epochs whose time jumped and came straight back.
+    pub time_glitches: u64,
     pub binary_bytes: u64,
     pub time_jumps: u64,
 }
@@ -54,6 +60,8 @@ pub(crate) enum Cause {
     Corrupt,
     #[error("the receiver says that it has none: its antenna may not see the sky")]
     Void,
+    #[error("the receiver's time stands still: it repeats one epoch, and may need a reset")]
+    Frozen,
     #[error("it has no sentence with a position: RMC, GGA, GNS or GLL")]
     NoPositions,
 }
@@ -72,6 +80,7 @@ impl Tally {
             _ if new(|it| it.undated_epochs) > 0 && wrong > 0 => Cause::NoSoundDate,
             _ if new(|it| it.undated_epochs) > 0 => Cause::NoDate,
             _ if wrong > void.max(damaged) => Cause::WrongChecksums,
+            _ if void == 0 && new(|it| it.repeated) > damaged => Cause::Frozen,
             _ if damaged > void => Cause::Corrupt,
             _ if void > 0 => Cause::Void,
             0 if bytes == 0 => Cause::Empty,
@@ -90,6 +99,8 @@ impl Tally {
         let kinds = [
             (self.void_epochs, "epoch", "without a fix"),
             (self.undated_epochs, "epoch", "without a date"),
+            (self.time_glitches, "epoch", "with a glitch in time"),
+            (self.disagreeing, "sentence", "at odds with the time of RMC and GGA"),
             (self.wrong_checksums, "sentence", "with a wrong checksum"),
             (self.missing_checksums, "sentence", "without a checksum"),
             (self.cut_short, "sentence", "cut short"),

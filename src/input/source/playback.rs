@@ -70,7 +70,7 @@ impl Player {
         while let Some(epoch) = log.next() {
             let epoch = delayed(epoch?, start);
             if count % EPOCHS_PER_TALLY == 0 {
-                self.report(None, log.tally());
+                self.report(log.lack_of_date().map(|error| error.to_string()), log.tally());
             }
             if self.sender.readings.blocking_send(Reading::Log(epoch)).is_err() {
                 return Ok(None);

@@ -116,3 +116,50 @@ fn corners_on_one_line_have_no_extent() {
     let corners = [1.0, 2.0, 3.0].map(|lat| Position::new(lat, 8.0).unwrap());
     assert_eq!(Area::Polygon(corners.to_vec()).checked(), Err("has no extent"));
 }
+
+fn shapes(centre: Position, size_m: f64, ratio: f64, deg: f64) -> [Area; 4] {
+    let (short_m, corner) = (size_m * ratio, |turn, m| travel(centre, deg + turn, m));
+    [
+        Area::Circle { centre, radius_m: size_m },
+        Area::Ellipse(Ellipse {
+            centre,
+            semi_major_m: size_m,
+            semi_minor_m: short_m,
+            orientation_deg: deg,
+        }),
+        Area::Polygon(vec![
+            corner(0.0, size_m),
+            corner(120.0, size_m),
+            corner(180.0, short_m),
+            corner(240.0, size_m),
+        ]),
+        Area::Arc {
+            centre,
+            inner_m: short_m / 2.0,
+            outer_m: size_m,
+            offset_deg: deg,
+            included_deg: 360.0 * ratio,
+        },
+    ]
+}
+
+proptest! {
+    #![proptest_config(crate::support::testing::seeded(64))]
+
+    #[test]
+    fn the_depth_is_the_radius_of_the_largest_circle_on_one_side(
+        centre in places(), size_m in 50.0..5e4, ratio in 0.1..0.9, deg in 0.0..360.0,
+        towards in 0.0..360.0, reach in 0.0..1.5,
+    ) {
+        let point = travel(centre, towards, size_m * reach);
+        for area in shapes(centre, size_m, ratio, deg) {
+            let (depth_m, is_inside) = (area.depth_m(&at(point)), area.contains(&at(point)));
+            prop_assert_eq!(depth_m >= 0.0, is_inside);
+            let crosses = |radius_m: f64| (0..360).any(|deg| {
+                area.contains(&at(travel(point, deg.into(), radius_m))) != is_inside
+            });
+            prop_assert!(!crosses(depth_m.abs() * 0.98), "{area:?}");
+            prop_assert!(crosses(depth_m.abs() * 1.1 + 0.01), "{area:?}");
+        }
+    }
+}

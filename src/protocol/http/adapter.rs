@@ -63,7 +63,7 @@ impl Agent {
         })
     }
 
-    /// Takes the receiver's latest fix.
+    /// Takes the receiver's latest fix. One that the device could not have reached waits for the next.
     pub fn handle_fix(&mut self, now: Now, fix: Fix) {
         self.core.handle_fix(now, fix);
     }
@@ -71,6 +71,13 @@ impl Agent {
     /// Takes news from the MC client or the radio.
     pub fn handle_event(&mut self, now: Now, event: Event) {
         self.core.handle_event(now, event);
+    }
+
+    /// Tells the agent that the device has woken from sleep, before any other input. The fix
+    /// becomes stale, the link is checked and the registration is renewed.
+    pub fn handle_wake(&mut self, now: Now) {
+        self.core.handle_wake(now);
+        self.registration.mark_stale();
     }
 
     /// Does whatever is due.
@@ -129,6 +136,9 @@ impl Agent {
     ) {
         if let Ok(response) = &outcome {
             self.server_clock.note_response(now, response);
+            if let Some(date) = exchange::date(response.headers()) {
+                self.core.handle_server_time(now, date);
+            }
         }
         let server_time = self.server_time(now).unwrap_or(now.system_time);
         let Some((call, verdict)) = self.calls.end(id, &outcome, server_time) else { return };

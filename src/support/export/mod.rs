@@ -117,12 +117,16 @@ type Column<'a> = (&'static str, Option<Value<'a>>);
 
 fn object<'a>(out: &mut String, columns: impl Iterator<Item = &'a Column<'a>>) {
     out.push('{');
-    let mut opening = "\"";
+    let start = out.len();
     for &(name, value) in columns {
         if let Some(value) = value {
-            out.extend([opening, name, "\":"]);
+            // Single characters are written in place, where each text is a call.
+            if out.len() > start {
+                out.push(',');
+            }
+            text::word(out, name);
+            out.push(':');
             text::json(out, value);
-            opening = ",\"";
         }
     }
     out.push('}');

@@ -90,6 +90,8 @@ impl Point {
             Measurement::DeadReckoning => "DEAD_RECKONING",
             Measurement::LastKnown => "LAST_KNOWN",
             Measurement::NoPosition => "NO_POSITION",
+            Measurement::Simulated => "SIMULATED",
+            Measurement::Manual => "MANUAL",
         })
     }
 }
@@ -104,7 +106,7 @@ impl From<&Fix> for Point {
             speed_mps: fix.speed_mps,
             bearing_deg: fix.bearing_deg,
             accuracy_m: fix.accuracy_m,
-            measurement: fix.dead_reckoning.then_some(Measurement::DeadReckoning),
+            measurement: fix.measurement(),
             satellites_used: fix.satellites_used,
             fix_type: fix.fix_type,
             hdop: fix.hdop,

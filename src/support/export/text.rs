@@ -1,7 +1,5 @@
 //! Numbers and times as every format writes them, and values as JSON.
 
-use std::fmt::Write;
-
 use super::Value;
 use crate::model::Timestamp;
 
@@ -15,7 +13,7 @@ pub(super) fn measure(out: &mut String, value: f64) {
 }
 
 pub(super) fn time(out: &mut String, time: Timestamp) {
-    write!(out, "{time}").expect("a string takes any text");
+    out.push_str(&time.to_rfc3339());
 }
 
 /// At most `DECIMALS` decimals and at least one. Never an exponent, which GPX forbids.
@@ -36,6 +34,13 @@ fn decimal<const DECIMALS: u32>(out: &mut String, value: f64) {
     out.push_str(&fraction[..=last]);
 }
 
+/// A JSON string that needs no escaping.
+pub(super) fn word(out: &mut String, word: &str) {
+    out.push('"');
+    out.push_str(word);
+    out.push('"');
+}
+
 pub(super) fn json(out: &mut String, value: Value) {
     match value {
         Value::Time(value) => {
@@ -46,7 +51,7 @@ pub(super) fn json(out: &mut String, value: Value) {
         Value::Degrees(value) => degrees(out, value),
         Value::Measure(value) => measure(out, value),
         Value::Count(count) => out.push_str(itoa::Buffer::new().format(count)),
-        Value::Word(word) => out.extend(["\"", word, "\""]),
+        Value::Word(text) => word(out, text),
         Value::Text(text) => out.push_str(&serde_json::json!(text).to_string()),
         Value::List(texts) => out.push_str(&serde_json::json!(texts).to_string()),
         Value::True => out.push_str("true"),

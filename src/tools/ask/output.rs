@@ -153,6 +153,8 @@ fn report_row(out: &mut impl Write, is_first: bool, point: &Point) -> io::Result
         Measurement::DeadReckoning => " (dead reckoning)",
         Measurement::LastKnown => " (last known)",
         Measurement::NoPosition => " (no position)",
+        Measurement::Simulated => " (simulated)",
+        Measurement::Manual => " (entered by hand)",
     }));
     let number =
         |value: Option<f64>, decimals: usize| cell(value.map(|v| format!("{v:.decimals$}")));

@@ -13,7 +13,7 @@ fn hear(decoder: &mut Decoder, millis: u64, text: &str) -> Vec<Fix> {
 }
 
 /// The same, followed by silence.
-fn burst(decoder: &mut Decoder, millis: u64, text: &str) -> Vec<Fix> {
+pub(super) fn burst(decoder: &mut Decoder, millis: u64, text: &str) -> Vec<Fix> {
     let mut fixes = hear(decoder, millis, text);
     if let Some(deadline) = decoder.deadline() {
         fixes.extend(std::iter::from_fn(|| decoder.poll_fix(deadline)));

@@ -2,6 +2,7 @@
 
 mod dates;
 mod epochs;
+mod faults;
 mod files;
 mod invariants;
 mod live;

@@ -53,6 +53,36 @@ pub fn place(north_m: f64, east_m: f64) -> Position {
     Position::new(lat, lon).unwrap()
 }
 
+/// The fixes of one of the synthetic logs.
+pub fn fixes_in(name: &str) -> Vec<Fix> {
+    let mut decoder = crate::Decoder::new();
+    decoder.push(Duration::ZERO, crate::support::testing::synthetic_log(name).as_bytes());
+    std::iter::from_fn(|| decoder.poll_fix(Duration::MAX)).collect()
+}
+
+/// A fix with a speed and an accuracy.
+pub fn measured(
+    second: u64,
+    (north_m, east_m): (f64, f64),
+    speed_mps: f64,
+    accuracy_m: f64,
+) -> Fix {
+    let bare = Fix::new(time(second), place(north_m, east_m));
+    Fix { speed_mps: Some(speed_mps), accuracy_m: Some(accuracy_m), ..bare }
+}
+
+/// Errors north and east, with this deviation. Each second keeps the part `memory` of the last.
+pub fn noise(seed: u64, deviation_m: f64, memory: f64) -> impl Iterator<Item = (f64, f64)> {
+    let (mut rng, mut error) = (fastrand::Rng::with_seed(seed), [0.0; 2]);
+    std::iter::repeat_with(move || {
+        for metres in &mut error {
+            let normal = (0..12).map(|_| rng.f64()).sum::<f64>() - 6.0;
+            *metres = *metres * memory + normal * deviation_m * (1.0 - memory * memory).sqrt();
+        }
+        error.into()
+    })
+}
+
 /// A call as the server saw it.
 #[derive(Debug, Clone)]
 pub struct Sent {
@@ -224,6 +254,15 @@ impl Harness {
         let now = self.clock();
         self.agent().handle_fix(now, fix);
         self.pump();
+    }
+
+    /// Gives each fix at its own time, counted from the first.
+    pub fn play(&mut self, fixes: &[Fix]) {
+        let start = self.now;
+        for fix in fixes {
+            self.run_until(start + fix.time.since(fixes[0].time));
+            self.give(*fix);
+        }
     }
 
     /// A fix each second, `mps` further north for each second since the start.

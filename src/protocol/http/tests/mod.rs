@@ -1,6 +1,8 @@
 //! The agent on a virtual clock, with its real store, against a scripted server that reads plain JSON.
 
 mod alerts;
+mod areas;
+mod belief;
 mod configuration;
 mod harness;
 mod history;
@@ -9,6 +11,7 @@ mod radio;
 mod refusals;
 mod registration;
 mod reports;
+mod sleep;
 mod storage;
 mod triggers;
 

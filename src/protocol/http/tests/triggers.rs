@@ -1,4 +1,4 @@
-//! Time, distance, areas and emergencies, in each state.
+//! Time, distance and emergencies, in each state.
 
 use super::*;
 
@@ -6,14 +6,6 @@ fn both(period_s: u32, metres: u32) -> Value {
     let mut criteria = periodic("p", period_s);
     criteria["travelledDistance"] = distance("d", metres)["travelledDistance"].take();
     criteria
-}
-
-fn circle_at_home(radius_m: u32) -> Value {
-    let areas = json!({ "geoAreas": [
-        { "shape": "POINT_UNCERTAINTY_CIRCLE", "point": { "lat": 0.5, "lon": 0.5 }, "uncertainty": 1 },
-        { "shape": "POINT_UNCERTAINTY_CIRCLE", "point": { "lat": HOME.0, "lon": HOME.1 }, "uncertainty": radius_m },
-    ]});
-    json!({ "triggeringCriteria": { "geographicalAreaChange": { "enterSpecifcArea": areas, "exitSpecifcArea": areas } } })
 }
 
 fn park_for_an_hour(harness: &mut Harness, north_m: f64) {
@@ -63,39 +55,6 @@ fn parking_for_an_hour_with_noise_gives_no_report_after_the_first() {
     let mut harness = Harness::new(json!({ "triggeringCriteria": distance("d", 50) }));
     park_for_an_hour(&mut harness, 0.0);
     assert_eq!(harness.reports(), ["1:d"]);
-}
-
-#[test]
-fn parking_on_an_areas_edge_gives_no_stream_of_crossings() {
-    let mut harness = Harness::new(circle_at_home(500));
-    park_for_an_hour(&mut harness, 500.0);
-    assert_eq!(harness.reports().len(), 1, "{:?}", harness.reports());
-}
-
-#[test]
-fn an_area_crossing_counts_at_the_second_fix_in_a_row() {
-    let mut harness = Harness::new(circle_at_home(100));
-    for north_m in [0.0, 0.0, 200.0, 0.0, 200.0, 200.0, 200.0, 0.0, 0.0, 0.0] {
-        harness.step_to(north_m, 0.0);
-    }
-    assert_eq!(harness.reports(), ["6:exit-area-1", "9:enter-area-1"]);
-}
-
-#[test]
-fn on_a_steady_track_a_few_quick_returns_count_at_once_and_later_ones_once_they_last() {
-    let mut harness = Harness::new(circle_at_home(100));
-    for north_m in [110.0, 90.0, 110.0, 90.0, 110.0, 90.0, 90.0, 90.0, 90.0] {
-        (0..5).for_each(|_| harness.step_to(north_m, 0.0));
-    }
-    let seconds = harness.all("report").into_iter().map(|sent| sent.at.as_secs());
-    assert_eq!(Vec::from_iter(seconds), [7, 12, 17, 22, 45]);
-}
-
-#[test]
-fn a_walk_through_a_small_area_is_reported_on_time() {
-    let mut harness = Harness::new(circle_at_home(20));
-    (0..80).for_each(|step| harness.step_to(f64::from(step) * 1.5 - 50.2, 0.0));
-    assert_eq!(harness.reports(), ["23:enter-area-1", "49:exit-area-1"]);
 }
 
 #[test]
