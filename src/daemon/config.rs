@@ -9,12 +9,14 @@ use url::{Host, Url};
 
 use super::Uplink;
 use super::address::Callbacks;
+use super::token::OAuthKeys;
+use super::uplink::Server;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
-use crate::support::net::{self, ClientTls, ServerTls, TokenFile};
+use crate::support::net::{self, ServerTls};
 
 const MAX_PAGE_REPORTS: u64 = 10_000;
 const MAX_REPORTS: u64 = 1_000_000_000;
@@ -46,6 +48,7 @@ struct Tables {
     gnss: GnssConfig,
     modem: Option<ModemTable>,
     server: Server,
+    oauth: Option<OAuthKeys>,
     #[serde(default)]
     callback: Callback,
     #[serde(default)]
@@ -64,22 +67,6 @@ struct Identity {
     ue_label: Option<String>,
     #[serde(default)]
     groups: Vec<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-struct Server {
-    api_root: String,
-    token_file: PathBuf,
-    #[serde(default, with = "humantime_serde")]
-    timeout: Option<Duration>,
-    #[serde(default, with = "humantime_serde")]
-    retry_max: Option<Duration>,
-    extensions: Option<bool>,
-    #[serde(default)]
-    allow_plain_http: bool,
-    #[serde(default)]
-    tls: ClientTls,
 }
 
 #[derive(Default, Deserialize)]
@@ -156,21 +143,9 @@ impl Config {
             }
         }
         let settings = tables.settings(file, store)?;
-        let token = TokenFile::new(&file.resolve(&tables.server.token_file));
-        token.read().map_err(|error| file.fault("server.token-file", error))?;
-        let uplink = Uplink {
-            token,
-            tls: tables.server.tls.load(
-                file,
-                "server.tls",
-                settings.api_root.scheme() == "https",
-            )?,
-            callbacks: tables.callback.load(
-                file,
-                &settings.api_root,
-                tables.server.allow_plain_http,
-            )?,
-        };
+        let mut uplink = tables.server.uplink(file, &settings, tables.oauth.as_ref())?;
+        uplink.callbacks =
+            tables.callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
         Ok(Self { settings, uplink, gnss: tables.gnss, modem, control_socket, metrics })
     }

@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ClientConfig;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -17,14 +16,14 @@ use super::client::AuthenticatedClient;
 use super::handle::{Command, Handle};
 use super::routes::Routes;
 use super::tls_clock::TlsClock;
+use super::token::TokenSource;
 use super::trigger_clock::{Step, TriggerClock};
-use super::{Snapshot, StartError, callbacks, listen};
+use super::{Snapshot, StartError, Uplink, callbacks, listen};
 use crate::agent::{Notice, Now};
 use crate::input::source::{Health, Reading};
 use crate::model::{Event, Timestamp};
 use crate::protocol::http::{Agent, Settings};
 use crate::support::exchange::{Call, CallError, CallId, Outcome, Request};
-use crate::support::net::TokenFile;
 use crate::support::system::{self, SleepDetector, Stopwatch};
 
 /// How long the start waits for DNS, and how long a source is held back for the first
@@ -34,14 +33,6 @@ const START_TIMEOUT: Duration = Duration::from_secs(5);
 const STOP_TIMEOUT: Duration = Duration::from_millis(500);
 /// An idle agent looks this often whether the device has slept.
 const SLEEP_CHECK: Duration = Duration::from_secs(10);
-
-/// How the agent and its server reach each other.
-#[derive(Clone)]
-pub(crate) struct Uplink {
-    pub token: TokenFile,
-    pub tls: ClientConfig,
-    pub callbacks: Option<Callbacks>,
-}
 
 /// Sees an agent's reports and calls, so that it can count them without trusting the agent.
 pub(crate) trait Observer: Send + Sync {
@@ -60,7 +51,8 @@ pub(crate) struct Driver {
     trigger_clock: TriggerClock,
     source: Health,
     modem_problem: Option<String>,
-    api_root: Url,
+    /// The proxy, or else the server.
+    next_hop: Url,
     client: AuthenticatedClient,
     tls_clock: Arc<TlsClock>,
     address: Address,
@@ -76,7 +68,9 @@ pub(crate) struct Driver {
 impl Driver {
     /// Opens the store and starts to listen for callbacks.
     pub async fn start(settings: Settings, mut uplink: Uplink) -> Result<Self, StartError> {
-        let (clock, api_root) = (Stopwatch::start(), settings.api_root.clone());
+        let clock = Stopwatch::start();
+        let next_hop =
+            uplink.proxy.as_ref().map_or(&settings.api_root, |proxy| proxy.url()).clone();
         // The store's lock comes first, so that a second agent is told the real reason.
         let agent = Agent::open(settings, Now::new(Duration::ZERO, system::time()))?;
         let tls_clock = TlsClock::install(&mut uplink);
@@ -91,11 +85,12 @@ impl Driver {
         let mut address = Address::new(uplink.callbacks.as_ref());
         let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
         if address.can_change() {
-            let server = timeout(START_TIMEOUT, address::look_up(api_root.clone())).await;
+            let server = timeout(START_TIMEOUT, address::look_up(next_hop.clone())).await;
             address.set_server(server.unwrap_or_default());
         }
+        let tokens = TokenSource::start(uplink.token);
         Ok(Self {
-            client: AuthenticatedClient::new(uplink.tls, uplink.token, agent.secret().clone()),
+            client: AuthenticatedClient::new(uplink.tls, uplink.proxy, tokens, agent.secret()),
             agent,
             clock,
             sleep: SleepDetector::new(),
@@ -103,7 +98,7 @@ impl Driver {
             trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
             modem_problem: None,
-            api_root,
+            next_hop,
             tls_clock,
             address,
             routes,
@@ -139,6 +134,9 @@ impl Driver {
             self.send_calls(now);
             let wake_at = self.wake_at(now);
             self.sleep.expect_wake_by(wake_at.max(self.clock.elapsed()));
+            let link = self.agent.core().link();
+            self.client.tokens().set_link_down(link.is_down());
+            let is_off_network = link.is_off();
             let wants_reading =
                 self.trigger_clock.wants_reading() && !self.source_waits(now.uptime);
             // The branches are polled in random order, so that no flood starves another.
@@ -152,6 +150,7 @@ impl Driver {
                     self.address.set_server(server);
                     self.follow_address();
                 }
+                () = self.client.token_changed(), if is_off_network => self.try_new_token(),
                 () = self.routes.changed() => self.follow_address(),
             }
         }
@@ -265,10 +264,16 @@ impl Driver {
         self.agent.handle_outcome(now, id, outcome);
     }
 
+    /// The old token may be why the server is out of reach.
+    fn try_new_token(&mut self) {
+        let now = self.catch_up();
+        self.agent.core_mut().handle_server_contact(now);
+    }
+
     fn reset_connections(&mut self) {
         self.client.drop_connections();
         if self.address.can_change() && self.look_ups.is_empty() {
-            self.look_ups.spawn(address::look_up(self.api_root.clone()));
+            self.look_ups.spawn(address::look_up(self.next_hop.clone()));
         }
     }
 
@@ -322,7 +327,7 @@ impl Driver {
 
     fn snapshot(&self, now: Now) -> Snapshot {
         let mut status = self.agent.status(now);
-        status.problems.extend(self.client.problem.clone());
+        status.problems.extend(self.client.tokens().problems());
         status.problems.extend(self.modem_problem.clone());
         Snapshot::new(status, &self.source)
     }
@@ -343,6 +348,7 @@ impl Driver {
         {
             info!("could not deregister: {error}");
         }
+        self.client.tokens().stop().await;
         self.notify_observer();
         let snapshot = self.snapshot(now);
         info!("stopped with {} reports stored", snapshot.agent.stored);

@@ -12,20 +12,23 @@ mod routes;
 mod snapshot;
 mod systemd;
 mod tls_clock;
+mod token;
 mod trigger_clock;
+mod uplink;
 
 use std::io;
 use std::net::SocketAddr;
 
 pub(crate) use config::{Config, Files};
+pub(crate) use driver::Driver;
 #[cfg(feature = "tools")]
 pub(crate) use driver::Observer;
-pub(crate) use driver::{Driver, Uplink};
 pub(crate) use handle::Handle;
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tracing::info;
+pub(crate) use uplink::Uplink;
 
 use crate::agent::OpenError;
 use crate::input::modem;

@@ -9,6 +9,7 @@ use rustls::pki_types::UnixTime;
 use rustls::time_provider::TimeProvider;
 
 use super::Uplink;
+use super::token::TokenConfig;
 use crate::model::Timestamp;
 use crate::support::system;
 
@@ -18,10 +19,13 @@ pub(super) struct TlsClock {
 }
 
 impl TlsClock {
-    /// Makes the TLS client and the callback listener check certificates against a new clock.
+    /// Makes the TLS clients and the callback listener check certificates against a new clock.
     pub fn install(uplink: &mut Uplink) -> Arc<Self> {
         let tls_clock = Arc::<Self>::default();
         uplink.tls.time_provider = tls_clock.clone();
+        if let TokenConfig::OAuth(oauth) = &mut uplink.token {
+            oauth.tls.time_provider = tls_clock.clone();
+        }
         if let Some(tls) = uplink.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
             Arc::make_mut(tls).time_provider = tls_clock.clone();
         }

@@ -33,6 +33,7 @@ const WORTH_COMPRESSING_BYTES: usize = 1024;
 pub struct CallId(pub(crate) u64);
 
 /// An HTTP request to send. Each must get exactly one outcome, within its timeout.
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Call {
     /// Goes back with the outcome.

@@ -312,3 +312,43 @@ fn a_file_that_tls_cannot_use_is_named_with_its_remedy() {
         assert_has(&error, remedy);
     }
 }
+
+#[test]
+fn a_proxy_tunnels_tls_and_sees_no_token_and_the_server_sees_no_password() {
+    let ours = Authority::new("ours");
+    let server = ours.issue(HERE, FAR_FUTURE).serve(None);
+    let (device, (url, connects)) =
+        (device_of(&ours, &server.url, TRUST), proxy::tunnel_to(&server));
+    device.set(&format!("server.proxy = '{url}'"));
+    let mut agent = device.start();
+    device.wait_for(|status| says(&status["reason"], "407, and needs the right user"));
+    agent.stop();
+    proxy::use_proxy(&device, &url);
+    let _agent = device.start();
+    device.wait_until_configured();
+    for connect in connects.lock().unwrap().iter() {
+        assert_eq!(
+            format!("{} https://{}", connect.method, connect.path),
+            format!("CONNECT {}", server.url)
+        );
+        assert_eq!(connect.header("authorization"), None);
+    }
+    assert_eq!(server.requests("POST", "/registrations")[0].header("proxy-authorization"), None);
+}
+
+#[test]
+fn an_issuer_that_cannot_prove_itself_gets_no_secret() {
+    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let (server, issuer) = (Mock::start(every_fix()), theirs.issue(HERE, FAR_FUTURE).serve(None));
+    issuer.script(|_| Some(Reply::json(200, &json!({ "access_token": TOKEN }))));
+    let device = Device::with_issuer(&server.url, &issuer.url);
+    ours.equip(&device);
+    device.set(&format!("{TRUST}\noauth.client-secret-file = 'token'"));
+    let mut agent = device.start();
+    device.wait_for(|status| says(&status["problems"], "no trusted authority"));
+    agent.stop();
+    device.write("issuer.pem", theirs.0.pem());
+    device.set("oauth.tls.ca-file = 'issuer.pem'");
+    let _agent = device.start();
+    device.wait_until_configured();
+}

@@ -34,6 +34,15 @@ impl Device {
         device
     }
 
+    /// With `[oauth]` in place of the token's file. The grant's own keys are still to be set.
+    pub fn with_issuer(api_root: &str, issuer: &str) -> Self {
+        let device = Self::new(api_root);
+        let keys = fs::read_to_string(device.path("lmc.toml")).unwrap();
+        device.write("lmc.toml", keys.replace("token-file = 'token', ", ""));
+        device.set(&format!("oauth = {{ token-url = '{issuer}/token', client-id = 'unit7' }}"));
+        device
+    }
+
     /// Adds or replaces keys, as in `store.max-reports = 10`.
     pub fn set(&self, keys: &str) {
         self.write("lmc.toml", overlay(&fs::read_to_string(self.path("lmc.toml")).unwrap(), keys));

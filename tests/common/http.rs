@@ -18,7 +18,7 @@ pub struct Request {
     pub path: String,
     /// By lower-case name.
     pub headers: BTreeMap<String, String>,
-    /// With gzip undone; null if it is not JSON.
+    /// With gzip undone; a string if it is a form, and null if it is neither that nor JSON.
     pub body: Value,
 }
 
@@ -38,7 +38,10 @@ impl Request {
             let packed = std::mem::take(&mut bytes);
             GzDecoder::new(&*packed).read_to_end(&mut bytes).unwrap();
         }
-        let body = serde_json::from_slice(&bytes).unwrap_or_default();
+        let body = match headers.get("content-type").is_some_and(|it| it.ends_with("urlencoded")) {
+            true => String::from_utf8_lossy(&bytes).into(),
+            false => serde_json::from_slice(&bytes).unwrap_or_default(),
+        };
         Some(Self { method, path, headers, body })
     }
 

@@ -9,7 +9,7 @@ use hyper::body::Bytes;
 use rustls::ClientConfig;
 use url::Url;
 
-use super::{is_loopback, peer_url, tls};
+use super::{Proxy, is_loopback, peer_url, tls};
 use crate::support::exchange::{self, Call, CallError, Outcome, Response};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 
@@ -30,20 +30,26 @@ pub(crate) enum Redirects {
 #[derive(Clone)]
 pub(crate) struct Client {
     http: reqwest::Client,
+    proxy: Option<Proxy>,
     redirects: Redirects,
 }
 
 impl Client {
+    #[cfg(any(feature = "server", test))]
     pub fn new(tls: ClientConfig, redirects: Redirects) -> Self {
-        let http = reqwest::Client::builder()
+        Self::through(None, tls, redirects)
+    }
+
+    pub fn through(proxy: Option<Proxy>, tls: ClientConfig, redirects: Redirects) -> Self {
+        let builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .redirect(reqwest::redirect::Policy::none())
             // A proxy from the environment would see tokens and positions.
             .no_proxy()
-            .pool_idle_timeout(IDLE_CONNECTION_LIFE)
-            .build()
-            .expect("a client with its TLS given has nothing to load");
-        Self { http, redirects }
+            .pool_idle_timeout(IDLE_CONNECTION_LIFE);
+        let builder = proxy.iter().fold(builder, |builder, it| builder.proxy(it.for_reqwest()));
+        let http = builder.build().expect("a client with its TLS given has nothing to load");
+        Self { http, proxy, redirects }
     }
 
     /// No error quotes the URL, which may hold a secret.
@@ -58,7 +64,8 @@ impl Client {
         let body = Bytes::from(body);
         for _ in 0..=MAX_REDIRECTS {
             let request = self.http.request(method.clone(), url.clone()).headers(headers.clone());
-            let response = read(request.body(body.clone()).send().await.map_err(describe)?).await;
+            let answer = request.body(body.clone()).send().await;
+            let response = read(answer.map_err(|error| self.describe(error))?).await;
             let Some(next) = self.redirect(&url, &response).filter(|_| follows_redirects) else {
                 return Ok(response);
             };
@@ -68,6 +75,14 @@ impl Client {
             url = next;
         }
         Err(CallError::Failed(format!("more than {MAX_REDIRECTS} redirects")))
+    }
+
+    fn describe(&self, error: reqwest::Error) -> CallError {
+        let proxy = self.proxy.as_ref().filter(|_| error.is_connect());
+        match (describe(error), proxy) {
+            (CallError::Failed(reason), Some(proxy)) => CallError::Failed(proxy.explain(&reason)),
+            (error, _) => error,
+        }
     }
 
     fn redirect(&self, from: &Url, response: &Response) -> Option<Url> {

@@ -3,6 +3,9 @@
 
 mod client;
 mod listener;
+mod proxy;
+#[cfg(feature = "daemon")]
+mod secret;
 mod tls;
 mod token;
 
@@ -10,6 +13,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 pub(crate) use client::{Client, Redirects};
 pub(crate) use listener::{Handler, Limits, Listener};
+pub(crate) use proxy::Proxy;
+#[cfg(feature = "daemon")]
+pub(crate) use secret::{SecretFile, without_secrets};
 pub(crate) use tls::{ClientTls, ServerTls};
 pub(crate) use token::{TokenFile, bearer};
 use url::{Host, Url};
