@@ -45,7 +45,7 @@ third_party_licenses() {
 }
 
 install -D -t "$root/usr/bin" --strip --strip-program="$triplet-strip" "$binaries/lmc" "$binaries/lms"
-install -D -m 644 -t "$root/etc/mcloc" packaging/lmc.toml
+install -D -m 644 -t "$root/etc/mcloc" packaging/lmc.toml config/reporting.json
 install -D -m 644 -t "$root/lib/systemd/system" packaging/lmc.service
 install -D -m 644 -t "$root/usr/share/polkit-1/rules.d" packaging/50-mcloc.rules
 install -D -m 644 -t "$doc" packaging/copyright docs/*.md
@@ -63,7 +63,7 @@ control=${control/@MAINTAINER@/"$maintainer"}
 control=${control/@SIZE@/$(du -sk --apparent-size "$root" | cut -f1)}
 install -D -t "$root/DEBIAN" packaging/{postinst,prerm,postrm}
 echo "${control/@GLIBC@/$glibc}" >"$root/DEBIAN/control"
-echo /etc/mcloc/lmc.toml >"$root/DEBIAN/conffiles"
+printf '/etc/mcloc/%s\n' lmc.toml reporting.json >"$root/DEBIAN/conffiles"
 (cd "$root" && find lib usr -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums)
 
 package=$target/debian/mcloc_${version}_$architecture.deb

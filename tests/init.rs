@@ -58,7 +58,7 @@ fn the_generated_device_reports_to_the_generated_server_and_takes_a_new_configur
     let mut receiver = Receiver::at(&site.0.path().join("device/gnss"));
     let _agent = site.start(&advised("lmc run"));
     let status = || site.run("lmc status --json --config device/lmc.toml").stdout;
-    wait_until("the server to hear of it", || status().contains("on-network"));
+    wait_until("the server to hear of it", || status().contains(r#""configuration":"server""#));
 
     let ask = advised("lmc ask");
     let configure = |flags: &str| site.run(&(ask.replace(" location ", " configure ") + flags));

@@ -23,7 +23,7 @@ use delivery::{Content, Delivery};
 pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration};
 pub(crate) use job::{Job, JobName};
 pub use now::Now;
-pub(crate) use reporting::{FixFilter, Jump, TimedFix};
+pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
 use reporting::{Mode, Reporting};
 use serde_json::Value;
 pub(crate) use settings::{Capabilities, Seeds, Settings};
@@ -84,21 +84,17 @@ impl Core {
             .map_err(|reason| OpenError { path: settings.store.clone(), reason })?;
         let client_id = spool.client_id(now.uptime, settings.seeds.client_id);
         let saved = spool.session().configuration.as_ref().map(read_configuration).transpose();
-        let configuration = saved.unwrap_or_else(|invalid| {
-            warn!("the stored configuration is unusable, so there are no triggers until the server sends one: {invalid}");
+        let given = saved.unwrap_or_else(|invalid| {
+            warn!("the stored configuration is unusable, and is left aside until the server sends one: {invalid}");
             None
         });
-        let configuration = configuration.unwrap_or_default();
+        let reporting = Reporting::new(now, given, &settings, &spool.session().area_sides);
+        let is_cancelled = reporting.configuration().is_cancelled;
         Ok(Self {
-            delivery: Delivery::new(&settings, now.uptime, &mut spool, configuration.is_cancelled),
+            delivery: Delivery::new(&settings, now.uptime, &mut spool, is_cancelled),
             client_id,
             capabilities: settings.capabilities,
-            reporting: Reporting::new(
-                now,
-                configuration,
-                settings.max_fix_age,
-                &spool.session().area_sides,
-            ),
+            reporting,
             spool,
             has_logged_on: false,
             mc_service_ids: settings.mc_service_ids,
@@ -355,7 +351,8 @@ impl Core {
 
     /// The document of the configuration in force, if a server has given one.
     pub fn configuration_document(&self) -> Option<&Value> {
-        self.spool.session().configuration.as_ref()
+        let document = self.spool.session().configuration.as_ref();
+        document.filter(|_| self.reporting.origin() == Origin::Server)
     }
 
     /// The receiver's time, carried forward; before the first fix, the system's or the server's.
@@ -382,7 +379,7 @@ impl Core {
     pub fn awaits_first_criteria(&self) -> bool {
         self.is_starting()
             && self.reporting.situation().fix().is_some()
-            && self.configuration_document().is_none()
+            && self.reporting.origin() == Origin::None
     }
 
     /// Whether there is nothing to hand over just now.

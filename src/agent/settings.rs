@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::store::Durability;
+use crate::model::Configuration;
 
 pub(crate) struct Settings {
     pub mc_service_ids: Vec<String>,
@@ -15,6 +16,8 @@ pub(crate) struct Settings {
     pub max_fix_age: Duration,
     /// The longest wait between tries to reach the server.
     pub retry_max: Duration,
+    /// In force until a server has given a configuration.
+    pub fallback: Option<Configuration>,
     /// Whether to note each report that is made or discarded, for a caller that checks the counts.
     pub keeps_notices: bool,
     pub capabilities: Capabilities,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::delivery::Delivery;
 use super::now::Now;
-use super::reporting::{HeldBack, Mode, Reporting, Situation};
+use super::reporting::{HeldBack, Mode, Origin, Reporting, Situation};
 use super::spool::Spool;
 use crate::agent::store::Losses;
 use crate::model::{Measurement, Timestamp};
@@ -42,6 +42,8 @@ pub struct Status {
     pub(crate) held_back: HeldBack,
     /// The ids of the triggers in force.
     pub(crate) criteria: Vec<String>,
+    #[serde(default)]
+    pub(crate) configuration: Origin,
     pub(crate) reporting_cancelled: bool,
     pub(crate) aliases: Vec<String>,
     pub(crate) serving_cells: Vec<String>,
@@ -96,6 +98,9 @@ impl Status {
         let set_aside = (counts.set_aside > 0).then(|| {
             format!("stored reports that the server rejects are set aside, and offered again every hour: {}", counts.set_aside)
         });
+        let unconfigured = (reporting.origin() == Origin::None).then(|| {
+            "the device records only alerts: no server has given it a configuration, and it has no fallback".into()
+        });
         let (delivered_live, delivered_history) = delivery.delivered();
         let cells = situation.radio.coverage().serving;
         Self {
@@ -104,13 +109,19 @@ impl Status {
             stored: counts.offered,
             losses: spool.losses(),
             emergency: mode.is_emergency,
-            problems: disk.into_iter().chain(delivery.problems()).chain(set_aside).collect(),
+            problems: disk
+                .into_iter()
+                .chain(delivery.problems())
+                .chain(set_aside)
+                .chain(unconfigured)
+                .collect(),
             off_network_s: outage.map(|outage| now.uptime.saturating_sub(outage.since).as_secs()),
             registered: false,
             client_id: client_id.to_owned(),
             fix: FixStatus::of(now, situation),
             held_back: reporting.held_back(),
             criteria: reporting.trigger_ids(mode),
+            configuration: reporting.origin(),
             reporting_cancelled: reporting.configuration().is_cancelled,
             aliases: spool.session().aliases.clone(),
             serving_cells: cells.iter().map(ToString::to_string).collect(),

@@ -20,6 +20,7 @@ fn start(folder: &tempfile::TempDir) -> Core {
         sync_within: Duration::from_secs(1),
         max_fix_age: Duration::from_secs(5),
         retry_max: Duration::from_secs(30),
+        fallback: None,
         keeps_notices: false,
         capabilities: Capabilities { status: false, history: false, reports_per_message: 1 },
         seeds: Seeds { client_id: [1; 16], id_prefix: 1, jitter: 1 },

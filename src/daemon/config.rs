@@ -13,7 +13,7 @@ use super::token::OAuthKeys;
 use super::uplink::Server;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
-use crate::protocol::http::Settings;
+use crate::protocol::http::{Fallback, FallbackError, Settings};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
 use crate::support::net::{self, ServerTls};
@@ -52,6 +52,8 @@ struct Tables {
     #[serde(default)]
     callback: Callback,
     #[serde(default)]
+    reporting: Reporting,
+    #[serde(default)]
     store: Store,
     #[serde(default)]
     history: History,
@@ -77,6 +79,12 @@ struct Callback {
     advertise: Option<String>,
     allow_plain_http: Option<bool>,
     tls: Option<ServerTls>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct Reporting {
+    fallback: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -187,7 +195,21 @@ impl Tables {
             timeout: wait("server.timeout", server.timeout)?.unwrap_or(defaults.timeout),
             retry_max: wait("server.retry-max", server.retry_max)?.unwrap_or(defaults.retry_max),
             extensions: server.extensions.unwrap_or(defaults.extensions),
+            fallback: self.reporting.fallback(file)?,
             ..defaults
+        })
+    }
+}
+
+impl Reporting {
+    fn fallback(&self, file: &TextFile) -> Result<Option<Fallback>, FileError> {
+        let Some(path) = &self.fallback else { return Ok(None) };
+        let json = TextFile::read(&file.resolve(path));
+        let json = json.map_err(|error| file.fault("reporting.fallback", error))?;
+        json.text.parse().map(Some).map_err(|FallbackError(invalid)| {
+            let fault = invalid.in_file(&json);
+            // A fault of the whole document is at its start.
+            FileError { line: fault.line.or(Some(1)), ..fault }
         })
     }
 }

@@ -144,3 +144,40 @@ fn a_port_or_a_socket_that_is_taken_is_exit_1_and_is_left_alone() {
     second.set(&format!("callback.listen = {:?}", &harness.server.url["http://".len()..]));
     assert_has(&second.lmc(&["run"]).failure(1), "Address already in use");
 }
+
+#[test]
+fn with_a_wrong_token_a_first_start_records_by_its_fallback_and_hands_that_over_later() {
+    let server = Mock::start(every_fix());
+    server.script(|_| Some(Reply::status(401)));
+    let device = Device::new(&server.url);
+    device.set("reporting.fallback = 'own.json'");
+    device.write("own.json", every_fix().to_string().replace("moved", "own"));
+    let (receiver, agent) = (device.plug_in(), device.start());
+    let mut harness = Harness { agent, receiver, device, server };
+    harness.drive(5);
+    let status = harness.device.wait_for(|status| status["stored"] == 5);
+    assert_eq!(status["configuration"], "fallback");
+    assert_has(&harness.device.lmc(&["status"]).success(), "fallback   in force");
+    harness.server.behave();
+    harness.device.wait_for(|status| status["configuration"] == "server");
+    harness.assert_every_report_arrives();
+}
+
+#[test]
+fn a_bad_fallback_is_named_with_its_line() {
+    let device = Device::new("http://localhost");
+    device.set("reporting.fallback = 'own.json'");
+    assert_has(&device.lmc(&["check"]).failure(2), "reporting.fallback: ");
+    for (text, words) in [
+        (
+            "{\n\"triggeringCriteria\": {\n\"periodicReport\": {\"periodicReport\": 0}}}",
+            "own.json:3: ",
+        ),
+        ("{\n\"historyReporting\": true,\n}", "own.json:3: "),
+        ("{\n\"triggeringCriteria\": {}}", "own.json:2: triggeringCriteria: a fallback needs"),
+        ("// ours\n{}", "own.json:1: not a JSON object"),
+    ] {
+        device.write("own.json", text);
+        assert_has(&device.lmc(&["run"]).failure(2), words);
+    }
+}

@@ -6,10 +6,12 @@ mod situation;
 use std::time::Duration;
 
 pub(crate) use filter::{FixFilter, HeldBack, Jump, TimedFix};
+use serde::{Deserialize, Serialize};
 pub(super) use situation::Situation;
 use tracing::debug;
 
 use super::now::Now;
+use super::settings::Settings;
 use super::store::AreaSides;
 use super::trigger::{Firing, InForce, Triggers};
 use crate::model::{
@@ -23,28 +25,46 @@ pub(super) struct Mode {
     pub is_emergency: bool,
 }
 
+/// Where the configuration in force comes from.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Origin {
+    #[default]
+    Server,
+    Fallback,
+    None,
+}
+
 /// Each `handle_*` gives the report that its input has triggered, if there is one.
 pub(super) struct Reporting {
     configuration: Configuration,
+    origin: Origin,
     filter: FixFilter,
     situation: Situation,
     triggers: Triggers,
 }
 
 impl Reporting {
+    /// `given` is what a server gave in an earlier run.
     pub fn new(
         now: Now,
-        configuration: Configuration,
-        max_fix_age: Duration,
+        given: Option<Configuration>,
+        settings: &Settings,
         sides: &AreaSides,
     ) -> Self {
+        let (origin, configuration) = match (given, &settings.fallback) {
+            (Some(given), _) => (Origin::Server, given),
+            (None, Some(fallback)) => (Origin::Fallback, fallback.clone()),
+            (None, None) => (Origin::None, Configuration::default()),
+        };
         let mut triggers = Triggers::new(now.trigger_time);
         triggers.reconfigure(&configuration, None);
         triggers.areas.restore(sides);
         Self {
             configuration,
+            origin,
             filter: FixFilter::default(),
-            situation: Situation::new(max_fix_age),
+            situation: Situation::new(settings.max_fix_age),
             triggers,
         }
     }
@@ -53,13 +73,17 @@ impl Reporting {
         &self.configuration
     }
 
+    pub fn origin(&self) -> Origin {
+        self.origin
+    }
+
     pub fn situation(&self) -> &Situation {
         &self.situation
     }
 
     pub fn configure(&mut self, configuration: Configuration) {
         self.triggers.reconfigure(&configuration, self.situation.fix());
-        self.configuration = configuration;
+        (self.configuration, self.origin) = (configuration, Origin::Server);
     }
 
     pub fn held_back(&self) -> HeldBack {

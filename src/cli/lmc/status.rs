@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use super::{AgentFile, Failure};
-use crate::agent::{LinkState, Status};
+use crate::agent::{LinkState, Origin, Status};
 use crate::daemon::{Files, control};
 use crate::model::Measurement;
 
@@ -44,6 +44,11 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
         ("cell", list(&status.serving_cells)),
         ("aliases", list(&status.aliases)),
         ("criteria", Some(list(&status.criteria).unwrap_or_else(|| no_criteria(status).into()))),
+        (
+            "fallback",
+            (status.configuration == Origin::Fallback)
+                .then(|| "in force, until a server gives a configuration".into()),
+        ),
         ("stored", Some(format!("{} reports", status.stored))),
         (
             "transfer",
@@ -110,6 +115,8 @@ fn quality(status: &Status) -> Vec<String> {
 fn no_criteria(status: &Status) -> &'static str {
     if status.reporting_cancelled {
         "none: the server has cancelled reporting"
+    } else if status.configuration == Origin::Fallback {
+        "none"
     } else {
         "none from the server"
     }

@@ -8,7 +8,7 @@ use tracing::{debug, info, warn};
 use url::Url;
 
 use super::calls::{Calls, InFlight, Purpose};
-use super::configuration::ConfigurationClient;
+use super::configuration::{self, ConfigurationClient};
 use super::registration::{ASKED_LIFETIME, Answer, RegistrationClient};
 use super::secret::{CONFIGURATION, REQUEST, Secret};
 use super::server_clock::ServerClock;
@@ -43,9 +43,9 @@ impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
     pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
         let core = Core::open(settings.for_core(), now, |document| {
-            let document = ConfigurationDocument::from(document.clone());
-            document.check_is_configuration().map_err(|why| why.to_string())?;
-            Ok(document.read_leniently().0)
+            let whole =
+                configuration::restore(&ConfigurationDocument::from(document.clone()), &settings);
+            Ok(whole.map_err(|why| why.to_string())?.read_leniently().0)
         })?;
         let registrations = settings.resource("/registrations");
         Ok(Self {
@@ -55,7 +55,7 @@ impl Agent {
                 settings.retry_max,
                 core.is_restart(),
             ),
-            configuration: ConfigurationClient::new(&core, settings.retry_max),
+            configuration: ConfigurationClient::new(&core, &settings),
             server_clock: ServerClock::default(),
             calls: Calls::new(settings.timeout),
             core,

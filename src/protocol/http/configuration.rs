@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 use tracing::warn;
 
+use super::fallback::Fallback;
 use super::settings::Settings;
 use super::wire::{ConfigurationDocument, Target};
 use crate::agent::{Core, Job, JobName, Now};
@@ -33,14 +34,14 @@ pub(super) struct ConfigurationClient {
 }
 
 impl ConfigurationClient {
-    pub fn new(core: &Core, retry_max: Duration) -> Self {
+    pub fn new(core: &Core, settings: &Settings) -> Self {
         let mut client = Self {
-            fetch: Job::new(FETCH, retry_max),
+            fetch: Job::new(FETCH, settings.retry_max),
             ask_again: Backoff::new(ASK_AGAIN.0, ASK_AGAIN.1),
             unusable: None,
             skipped: Vec::new(),
         };
-        if let Some(document) = in_force(core) {
+        if let Some(document) = in_force(core, settings) {
             client.set_skipped(&document.read_leniently().1);
         }
         client
@@ -64,9 +65,10 @@ impl ConfigurationClient {
         document: &ConfigurationDocument,
     ) -> Result<(), Problem> {
         check_targets(settings, document)?;
-        let whole = document.applied_to(in_force(core).as_ref())?;
+        let whole = document.applied_to(in_force(core, settings).as_ref())?;
         let (configuration, faults) = whole.read_leniently();
-        core.handle_configuration(now, configuration, whole.into());
+        let kept = to_keep(core, settings, document, whole)?;
+        core.handle_configuration(now, configuration, kept.into());
         self.unusable = None;
         self.set_skipped(&faults);
         Ok(())
@@ -117,17 +119,19 @@ impl ConfigurationClient {
             })?;
         let refused = |why: String| format!("the fetched configuration is refused: {why}");
         check_targets(settings, &document).map_err(|problem| refused(problem.detail))?;
-        let merged = document.merged_with(in_force(core).as_ref());
+        let merged = document.merged_with(in_force(core, settings).as_ref());
         let whole = merged.map_err(|invalid| refused(invalid.to_string()))?;
         let (configuration, mut faults) = whole.read_leniently();
         faults.extend(document.scope_fault());
         if let Some(fault) = faults.first().filter(|_| !configuration.has_triggers()) {
             return Err(refused(fault.to_string()));
         }
+        let kept = to_keep(core, settings, &document, whole);
+        let kept = kept.map_err(|invalid| refused(invalid.to_string()))?;
         self.set_skipped(&faults);
         // The same configuration fetched again disturbs no trigger.
-        if in_force(core).as_ref() != Some(&whole) {
-            core.handle_configuration(now, configuration, whole.into());
+        if given(core).as_ref() != Some(&kept) {
+            core.handle_configuration(now, configuration, kept.into());
         }
         Ok(())
     }
@@ -145,7 +149,39 @@ impl ConfigurationClient {
     }
 }
 
-fn in_force(core: &Core) -> Option<ConfigurationDocument> {
+/// The whole configuration that a document in the store stands for.
+pub(super) fn restore(
+    kept: &ConfigurationDocument,
+    settings: &Settings,
+) -> Result<ConfigurationDocument, Invalid> {
+    kept.merged_with(settings.fallback.as_ref().map(Fallback::document))
+}
+
+fn in_force(core: &Core, settings: &Settings) -> Option<ConfigurationDocument> {
+    match given(core) {
+        Some(kept) => restore(&kept, settings).ok(),
+        None => settings.fallback.as_ref().map(|fallback| fallback.document().clone()),
+    }
+}
+
+/// An update of the fallback is stored as an update, so that nothing of the fallback ever passes
+/// for the server's word, and the operator can still change the rest.
+fn to_keep(
+    core: &Core,
+    settings: &Settings,
+    document: &ConfigurationDocument,
+    whole: ConfigurationDocument,
+) -> Result<ConfigurationDocument, Invalid> {
+    let earlier = given(core);
+    let rests_on_fallback =
+        settings.fallback.is_some() && earlier.as_ref().is_none_or(|it| it.is_update());
+    match rests_on_fallback && document.is_update() {
+        true => document.joined_to(earlier.as_ref()),
+        false => Ok(whole),
+    }
+}
+
+fn given(core: &Core) -> Option<ConfigurationDocument> {
     core.configuration_document().cloned().map(ConfigurationDocument::from)
 }
 

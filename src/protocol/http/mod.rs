@@ -8,6 +8,7 @@ mod callbacks;
 mod calls;
 mod configuration;
 mod encode;
+mod fallback;
 mod registration;
 mod secret;
 mod server_clock;
@@ -18,5 +19,6 @@ mod verdict;
 pub(crate) mod wire;
 
 pub use adapter::Agent;
+pub use fallback::{Fallback, FallbackError};
 pub(crate) use secret::Secret;
 pub use settings::Settings;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use url::Url;
 
+use super::fallback::Fallback;
 use super::secret::Secret;
 use crate::agent::store::Durability;
 use crate::agent::{self, Capabilities, Seeds};
@@ -41,6 +42,8 @@ pub struct Settings {
     pub retry_max: Duration,
     /// Whether messages carry the member `ext`.
     pub extensions: bool,
+    /// In force until a server has given a configuration. Without either, only alerts are recorded.
+    pub fallback: Option<Fallback>,
     pub(crate) durability: Durability,
     pub(crate) keeps_notices: bool,
     /// All the randomness that the agent will ever use.
@@ -64,6 +67,7 @@ impl Settings {
             timeout: Duration::from_secs(10),
             retry_max: Duration::from_secs(30),
             extensions: true,
+            fallback: None,
             durability: Durability::Synced,
             keeps_notices: false,
             entropy: crate::support::system::entropy(),
@@ -90,6 +94,7 @@ impl Settings {
             sync_within: self.sync_within,
             max_fix_age: self.max_fix_age,
             retry_max: self.retry_max,
+            fallback: self.fallback.as_ref().map(Fallback::configuration),
             keeps_notices: self.keeps_notices,
             capabilities: Capabilities {
                 status: true,

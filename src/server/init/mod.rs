@@ -109,6 +109,7 @@ impl Plan {
             ("dispatch.token", SECRET, token()),
             ("device.token", SECRET, device_token.clone()),
             ("device/lmc.toml", PUBLIC, fill(include_str!("lmc.toml"))),
+            ("device/reporting.json", PUBLIC, REPORTING.into()),
             ("device/ca.pem", PUBLIC, authority),
             ("device/token", SECRET, device_token),
         ])

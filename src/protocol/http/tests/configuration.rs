@@ -150,7 +150,7 @@ fn a_server_without_a_usable_configuration_still_gets_emergencies() {
         harness.power_cut();
         harness.tell("emergency-alert");
         assert_eq!(harness.reports(), ["0:emergency-alert"]);
-        assert!(harness.status().problems[0].contains(problem), "{:?}", harness.status().problems);
+        assert!(harness.status().problems[1].contains(problem), "{:?}", harness.status().problems);
     }
 }
 

@@ -4,6 +4,7 @@ mod alerts;
 mod areas;
 mod belief;
 mod configuration;
+mod fallback;
 mod harness;
 mod history;
 mod links;

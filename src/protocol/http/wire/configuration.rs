@@ -87,7 +87,7 @@ impl ConfigurationDocument {
     /// Like [`merged_with`](Self::merged_with), but refuses a configuration that has a fault.
     /// A fault that an update merely leaves in place is not the update's.
     pub fn applied_to(&self, current: Option<&Self>) -> Result<Self, Invalid> {
-        let updated = current.filter(|_| self.scope() == Ok(Some(Scope::Update)));
+        let updated = current.filter(|_| self.is_update());
         let known = updated.map(|current| current.read_leniently().1).unwrap_or_default();
         let is_own = |fault: &Invalid| !known.contains(fault) || self.has_member(&fault.member);
         let full = self.scope().and_then(|_| self.merged_with(current))?;
@@ -98,7 +98,7 @@ impl ConfigurationDocument {
     /// It has no scope and names nobody, so two that mean the same are equal.
     pub fn merged_with(&self, current: Option<&Self>) -> Result<Self, Invalid> {
         self.check_is_configuration()?;
-        let updated = current.filter(|_| self.scope() == Ok(Some(Scope::Update)));
+        let updated = current.filter(|_| self.is_update());
         let mut full = updated.map_or(Value::Null, |current| current.0.clone());
         merge(&mut full, &self.0);
         if let Some(members) = full.as_object_mut() {
@@ -117,6 +117,17 @@ impl ConfigurationDocument {
             ));
         }
         Ok(Self(full))
+    }
+
+    pub fn is_update(&self) -> bool {
+        self.scope() == Ok(Some(Scope::Update))
+    }
+
+    /// The one update that does what `earlier` and then this one do.
+    pub fn joined_to(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        let mut joined = self.merged_with(earlier)?;
+        joined.0["configScope"] = "UPDATE".into();
+        Ok(joined)
     }
 
     fn scope(&self) -> Result<Option<Scope>, Invalid> {
