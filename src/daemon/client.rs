@@ -12,6 +12,9 @@ use crate::support::exchange::{self, Call, CallError, Outcome, Response};
 use crate::support::net::{self, Client, Proxy, Redirects};
 use crate::support::system::Stopwatch;
 
+/// The token of the first repeat may have been on its way already when all were revoked.
+const MAX_REPEATS: u32 = 2;
+
 pub(super) struct AuthenticatedClient {
     tls: ClientConfig,
     proxy: Option<Proxy>,
@@ -72,7 +75,7 @@ impl AuthenticatedClient {
 }
 
 impl Sender {
-    /// After a 401 the call is repeated once with a new token, within its own timeout. The agent
+    /// After a 401 the call is repeated with a new token, within its own timeout. The agent
     /// then never hears of the 401, and so a token's end costs no live report.
     async fn send(self, call: Call, token: Option<Token>) -> Outcome {
         // Every try of an alert asks for a new connection, and few other calls do.
@@ -82,18 +85,23 @@ impl Sender {
         let replace = async |refused: Option<&Token>| {
             timeout(time_left(), self.tokens.replace(refused, urgency)).await.ok().flatten()
         };
-        let token = match token {
+        let mut token = match token {
             Some(token) => token,
             None => replace(None).await.ok_or_else(|| self.no_token())?,
         };
-        let response =
-            self.send_with(Call { timeout: time_left(), ..call.clone() }, &token).await?;
-        if response.status() == StatusCode::UNAUTHORIZED
-            && let Some(token) = replace(Some(&token)).await
-        {
-            return self.send_with(Call { timeout: time_left(), ..call.clone() }, &token).await;
+        let mut repeats = 0..MAX_REPEATS;
+        loop {
+            let response =
+                self.send_with(Call { timeout: time_left(), ..call.clone() }, &token).await?;
+            if response.status() == StatusCode::UNAUTHORIZED
+                && repeats.next().is_some()
+                && let Some(new) = replace(Some(&token)).await
+            {
+                token = new;
+            } else {
+                return Ok(response);
+            }
         }
-        Ok(response)
     }
 
     async fn send_with(&self, mut call: Call, token: &str) -> Outcome {

@@ -284,6 +284,22 @@ fn the_issuer_is_not_called_while_the_link_is_down() {
 }
 
 #[test]
+fn a_report_stays_live_when_its_second_token_is_refused_too() {
+    let mut harness = Harness::start("");
+    let (file, mut next) = (harness.device.path("token"), ["second", "third"].into_iter());
+    harness.server.script(move |request| {
+        let token = request.is("POST", "/locationreports").then(|| next.next())??;
+        fs::write(&file, token).unwrap();
+        Some(Reply::status(401))
+    });
+    harness.drive(1);
+    harness.device.wait_for(|status| status["delivered_live"] == 1);
+    let reports = harness.server.requests("POST", "/locationreports");
+    assert_eq!(reports.last().unwrap().header("authorization"), Some("Bearer third"));
+    assert!(!harness.agent.log().contains("off network"));
+}
+
+#[test]
 fn a_fault_in_the_table_names_its_key() {
     let refresh = "oauth.refresh-token-file = 'refresh.token'";
     for (keys, words) in [
