@@ -6,12 +6,13 @@ import os
 import shutil
 import socket
 import struct
+import subprocess
 import termios
 import threading
 import tty
 from collections.abc import Callable
 
-from harness import DEVICE, NOBODY, UNIT, Agent, Harness, epoch, eventually, says
+from harness import DEVICE, LMC, NOBODY, UNIT, Agent, Harness, epoch, eventually, says
 
 TIOCSLCKTRMIOS = 0x5457
 MODEM_REPLIES = {b"AT+CEREG?": b'+CEREG: 2,1,"1A2B","01A2D001",8', b"AT+COPS?": b'+COPS: 0,2,"00300030003100300031",8'}
@@ -128,6 +129,24 @@ def new_address(harness: Harness) -> None:
     agent.stop()
 
 
+def probe_by_root(harness: Harness) -> None:
+    """A refresh token that root renewed would be saved where the agent's user cannot read it."""
+    folder = harness.folder / "probe"
+    folder.mkdir()
+    (folder / "lmc.toml").write_text(
+        """identity.mc-service-ids = ["sip:unit7@mcptt.example.org"]
+        gnss.source = "../drive.nmea"
+        server.api-root = "http://127.0.0.1:8480"
+        oauth = { token-url = "http://127.0.0.1:8480/token", client-id = "unit7", refresh-token-file = "../token" }"""
+    )
+    shutil.chown(folder, NOBODY)
+    command = [LMC, "check", "--probe", "--config", "lmc.toml"]
+    said = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True, check=False).stdout
+    if "the issuer was not asked" not in said or len(list(folder.iterdir())) != 1:
+        raise RuntimeError(f"root has probed in another user's name: {said}")
+    print("root's probe leaves another user's tokens alone")
+
+
 with Harness() as running:
-    for check in modem_with_gnss, files_and_pipes, streams, datagrams, new_address:
+    for check in modem_with_gnss, files_and_pipes, streams, datagrams, new_address, probe_by_root:
         check(running)

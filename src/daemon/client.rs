@@ -37,11 +37,14 @@ impl AuthenticatedClient {
         tls: ClientConfig,
         proxy: Option<Proxy>,
         tokens: TokenSource,
-        secret: &Secret,
+        secret: Option<&Secret>,
     ) -> Self {
         let client = Client::through(proxy.clone(), tls.clone(), Redirects::Anywhere);
-        let secrets =
-            proxy.iter().flat_map(Proxy::secrets).chain([secret.as_str().into()]).collect();
+        let secrets = proxy
+            .iter()
+            .flat_map(Proxy::secrets)
+            .chain(secret.map(|it| it.as_str().into()))
+            .collect();
         Self {
             tls,
             proxy,

@@ -183,7 +183,8 @@ fn exchange(socket: &Path, request: &Value) -> io::Result<Value> {
     let mut stream = connect(socket).map_err(|error| {
         let is_absent = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused);
         let what = if is_absent { "no agent is running at" } else { "cannot reach the agent at" };
-        io::Error::other(format!("{what} {}: {error}", socket.display()))
+        let kind = if is_absent { ErrorKind::NotFound } else { ErrorKind::Other };
+        io::Error::new(kind, format!("{what} {}: {error}", socket.display()))
     })?;
     stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     let mut text = String::new();

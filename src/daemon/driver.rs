@@ -90,7 +90,12 @@ impl Driver {
         }
         let tokens = TokenSource::start(uplink.token);
         Ok(Self {
-            client: AuthenticatedClient::new(uplink.tls, uplink.proxy, tokens, agent.secret()),
+            client: AuthenticatedClient::new(
+                uplink.tls,
+                uplink.proxy,
+                tokens,
+                Some(agent.secret()),
+            ),
             agent,
             clock,
             sleep: SleepDetector::new(),

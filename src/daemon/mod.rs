@@ -8,6 +8,7 @@ pub(crate) mod control;
 mod driver;
 mod handle;
 mod metrics;
+mod probe;
 mod routes;
 mod snapshot;
 mod systemd;
@@ -24,6 +25,7 @@ pub(crate) use driver::Driver;
 #[cfg(feature = "tools")]
 pub(crate) use driver::Observer;
 pub(crate) use handle::Handle;
+pub(crate) use probe::{Finding, probe};
 pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;

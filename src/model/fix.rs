@@ -78,6 +78,20 @@ impl FixType {
     }
 }
 
+/// What tells an installer whether an antenna sees the sky, in words, as far as it is known.
+pub(crate) fn describe_quality(
+    fix_type: Option<&str>,
+    satellites_used: Option<u8>,
+    hdop: Option<f64>,
+) -> Vec<String> {
+    let parts = [
+        fix_type.map(|name| format!("{} fix", name.to_uppercase())),
+        satellites_used.map(|count| format!("satellites used: {count}")),
+        hdop.map(|hdop| format!("HDOP {hdop}")),
+    ];
+    parts.into_iter().flatten().collect()
+}
+
 /// One epoch of a receiver. What the receiver did not say is `None`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]

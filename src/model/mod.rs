@@ -16,6 +16,7 @@ pub(crate) use criteria::{
     Adaptive, Configuration, Criteria, Edge, Items, Profile, Rule, Signal, Trigger, TriggerKind,
 };
 pub use event::{Emergency, Event, EventError};
+pub(crate) use fix::describe_quality;
 pub use fix::{Fix, FixType, Position};
 pub(crate) use identity::is_same_identity;
 pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};

@@ -12,6 +12,7 @@ mod limits;
 mod link;
 mod oauth;
 mod privacy;
+mod probe;
 mod proxy;
 mod receivers;
 mod sources;

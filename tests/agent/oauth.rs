@@ -317,3 +317,16 @@ fn a_fault_in_the_table_names_its_key() {
         assert_has(&Site::new(&keys, 1).device.lmc(&["check"]).failure(2), words);
     }
 }
+
+#[test]
+fn a_probe_never_costs_the_agent_its_refresh_token() {
+    let site = Site::refreshing();
+    site.device.write("gnss", epochs(0..3));
+    site.device.set("gnss.loop = true");
+    let probe = || site.device.lmc(&["check", "--probe"]).stdout;
+    assert_has(&probe(), "takes the token");
+    let _agent = site.start();
+    site.wait_for_token(2);
+    assert_has(&probe(), "takes the token");
+    assert_eq!(site.ledger().issued, 2);
+}

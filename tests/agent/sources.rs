@@ -84,13 +84,8 @@ fn a_receiver_that_is_absent_or_unplugged_is_named_and_taken_up_later() {
     }
 }
 
-#[test]
-fn a_modem_puts_its_cell_in_reports_and_says_when_the_network_goes() {
-    let server = Mock::start(every_fix());
-    let device = Device::new(&server.url);
-    device.set("modem.port = 'modem'");
-    let (mut modem, _far) = pty_at(&device.path("modem"));
-    let mut port = modem.try_clone().unwrap();
+/// One that is registered on LTE.
+pub fn answer_as_modem(mut port: std::fs::File) {
     std::thread::spawn(move || {
         for command in BufReader::new(port.try_clone().unwrap()).split(b'\r').map_while(Result::ok)
         {
@@ -103,6 +98,15 @@ fn a_modem_puts_its_cell_in_reports_and_says_when_the_network_goes() {
             let _ = port.write_all(format!("\r\n{answer}\r\n").as_bytes());
         }
     });
+}
+
+#[test]
+fn a_modem_puts_its_cell_in_reports_and_says_when_the_network_goes() {
+    let server = Mock::start(every_fix());
+    let device = Device::new(&server.url);
+    device.set("modem.port = 'modem'");
+    let (mut modem, _far) = pty_at(&device.path("modem"));
+    answer_as_modem(modem.try_clone().unwrap());
     let mut harness = Harness { receiver: device.plug_in(), agent: device.start(), device, server };
     harness.device.wait_until_configured();
     harness.device.wait_for(|status| status["serving_cells"][0].is_string());

@@ -1,5 +1,6 @@
 //! The agent's command line.
 
+mod check;
 mod event;
 mod export;
 mod fixes;
@@ -34,8 +35,7 @@ enum Command {
     Status(status::Args),
     Event(event::Args),
     Export(export::Args),
-    /// Check a configuration, and the files that it names
-    Check(AgentFile),
+    Check(check::Args),
     #[cfg(feature = "tools")]
     #[command(flatten)]
     Tool(Box<tools::Command>),
@@ -61,7 +61,7 @@ pub fn main() -> ExitCode {
     let result = match command {
         Command::Fixes(args) => fixes::run(args),
         Command::Run(file) => run::run(&file),
-        Command::Check(file) => run::check(&file),
+        Command::Check(args) => check::run(args),
         Command::Status(args) => status::run(args),
         Command::Event(args) => event::run(args),
         Command::Export(args) => export::run(args),

@@ -104,12 +104,7 @@ fn fix(status: &Status) -> String {
 
 fn quality(status: &Status) -> Vec<String> {
     let Some(fix) = &status.fix else { return Vec::new() };
-    let parts = [
-        fix.fix_type.as_ref().map(|name| format!("{} fix", name.to_uppercase())),
-        fix.satellites_used.map(|count| format!("satellites used: {count}")),
-        fix.hdop.map(|hdop| format!("HDOP {hdop}")),
-    ];
-    parts.into_iter().flatten().collect()
+    crate::model::describe_quality(fix.fix_type.as_deref(), fix.satellites_used, fix.hdop)
 }
 
 fn no_criteria(status: &Status) -> &'static str {

@@ -104,14 +104,15 @@ impl SentenceCache {
         self.given != self.latest
     }
 
-    /// The new sentences that have a time, oldest first. The others follow even if they are
-    /// unchanged, as a GSA often is from one epoch to the next.
+    /// The new sentences that have a time, oldest first. The other new ones follow, and GSA
+    /// in any case, as it is often the same from one epoch to the next.
     fn take(&mut self) -> Option<String> {
         let mut lines: Vec<_> = self.timed_news().collect();
         lines.sort_by_key(|line| time_of(line));
         let is_epoch = !lines.is_empty();
         let untimed = self.latest.lines().filter(|line| time_of(line).is_none());
-        lines.extend(untimed.filter(|line| is_epoch || !has_line(&self.given, line)));
+        let is_repeated = |line: &str| is_epoch && line.get(3..6) == Some("GSA");
+        lines.extend(untimed.filter(|line| is_repeated(line) || !has_line(&self.given, line)));
         let text: String = lines.into_iter().flat_map(|line| [line, "\r\n"]).collect();
         self.given.clone_from(&self.latest);
         (!text.is_empty()).then_some(text)
@@ -142,15 +143,18 @@ mod tests {
 
     #[test]
     fn what_was_there_before_is_never_given() {
-        let mut cache = SentenceCache::new("$GPRMC,01\r\n$GPGGA,01");
-        assert_eq!((cache.update("$GPGGA,01\r\n$GPRMC,01"), cache.take()), (None, None));
-        assert_eq!(cache.update("$GPRMC,01\r\n$GPGGA,09"), None);
+        let mut cache = SentenceCache::new("$GPRMC,01\r\n$GPGGA,01\r\n$GPVTG,N");
+        assert_eq!(
+            (cache.update("$GPVTG,N\r\n$GPGGA,01\r\n$GPRMC,01"), cache.take()),
+            (None, None)
+        );
+        assert_eq!(cache.update("$GPRMC,01\r\n$GPGGA,09\r\n$GPVTG,N"), None);
         assert_eq!(cache.take().unwrap(), "$GPGGA,09\r\n");
         assert!(!cache.has_news());
     }
 
     #[test]
-    fn epochs_without_a_pause_are_each_given_once_with_their_unchanged_sentences() {
+    fn epochs_without_a_pause_are_each_given_once_with_their_unchanged_gsa() {
         let mut cache = SentenceCache::new("");
         let mut stream = String::new();
         for (gga, rmc) in [(1, 1), (2, 1), (2, 2), (3, 3)] {

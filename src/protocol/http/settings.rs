@@ -114,7 +114,7 @@ impl Settings {
     }
 
     /// A resource of the reporting API, such as `/registrations`.
-    pub(super) fn resource(&self, path: &str) -> Url {
+    pub(crate) fn resource(&self, path: &str) -> Url {
         below(&self.api_root, &format!("{REPORTING_API}{path}"))
     }
 }

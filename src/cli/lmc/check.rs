@@ -1,0 +1,46 @@
+//! `lmc check`.
+
+use std::io::{self, Write};
+
+use super::{AgentFile, Failure, block_on};
+use crate::daemon::{self, Config, Finding};
+
+/// Check a configuration, and the files that it names
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    file: AgentFile,
+    /// Also listen to the receiver and the modem for a few seconds, and try the server
+    #[arg(long)]
+    probe: bool,
+}
+
+pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
+    let config = Config::load(&file.config)?;
+    let Config { settings, gnss, modem, .. } = &config;
+    for warning in gnss.warning().into_iter().chain(modem.as_ref().and_then(|it| it.warning())) {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
+    let (path, users) = (file.config.display(), settings.mc_service_ids.join(", "));
+    let (source, server) = (&gnss.source, &settings.api_root);
+    writeln!(io::stdout(), "{path} is valid: {users} reads {source} and reports to {server}")?;
+    if !probe {
+        return Ok(());
+    }
+    let findings = block_on(async { daemon::probe(config).await.map_err(Failure::failed) })?;
+    let printed = findings.iter().try_for_each(print);
+    let failed: Vec<_> = findings.iter().filter(|it| it.found.is_err()).map(|it| it.part).collect();
+    if failed.is_empty() {
+        return Ok(printed?);
+    }
+    Err(Failure::failed(format!("the probe failed for: {}", failed.join(", "))))
+}
+
+fn print(Finding { part, found }: &Finding) -> io::Result<()> {
+    let (result, text) = match found {
+        Ok(text) => ("ok", text),
+        Err(text) => ("FAILED", text),
+    };
+    // It quotes the server and the modem, whose text must not steer a terminal.
+    writeln!(io::stdout(), "{part:<9} {result:<7} {}", text.replace(char::is_control, " "))
+}
