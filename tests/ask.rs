@@ -5,9 +5,11 @@ pub mod common;
 use std::fs::{self, File};
 use std::process::Command;
 
-use common::{Device, Finished, LMC, Lms, Process, Receiver, USER, every_fix, finish, wait_until};
+use common::{
+    Device, Finished, LMC, Lms, Mock, Process, Receiver, Reply, USER, every_fix, finish, wait_until,
+};
 use rustix::process::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 struct Chain {
     lms: Lms,
@@ -62,14 +64,14 @@ fn command(lms: &Lms, arguments: &str) -> Command {
 fn seconds(lines: &str) -> Vec<u32> {
     let second = |line| {
         let point: Value = serde_json::from_str(line).unwrap();
-        common::second_of(&serde_json::json!({ "locTimestamp": point["time"] }))
+        common::second_of(&json!({ "locTimestamp": point["time"] }))
     };
     lines.lines().map(second).collect()
 }
 
 #[test]
 fn history_comes_once_and_newest_first_from_a_device_with_or_without_extensions() {
-    for keys in ["", "server.extensions = false"] {
+    for keys in ["", "server.extensions = false", "callback.enabled = false"] {
         let chain = Chain::start(keys, 45);
         let status: Value = serde_json::from_str(&chain.ask("status --json").success()).unwrap();
         assert_eq!((&status["stored"], &status["user"]), (&45.into(), &USER.into()));
@@ -81,6 +83,39 @@ fn history_comes_once_and_newest_first_from_a_device_with_or_without_extensions(
         );
         assert_eq!(seconds(&chain.ask("history --json").success()), Vec::from_iter((0..48).rev()));
         chain.device.wait_for(|status| status["stored"] == 0);
+    }
+}
+
+#[test]
+fn a_requester_polls_if_told_to_or_if_the_server_will_not_or_cannot_call_it() {
+    let chain = Chain::start("callback.enabled = false", 45);
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let unanswered = format!("--advertise http://{}", silent.local_addr().unwrap());
+    for flags in ["--poll", "--advertise https://requester.invalid", &unanswered] {
+        let history = chain.ask(&format!("history --json {flags}")).success();
+        assert_eq!(seconds(&history), Vec::from_iter((0..48).rev()), "{flags}");
+    }
+}
+
+#[test]
+fn a_requester_that_must_poll_says_so_if_the_server_offers_no_poll() {
+    let server = Mock::start(every_fix());
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("token"), "token").unwrap();
+    let answers: [fn() -> Reply; 2] = [
+        || Reply::json(201, &json!({})).with("Location", "/lms-information/v1/requests/1"),
+        || {
+            Reply::json(
+                403,
+                &json!({ "detail": "locationNotificationUri: its host is not allowed" }),
+            )
+        },
+    ];
+    for answer in answers {
+        server.script(move |_| Some(answer()));
+        let mut ask = Command::new(LMC);
+        ask.args(["ask", "location", USER, "--poll", "--api-root", &server.url, "--token-file"]);
+        assert!(finish(ask.arg(folder.path().join("token"))).failure(1).contains("offers no poll"));
     }
 }
 
@@ -101,8 +136,17 @@ fn a_label_stays_text_in_every_format() {
 
 #[test]
 fn ctrl_c_cancels_at_the_device_and_leaves_a_whole_document() {
-    let chain = Chain::start("", 45);
-    let mut asking = chain.start_asking("history --min-interval 3600 --format geojson");
+    cancel_with_ctrl_c(&Chain::start("", 45), "");
+}
+
+#[test]
+fn ctrl_c_cancels_where_both_the_device_and_the_requester_poll() {
+    cancel_with_ctrl_c(&Chain::start("callback.enabled = false", 45), " --poll");
+}
+
+fn cancel_with_ctrl_c(chain: &Chain, flags: &str) {
+    let mut asking =
+        chain.start_asking(&format!("history --min-interval 3600 --format geojson{flags}"));
     wait_until("the first page", || chain.answer().contains("Point"));
     asking.signal(Signal::INT);
     assert_eq!(asking.wait().code(), Some(1));
@@ -123,8 +167,12 @@ fn with_the_device_gone_a_timeout_gives_what_the_server_holds() {
 
 #[test]
 fn watch_prints_each_new_report_until_it_is_interrupted() {
+    ["watch --json", "watch --json --poll"].into_iter().for_each(watch_three_reports);
+}
+
+fn watch_three_reports(arguments: &str) {
     let mut chain = Chain::start("", 1);
-    let mut watching = chain.start_asking("watch --json");
+    let mut watching = chain.start_asking(arguments);
     chain.lms.process.wait_for_log("asks for each new report");
     chain.receiver.drive(3);
     wait_until("three reports", || chain.answer().matches('\n').count() == 3);

@@ -113,6 +113,16 @@ fn without_a_configuration_the_fleet_brings_its_own_server() {
 }
 
 #[test]
+fn a_fleet_without_callbacks_is_asked_for_its_history_by_poll() {
+    let mut command = fleet("--no-callbacks --duration 12s --drop 2s..12s --json");
+    let run = finish(command.env("RUST_LOG", "info"));
+    assert!(!run.stderr.contains("listening for the server"));
+    let summary = parse(&run.success());
+    let [reports, live, history] = counts(&summary, ["reports", "live", "history"]);
+    assert!(history > 0 && live + history == reports, "{summary}");
+}
+
+#[test]
 fn what_no_server_fetches_is_stored_or_discarded_and_not_lost() {
     let harness = Harness::new(&[("fetch-history = true", "fetch-history = false")]);
     edit(&harness.path("lmc.toml"), "[store]", "[store]\nmax-reports = 2");

@@ -92,6 +92,7 @@ fn each_report_ends_in_one_place() {
     let outage = [("30500ms", "link-down"), ("60500ms", "link-up")];
     let cases = [
         ("", [91, 30, 0, 0]),
+        ("link = { nat = true }", [91, 30, 0, 0]),
         ("fetch-history = false", [91, 0, 30, 0]),
         ("agent = { max-reports = 10 }", [91, 10, 0, 20]),
     ];
@@ -100,6 +101,19 @@ fn each_report_ends_in_one_place() {
         assert_eq!(counts(&output, ["live", "history", "stored", "discarded"]), places, "{head}");
         assert_eq!(counts(&output, ["fixes", "reports", "lost", "duplicates"]), [61, 121, 0, 0]);
     }
+}
+
+#[test]
+fn behind_nat_a_request_that_is_lost_with_its_poll_is_delivered_again_and_acted_on_once() {
+    let folder = Folder::new();
+    folder.write("fast.json", r#"{"triggeringCriteria": {}}"#);
+    let events = [("10s", "link-blackhole"), ("11s", "request-location"), ("12s", "link-up")];
+    let output = folder.play(&scenario("link = { nat = true }", &events), &["--out", "out"]);
+    assert_eq!(counts(&output, ["reports", "live", "duplicates"]), [1, 1, 0]);
+    let wire = folder.read("out/wire.jsonl");
+    let lines = wire.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let requests = lines.filter(|line| line["schema"] == "LocationRequest");
+    assert_eq!(Vec::from_iter(requests.map(|line| line["delivered"].clone())), [false, true]);
 }
 
 #[test]

@@ -73,6 +73,15 @@ fn a_second_server_on_the_same_store_is_refused() {
     let lms = Lms::start(&every_fix(), "");
     let second = finish(Command::new(LMS).args(["serve", "--config"]).arg(lms.path("lms.toml")));
     assert!(second.failure(1).contains("another server is using this store"));
+
+    std::os::unix::fs::symlink("lms.db", lms.path("link.db")).unwrap();
+    let keys = std::fs::read_to_string(lms.path("lms.toml")).unwrap();
+    std::fs::write(lms.path("link.toml"), format!("store = 'link.db'\n{keys}")).unwrap();
+    let mut linked = Command::new(LMS);
+    linked.args(["serve", "--config"]).arg(lms.path("link.toml"));
+    let mut linked = common::Process::spawn(&mut linked, &lms.path("link.log"));
+    assert_eq!(linked.wait().code(), Some(1));
+    assert!(linked.log().contains("another server is using this store"));
 }
 
 #[test]

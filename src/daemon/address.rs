@@ -1,17 +1,14 @@
 //! The address at which the server can call the agent.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use rustls::ServerConfig;
 use tracing::info;
 use url::Url;
 
-use crate::support::net::source_address;
-
-/// A registration must have callback URIs even if callbacks are off. This name never resolves (RFC
-/// 6761).
-const NO_CALLBACKS: &str = "https://no-callbacks.invalid";
+use crate::protocol::http::Settings;
+use crate::support::net::{is_loopback, source_address};
 
 #[derive(Clone)]
 pub(crate) struct Callbacks {
@@ -24,17 +21,23 @@ pub(super) struct Address {
     root: Url,
     /// Whether the agent has yet to be told of `root`.
     is_new: bool,
-    /// Set if the listener is on a wildcard, and so the address is whichever leads to the server.
+    /// Set if the address is whichever leads to the server: for a listener on a wildcard, or for polls.
     wildcard: Option<IpAddr>,
+    /// Without callbacks the root stays as it is, but an open poll ends with the address.
+    has_callbacks: bool,
+    own: Option<IpAddr>,
     server: Vec<SocketAddr>,
 }
 
 impl Address {
     /// `callbacks.listen` must be the address as bound.
-    pub fn new(callbacks: Option<&Callbacks>) -> Self {
+    pub fn new(callbacks: Option<&Callbacks>, server: &Url) -> Self {
         let parse = |text: &str| Url::parse(text).expect("a scheme and an address make a URL");
         let (root, wildcard) = match callbacks {
-            None => (parse(NO_CALLBACKS), None),
+            None => (
+                parse(Settings::NO_CALLBACKS),
+                (!is_loopback(server)).then_some(Ipv6Addr::UNSPECIFIED.into()),
+            ),
             Some(Callbacks { advertise: Some(root), .. }) => (root.clone(), None),
             Some(Callbacks { listen, tls, .. }) => {
                 let scheme = if tls.is_some() { "https" } else { "http" };
@@ -46,7 +49,14 @@ impl Address {
                 )
             }
         };
-        Self { root, is_new: true, wildcard, server: Vec::new() }
+        Self {
+            root,
+            is_new: true,
+            wildcard,
+            has_callbacks: callbacks.is_some(),
+            own: None,
+            server: Vec::new(),
+        }
     }
 
     pub fn can_change(&self) -> bool {
@@ -68,11 +78,13 @@ impl Address {
         if let Some(own) =
             self.server.iter().filter(can_listen).find_map(|server| source_address(server).ok())
         {
-            let before = self.root.clone();
-            self.root.set_ip_host(own).expect("an HTTP URL has a host");
-            if self.root != before {
+            let before = self.own.replace(own);
+            if self.has_callbacks {
+                self.root.set_ip_host(own).expect("an HTTP URL has a host");
+            }
+            if before != Some(own) {
                 info!("this device's address towards the server is {own}");
-                self.is_new = true;
+                self.is_new |= self.has_callbacks || before.is_some();
             }
         }
         std::mem::take(&mut self.is_new).then(|| self.root.clone())

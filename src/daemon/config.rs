@@ -49,8 +49,7 @@ struct Tables {
     modem: Option<ModemTable>,
     server: Server,
     oauth: Option<OAuthKeys>,
-    #[serde(default)]
-    callback: Callback,
+    callback: Option<Callback>,
     #[serde(default)]
     reporting: Reporting,
     #[serde(default)]
@@ -152,8 +151,11 @@ impl Config {
         }
         let settings = tables.settings(file, store)?;
         let mut uplink = tables.server.uplink(file, &settings, tables.oauth.as_ref())?;
-        uplink.callbacks =
-            tables.callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
+        // With a server on another machine, most devices are behind NAT, and poll.
+        let by_default = net::is_loopback(&settings.api_root).then(Callback::default);
+        if let Some(callback) = tables.callback.as_ref().or(by_default.as_ref()) {
+            uplink.callbacks = callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
+        }
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
         Ok(Self { settings, uplink, gnss: tables.gnss, modem, control_socket, metrics })
     }
@@ -267,11 +269,8 @@ impl Callback {
         if is_local_only && !net::is_loopback(api_root) {
             let key = if advertise.is_some() { "callback.advertise" } else { "callback.listen" };
             let why = "a server on another machine cannot reach a loopback address; listen on 0.0.0.0, \
-                       or behind NAT set callback.enabled = false and use AUTOMATIC upload";
-            let fault = file.fault(key, why);
-            // With no [callback] at all, it is the server's address that calls for one.
-            let line = fault.line.or(file.fault("server.api-root", why).line);
-            return Err(FileError { line, ..fault });
+                       or remove [callback] or set callback.enabled = false, and the agent polls";
+            return Err(file.fault(key, why));
         }
         if self.tls.is_none() && !listen.ip().is_loopback() && !allow_plain_http {
             return Err(file.fault(

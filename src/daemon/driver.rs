@@ -82,11 +82,15 @@ impl Driver {
             info!("listening for the server on {address}");
             listener.spawn(callbacks::serve(socket, agent.secret().clone(), handle.clone()));
         }
-        let mut address = Address::new(uplink.callbacks.as_ref());
+        let mut address = Address::new(uplink.callbacks.as_ref(), &next_hop);
         let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
-        if address.can_change() {
+        let mut look_ups = JoinSet::new();
+        if address.can_change() && uplink.callbacks.is_some() {
+            // The first registration needs the address.
             let server = timeout(START_TIMEOUT, address::look_up(next_hop.clone())).await;
             address.set_server(server.unwrap_or_default());
+        } else if address.can_change() {
+            look_ups.spawn(address::look_up(next_hop.clone()));
         }
         let tokens = TokenSource::start(uplink.token);
         Ok(Self {
@@ -110,7 +114,7 @@ impl Driver {
             handle,
             commands,
             calls: JoinSet::new(),
-            look_ups: JoinSet::new(),
+            look_ups,
             listener,
             observer: None,
         })
@@ -342,7 +346,9 @@ impl Driver {
         let now = self.catch_up();
         let deregistration = self.agent.stop(now);
         let acknowledgements = async {
-            while let Some(Ok((id, outcome))) = self.calls.join_next().await {
+            while self.agent.awaits_outcomes()
+                && let Some(Ok((id, outcome))) = self.calls.join_next().await
+            {
                 self.agent.handle_outcome(now, id, outcome);
             }
         };

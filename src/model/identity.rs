@@ -12,6 +12,24 @@ pub(crate) fn is_same_identity(a: &str, b: &str) -> bool {
         && percent_decode_str(a_user).eq(percent_decode_str(b_user))
 }
 
+/// Whether one of `ids` names the same party as `id`.
+pub(crate) fn has_identity(ids: &[String], id: &str) -> bool {
+    ids.iter().any(|known| is_same_identity(known, id))
+}
+
+/// For looking identities up: two have equal keys just if they name the same party.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct IdentityKey(String, Vec<u8>, Option<String>);
+
+impl From<&str> for IdentityKey {
+    fn from(uri: &str) -> Self {
+        parts(uri).map_or(Self(uri.into(), Vec::new(), None), |[scheme, user, host]| {
+            let user = percent_decode_str(user).collect();
+            Self(scheme.to_ascii_lowercase(), user, Some(host.to_ascii_lowercase()))
+        })
+    }
+}
+
 /// Scheme, user, and the host with all that follows it.
 fn parts(uri: &str) -> Option<[&str; 3]> {
     let (scheme, rest) = uri.split_once(':')?;

@@ -18,7 +18,7 @@ pub(crate) use criteria::{
 pub use event::{Emergency, Event, EventError};
 pub(crate) use fix::describe_quality;
 pub use fix::{Fix, FixType, Position};
-pub(crate) use identity::is_same_identity;
+pub(crate) use identity::{IdentityKey, has_identity, is_same_identity};
 pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};

@@ -67,7 +67,7 @@ pub(crate) fn list_devices(
 }
 
 fn describe_device(cx: &Context, parts: &Parts, key: &DeviceKey, device: &Device) -> Value {
-    let link = match device.callbacks(cx.now.time) {
+    let link = match device.callable_registration(cx.now.time) {
         Some(_) if device.retry.has_failed() => "out of reach",
         _ if device.is_registered(cx.now.time) => "registered",
         _ => "not registered",

@@ -3,8 +3,9 @@
 use tracing::info;
 
 use super::common::Context;
+use super::common::incoming::{Incoming, Ticket};
 use super::devices::message::{Arrival, top_level};
-use super::devices::{Channel, DeviceKey, Ended, Fetch, Payload};
+use super::devices::{Channel, DeviceKey, Devices, Ended, Fetch, Payload};
 use super::history::{Owner, Transfer, missing};
 use super::parts::Parts;
 use super::requesters::TargetId;
@@ -12,6 +13,7 @@ use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
 use crate::support::exchange::{CallId, Outcome};
+use crate::support::problem::Problem;
 
 enum Purpose {
     /// With the count of changes that it brings the device up to.
@@ -91,6 +93,7 @@ impl DeviceCalls {
         for (key, targets) in waiting {
             self.start_next(cx, parts, &key, &targets);
         }
+        self.channel.handle_timeout(cx, &mut parts.devices);
     }
 
     /// Starts a device's most urgent call. `targets` wait for the device, oldest first.
@@ -187,21 +190,61 @@ impl DeviceCalls {
         outcome: &Outcome,
     ) {
         let ended = self.channel.handle_outcome(cx, &mut parts.devices, call, outcome);
-        let Some((key, purpose, ended)) = ended else { return };
-        match ended {
-            Ended::Answered(answer) => {
-                clear_pending(parts, &key, &purpose);
-                handle_answer(cx, parts, &key, purpose, *answer);
-            }
-            Ended::Refused(reason) => {
-                clear_pending(parts, &key, &purpose);
-                handle_refusal(parts, &key, purpose, &reason);
-            }
-            Ended::Failed { may_have_arrived } => {
-                // On a slow link the request may have arrived, and its pages be on their way.
-                if let (Purpose::History(number), false) = (purpose, may_have_arrived) {
-                    parts.transfers.end_numbered(&key, number);
-                }
+        ended.into_iter().for_each(|ended| handle_ended(cx, parts, ended));
+    }
+
+    /// A device's long poll, which may bring the answer to a call.
+    pub fn handle_poll(
+        &mut self,
+        cx: &mut Context,
+        parts: &mut Parts,
+        incoming: &Incoming,
+        id: &str,
+    ) -> Result<(), Problem> {
+        let ended = self.channel.handle_poll(cx, &mut parts.devices, incoming, id)?;
+        ended.into_iter().for_each(|ended| handle_ended(cx, parts, ended));
+        Ok(())
+    }
+
+    /// The device's registration is new or gone, so what was meant for the old one is void.
+    pub fn handle_new_registration(
+        &mut self,
+        cx: &mut Context,
+        parts: &mut Parts,
+        key: &DeviceKey,
+    ) {
+        parts.transfers.end(key);
+        self.channel.close_mailbox(cx, key);
+    }
+
+    pub fn retain_devices(&mut self, cx: &mut Context, devices: &Devices) {
+        self.channel.retain_devices(cx, devices);
+    }
+
+    /// The polls that wait for an answer.
+    pub fn tickets(&self) -> impl Iterator<Item = Ticket> {
+        self.channel.tickets()
+    }
+}
+
+fn handle_ended(
+    cx: &mut Context,
+    parts: &mut Parts,
+    (key, purpose, ended): (DeviceKey, Purpose, Ended),
+) {
+    match ended {
+        Ended::Answered(answer) => {
+            clear_pending(parts, &key, &purpose);
+            handle_answer(cx, parts, &key, purpose, *answer);
+        }
+        Ended::Refused(reason) => {
+            clear_pending(parts, &key, &purpose);
+            handle_refusal(parts, &key, purpose, &reason);
+        }
+        Ended::Failed { may_have_arrived } => {
+            // On a slow link the request may have arrived, and its pages be on their way.
+            if let (Purpose::History(number), false) = (purpose, may_have_arrived) {
+                parts.transfers.end_numbered(&key, number);
             }
         }
     }

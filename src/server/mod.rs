@@ -25,7 +25,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use common::Context;
 pub(crate) use common::Now;
 use common::access::{Caller, Partner, Secrets, User, Users};
-use common::incoming::Ticket;
+pub(crate) use common::incoming::Ticket;
 use common::outgoing::Schemas;
 use common::settings::CallbackHost;
 pub(crate) use common::settings::Settings;
@@ -91,7 +91,7 @@ impl Server {
         Gate::new(&self.cx)
     }
 
-    /// Answers a request that waits for nobody, as all of a device's do.
+    /// Answers a request that waits for nobody, as all of a device's do but its polls.
     pub fn handle_request(&mut self, now: Now, peer: IpAddr, request: &Request) -> Response {
         let ticket = self.take_request(now, peer, request);
         self.commit(now);
@@ -116,7 +116,8 @@ impl Server {
         self.cx.now = now;
         self.last_ticket = self.last_ticket.next();
         let ticket = self.last_ticket;
-        let answer = route::dispatch(&mut self.cx, &mut self.parts, ticket, peer, request);
+        let Self { cx, parts, device_calls, .. } = self;
+        let answer = route::dispatch(cx, parts, device_calls, ticket, peer, request);
         let answer = answer.unwrap_or_else(|problem| Some(problem.into()));
         self.cx.answers.extend(answer.map(|answer| (ticket, answer)));
         ticket
@@ -211,7 +212,10 @@ impl Server {
         let seconds = (self.cx.now.time.millis() / 1000).clamp(0, LAST_HTTP_DATE_S).cast_unsigned();
         let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(seconds));
         response.headers_mut().insert(DATE, date.try_into().expect("a date is ASCII"));
-        response.headers_mut().insert(ACCEPT_ENCODING, GZIP);
+        // An idle device pays for each byte of an empty poll's answer, all day.
+        if response.status() != StatusCode::NO_CONTENT {
+            response.headers_mut().insert(ACCEPT_ENCODING, GZIP);
+        }
         response
     }
 
@@ -222,6 +226,7 @@ impl Server {
         let Self { cx, parts, .. } = self;
         let tickets = (cx.answers.iter().map(|(ticket, _)| *ticket))
             .chain(parts.requesters.held_tickets())
+            .chain(self.device_calls.tickets())
             .chain(parts.cancels.tickets());
         cx.answers = tickets.map(|ticket| (ticket, refusal.clone().into())).collect();
         cx.outgoing.forget_all();
@@ -246,6 +251,7 @@ impl Server {
         if cx.store.delete_some_received_before(limit) == 0 {
             parts.devices.forget_silent(limit, cx.now.time);
             parts.transfers.retain_devices(&parts.devices);
+            self.device_calls.retain_devices(cx, &parts.devices);
             self.next_sweep = cx.now.uptime + SWEEP_PERIOD.min(retention);
         }
         cx.wake_at(self.next_sweep);

@@ -7,7 +7,7 @@ use super::common::access::Caller;
 use super::common::incoming::{Incoming, Ticket, read_page};
 use super::devices::message::{Arrival, check_sizes};
 use super::devices::{Configurations, DeviceKey, Devices, reporting};
-use super::history::{Cancels, Step, Transfers, missing};
+use super::history::{Cancels, Step, Transfer, Transfers, missing};
 use super::requesters::{Draft, Requesters, notifications};
 use super::store::{Store, StoreError};
 use crate::protocol::http::wire::information::Cancellation;
@@ -56,7 +56,10 @@ impl Parts {
         }
         let step =
             self.transfers.get_mut(&key).and_then(|t| t.handle_page(&message, cx.now.uptime));
-        self.receive(cx, &key, message, Arrival::Published, step);
+        let is_narrowed =
+            step.is_some() && self.transfers.get(&key).is_some_and(Transfer::is_narrowed);
+        let arrival = if is_narrowed { Arrival::Narrowed } else { Arrival::Published };
+        self.receive(cx, &key, message, arrival, step);
         Ok(json_response(StatusCode::CREATED, &receipt))
     }
 

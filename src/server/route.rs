@@ -11,12 +11,14 @@ use super::common::Context;
 use super::common::access::{Caller, RelaySecrets, Secrets, not_found};
 use super::common::incoming::{Incoming, Ticket};
 use super::common::outgoing::Schemas;
+use super::device_calls::DeviceCalls;
 use super::history::cancel_scope;
 use super::parts::Parts;
 use super::requesters::{self, Draft, RELAY_PATH};
 use super::{console, devices};
 use crate::protocol::http::wire::REPORTING_API;
 use crate::protocol::http::wire::information::INFORMATION_API;
+use crate::protocol::http::wire::poll::Query;
 use crate::support::exchange::{self, Request, Response};
 use crate::support::problem::Problem;
 
@@ -25,12 +27,14 @@ enum Route<'a> {
     Register,
     Renew(&'a str),
     Deregister(&'a str),
+    DevicePoll(&'a str),
     Report,
     Configuration,
     Request,
     Cancel(&'a str),
     Subscribe(Option<&'a str>),
     Unsubscribe(&'a str),
+    RequesterPoll(&'a str),
     Configure,
     Devices,
     Track(&'a str),
@@ -52,6 +56,9 @@ impl<'a> Route<'a> {
             (REPORTING_API, ["registrations", id]) => {
                 &[(M::PUT, Self::Renew(id)), (M::DELETE, Self::Deregister(id))]
             }
+            (REPORTING_API, ["polls", id]) => {
+                &[(M::GET, Self::DevicePoll(id)), (M::POST, Self::DevicePoll(id))]
+            }
             (REPORTING_API, ["locationreports"]) => &[(M::POST, Self::Report)],
             (REPORTING_API, ["configurations"]) => &[(M::GET, Self::Configuration)],
             (INFORMATION_API, ["requests"]) => &[(M::POST, Self::Request)],
@@ -60,6 +67,7 @@ impl<'a> Route<'a> {
             (INFORMATION_API, ["subscriptions", id]) => {
                 &[(M::PUT, Self::Subscribe(Some(id))), (M::DELETE, Self::Unsubscribe(id))]
             }
+            (INFORMATION_API, ["polls", id]) => &[(M::GET, Self::RequesterPoll(id))],
             (INFORMATION_API, ["configrequest"]) => &[(M::POST, Self::Configure)],
             (CONSOLE, ["devices"]) => &[(M::GET, Self::Devices)],
             (CONSOLE, ["devices", n, "track"]) => &[(M::GET, Self::Track(n))],
@@ -86,6 +94,12 @@ pub(crate) fn schemas_of(request: &Request) -> Option<Schemas> {
         Ok(Route::Configuration | Route::Configure) => "LocationConfiguration",
         Ok(Route::Request | Route::Cancel(_)) => "ClientOriginatingLocationRequest",
         Ok(Route::Subscribe(_) | Route::Unsubscribe(_)) => "LocationSubscriptionRequest",
+        Ok(Route::RequesterPoll(_)) => "LocationNotification",
+        Ok(Route::DevicePoll(_)) => {
+            let (_, status) = Query::of(request.uri()).ok()?.answers.unwrap_or_default();
+            let answer = if status.is_success() { "MCUELocation" } else { "ProblemDetails" };
+            return Some([answer, "LocationRequest"]);
+        }
         _ => return None,
     };
     Some([schema; 2])
@@ -124,6 +138,7 @@ impl Gate {
 pub(crate) fn dispatch(
     cx: &mut Context,
     parts: &mut Parts,
+    calls: &mut DeviceCalls,
     ticket: Ticket,
     peer: IpAddr,
     request: &Request,
@@ -137,7 +152,7 @@ pub(crate) fn dispatch(
     }
     let caller = Caller::of(request.headers(), &*cx.settings.secrets)?;
     let incoming = &Incoming { ticket, caller, peer, request };
-    let answer = serve(cx, parts, Route::of(method, path)?, incoming);
+    let answer = serve(cx, parts, calls, Route::of(method, path)?, incoming);
     // Only at this level, as a reason may quote a position.
     let answer = answer.inspect_err(|p| debug!("refused {}: {p}", incoming.caller.name()))?;
     Ok(answer.map(|response| exchange::compress_for(request, response)))
@@ -146,20 +161,23 @@ pub(crate) fn dispatch(
 fn serve(
     cx: &mut Context,
     parts: &mut Parts,
+    calls: &mut DeviceCalls,
     route: Route,
     incoming: &Incoming,
 ) -> Result<Option<Response>, Problem> {
     let caller = &incoming.caller;
-    let mut registered = |(response, reconnected): (Response, Option<_>)| {
-        reconnected.and_then(|key| parts.transfers.end(&key));
-        Some(response)
-    };
     match route {
-        Route::Register => devices::register(cx, &mut parts.devices, incoming).map(&mut registered),
-        Route::Renew(id) => devices::renew(cx, &mut parts.devices, incoming, id).map(registered),
-        Route::Deregister(id) => {
-            devices::deregister(cx, &mut parts.devices, incoming, id).map(registered)
+        Route::Register | Route::Renew(_) | Route::Deregister(_) => {
+            let (response, reconnected) = match route {
+                Route::Renew(id) => devices::renew(cx, &mut parts.devices, incoming, id),
+                Route::Deregister(id) => devices::deregister(cx, &mut parts.devices, incoming, id),
+                _ => devices::register(cx, &mut parts.devices, incoming),
+            }?;
+            reconnected.iter().for_each(|key| calls.handle_new_registration(cx, parts, key));
+            Ok(Some(response))
         }
+        Route::DevicePoll(id) => calls.handle_poll(cx, parts, incoming, id).map(|()| None),
+        Route::RequesterPoll(id) => parts.requesters.handle_poll(cx, incoming, id).map(|()| None),
         Route::Report => parts.report(cx, incoming).map(Some),
         Route::Configuration => parts.configurations.hand_out(&cx.settings, incoming).map(Some),
         Route::Configure => parts

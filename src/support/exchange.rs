@@ -1,12 +1,10 @@
 //! HTTP as plain values. The cores make and take these, and a driver only moves their bytes.
 
 use std::borrow::Cow;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::time::Duration;
 
-use flate2::Compression;
 use flate2::read::MultiGzDecoder;
-use flate2::write::GzEncoder;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde::Serialize;
@@ -23,7 +21,7 @@ pub(crate) type Request = http::Request<Vec<u8>>;
 pub(crate) type Response = http::Response<Vec<u8>>;
 pub(crate) type Outcome = Result<Response, CallError>;
 
-const JSON: HeaderValue = HeaderValue::from_static("application/json");
+pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub(crate) const GZIP: HeaderValue = HeaderValue::from_static("gzip");
 /// Below this, gzip saves less than its headers cost.
 const WORTH_COMPRESSING_BYTES: usize = 1024;
@@ -52,6 +50,8 @@ pub struct Call {
     pub follows_redirects: bool,
     /// Whether to open a connection for it, because one that is open already may be dead.
     pub needs_new_connection: bool,
+    /// More of the answer's body than this is of no use.
+    pub(crate) max_answer_bytes: usize,
 }
 
 /// Why a call got no answer.
@@ -81,6 +81,7 @@ impl Call {
             timeout,
             follows_redirects: false,
             needs_new_connection: false,
+            max_answer_bytes: MAX_MESSAGE_BYTES,
         }
     }
 
@@ -124,17 +125,39 @@ pub(crate) fn json_response(status: StatusCode, message: &impl Serialize) -> Res
 
 /// Gzips a long response for a caller that takes it.
 pub(crate) fn compress_for(request: &Request, response: Response) -> Response {
+    compress_if(accepts_gzip(request.headers()), response)
+}
+
+pub(crate) fn compress_if(takes_gzip: bool, response: Response) -> Response {
     let (mut head, mut body) = response.into_parts();
-    if body.len() >= WORTH_COMPRESSING_BYTES && accepts_gzip(request.headers()) {
+    if body.len() >= WORTH_COMPRESSING_BYTES && takes_gzip {
         compress(&mut head.headers, &mut body);
     }
     Response::from_parts(head, body)
 }
 
 fn compress(headers: &mut HeaderMap, body: &mut Vec<u8>) {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
-    *body = encoder.write_all(body).and_then(|()| encoder.finish()).expect("a Vec takes any bytes");
+    *body = gzip(body);
     headers.insert(CONTENT_ENCODING, GZIP);
+}
+
+/// On a real drive, libdeflate at level 8 writes 6% less than flate2 at its best.
+#[cfg(feature = "_runtime")]
+fn gzip(plain: &[u8]) -> Vec<u8> {
+    let level = libdeflater::CompressionLvl::new(8).expect("a level up to 12");
+    let mut compressor = libdeflater::Compressor::new(level);
+    let mut gzipped = vec![0; compressor.gzip_compress_bound(plain.len())];
+    let length = compressor.gzip_compress(plain, &mut gzipped).expect("the bound is enough");
+    gzipped[..length].to_vec()
+}
+
+/// The library alone keeps to the crate that it needs for reading gzip anyway.
+#[cfg(not(feature = "_runtime"))]
+fn gzip(plain: &[u8]) -> Vec<u8> {
+    let mut gzipped = Vec::new();
+    let mut encoder = flate2::read::GzEncoder::new(plain, flate2::Compression::best());
+    encoder.read_to_end(&mut gzipped).expect("a slice can be read");
+    gzipped
 }
 
 /// The message in a request, of at most `limit` bytes once gzip is undone.

@@ -49,7 +49,11 @@ fn every_fault_names_its_file_line_and_key() {
             "api-root = 'http://localhost/lms-reporting/v1'",
             "7: server.api-root: must end before",
         ),
-        (7, remote, "7: callback.listen: a server on another machine cannot reach"),
+        (
+            7,
+            &format!("{remote}\n[callback]"),
+            "8: callback.listen: a server on another machine cannot reach",
+        ),
         (
             7,
             &format!("{remote}\n[callback]\nlisten = '0.0.0.0:1'"),
@@ -99,6 +103,7 @@ fn every_fault_names_its_file_line_and_key() {
 #[test]
 fn what_a_fault_suggests_is_accepted() {
     for text in [
+        "api-root = 'https://lms.example.org'",
         "api-root = 'https://lms.example.org'\n[callback]\nenabled = false",
         "api-root = 'http://lms.example.org'\nallow-plain-http = true\n[callback]\nlisten = '0.0.0.0:0'",
         "api-root = 'https://lms.example.org'\n[callback]\nadvertise = 'https://unit7.example.org'",

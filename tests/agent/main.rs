@@ -11,6 +11,7 @@ mod faults;
 mod limits;
 mod link;
 mod oauth;
+mod poll;
 mod privacy;
 mod probe;
 mod proxy;

@@ -53,6 +53,11 @@ impl Proxy {
         self.link.lock().unwrap().is_cut = false;
     }
 
+    /// How many have been made since it was last cut.
+    pub fn connections(&self) -> usize {
+        self.link.lock().unwrap().sockets.len() / 2
+    }
+
     /// The plain HTTP requests that have passed, in order.
     pub fn requests(&self) -> Vec<Request> {
         self.link.lock().unwrap().requests.clone()

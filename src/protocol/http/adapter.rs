@@ -9,16 +9,19 @@ use url::Url;
 
 use super::calls::{Calls, InFlight, Purpose};
 use super::configuration::{self, ConfigurationClient};
+use super::poll::{Next, PollClient};
 use super::registration::{ASKED_LIFETIME, Answer, RegistrationClient};
-use super::secret::{CONFIGURATION, REQUEST, Secret};
+use super::secret::Secret;
 use super::server_clock::ServerClock;
 use super::settings::{Settings, below};
+use super::verdict::verdict;
+use super::wire::poll::{CONFIGURATION, Offer, REQUEST};
 use super::wire::{self, ConfigurationDocument};
 use super::{callbacks, encode};
 use crate::agent::{Core, Departure, Lane, Now, OpenError, Outgoing, Registration, Status};
 use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Event, Fix, Refusal, RefusalKind, Timestamp, Verdict};
-use crate::support::exchange::{self, Call, CallError, CallId, Response};
+use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::problem::Problem;
 
@@ -35,6 +38,7 @@ pub struct Agent {
     secret: Secret,
     registration: RegistrationClient,
     configuration: ConfigurationClient,
+    poll: PollClient,
     server_clock: ServerClock,
     calls: Calls,
 }
@@ -56,6 +60,7 @@ impl Agent {
                 core.is_restart(),
             ),
             configuration: ConfigurationClient::new(&core, &settings),
+            poll: PollClient::new(settings.retry_max, settings.poll_seed()),
             server_clock: ServerClock::default(),
             calls: Calls::new(settings.timeout),
             core,
@@ -86,7 +91,9 @@ impl Agent {
     }
 
     /// Tells the agent where its callbacks can now be reached, so that it updates its registration.
+    /// Without callbacks, it says that the device's address has changed, so that the poll is replaced.
     pub fn handle_new_address(&mut self, callback_root: Url) {
+        self.poll.replace();
         if self.settings.callback_root != callback_root {
             self.settings.callback_root = callback_root;
             self.registration.mark_stale();
@@ -106,22 +113,19 @@ impl Agent {
         if request.method() != Method::POST {
             return Problem::new(StatusCode::METHOD_NOT_ALLOWED, "callbacks take POST").into();
         }
-        self.core.handle_server_contact(now);
-        let result = match callback {
-            CONFIGURATION => self.take_configuration(now, request),
-            _ => callbacks::answer(now, &mut self.core, &self.settings, request),
-        };
-        result.unwrap_or_else(|problem| {
-            warn!("refused the server's {callback}: {}", problem.detail);
-            problem.into()
-        })
+        self.serve(now, callback, request)
     }
 
-    /// The next request to send. The caller adds the `Authorization` header.
+    /// The next request to send. The caller adds the `Authorization` header. A long poll stays
+    /// open for about a minute, so no call may wait for another.
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
         let Some((call, purpose)) = self.next_call(now) else {
+            let may_poll = self.poll_at().is_some();
+            let Self { poll, calls, core, .. } = self;
+            let make = |method, url| calls.make(core.link(), method, url);
+            let call = may_poll.then(|| poll.poll_call(now.uptime, make)).flatten();
             self.calls.note_nothing_due();
-            return None;
+            return call;
         };
         self.calls.begin(&call, purpose, self.core.link().departure(now.uptime));
         Some(call)
@@ -141,7 +145,14 @@ impl Agent {
             }
         }
         let server_time = self.server_time(now).unwrap_or(now.system_time);
+        if self.poll.is_open(id) {
+            return self.poll_ended(now, outcome, server_time);
+        }
         let Some((call, verdict)) = self.calls.end(id, &outcome, server_time) else { return };
+        if verdict == Verdict::SendAgain && outcome.is_err() {
+            // A NAT that has forgotten one connection has most likely forgotten all.
+            self.poll.replace();
+        }
         let InFlight { purpose, departure, .. } = call;
         let (was_on, response) = (self.core.link().is_on(), outcome.as_ref().ok());
         if response.is_some() {
@@ -180,6 +191,11 @@ impl Agent {
         status.registered = self.registration.is_valid(now.uptime);
         let problems = self.configuration.problems().chain(self.registration.job.problem());
         status.problems.extend(problems.cloned());
+        if status.registered && self.core.link().is_on() {
+            status.problems.extend(self.why_unreachable().map(|cause| {
+                format!("the device cannot be asked for history, as it has no callback and {cause}")
+            }));
+        }
         status
     }
 
@@ -189,6 +205,7 @@ impl Agent {
         let resource = self.registration.end().filter(|_| !self.core.link().is_down());
         let mut call = resource.map(|it| self.call(Method::DELETE, it).following_redirects());
         call.iter_mut().for_each(|call| call.timeout = call.timeout.min(DEREGISTRATION_TIMEOUT));
+        self.poll.stop();
         self.core.stop(now);
         call
     }
@@ -202,6 +219,7 @@ impl Agent {
             self.core.outgoing_deadline(),
             self.fetch_at(),
             self.renewal_at(),
+            self.poll_at(),
             self.core.store_deadline(),
         ]
         .into_iter()
@@ -223,7 +241,25 @@ impl Agent {
 
     /// Whether there is nothing to hand over or to wait for just now.
     pub(crate) fn is_idle(&self) -> bool {
-        self.calls.is_empty() && self.core.is_idle()
+        !self.awaits_outcomes() && self.poll.is_idle() && self.core.is_idle()
+    }
+
+    /// Whether a call other than the poll is in flight.
+    pub(crate) fn awaits_outcomes(&self) -> bool {
+        !self.calls.is_empty()
+    }
+
+    /// Why the server can neither call the device nor reach it by poll, if so.
+    fn why_unreachable(&self) -> Option<String> {
+        match self.settings.wants_poll() {
+            true => self.poll.obstacle(),
+            false => (!self.settings.has_callbacks())
+                .then(|| "server.extensions = false rules out the poll".into()),
+        }
+    }
+
+    fn poll_at(&self) -> Option<Duration> {
+        self.poll.due_at().filter(|_| self.core.link().is_on() && !self.core.is_sending_alerts())
     }
 
     /// Off network, a registration that has run out comes before the status.
@@ -235,7 +271,10 @@ impl Agent {
 
     fn fetch_at(&self) -> Option<Duration> {
         let is_free = self.is_free(|purpose| matches!(purpose, Purpose::Fetch));
-        self.configuration.fetch.due_at().filter(|_| is_free && !self.core.is_sending_alerts())
+        let takes_pushes = self.settings.has_callbacks() || self.poll.is_working();
+        self.configuration
+            .fetch_at(takes_pushes)
+            .filter(|_| is_free && !self.core.is_sending_alerts())
     }
 
     /// After a return, the renewal keeps out of the way of the configuration.
@@ -272,6 +311,8 @@ impl Agent {
         let call = self.call(Method::POST, self.settings.resource("/locationreports"));
         let mut call = call.with_json(&location);
         if let Some((number, reports)) = page {
+            // The OpenAPI lets a server send the whole page back in its 201.
+            call.headers.insert(ACCEPT_ENCODING, exchange::GZIP);
             call = if self.calls.may_gzip() { call.gzipped() } else { call };
             debug!(number, reports, bytes = call.body.len(), "sending a page");
         }
@@ -285,7 +326,8 @@ impl Agent {
     fn registration_call(&mut self, now: Now) -> (Call, Purpose) {
         self.core.handle_registering(now);
         let callback_root = self.settings.callback_root.clone();
-        let callback = |name| below(&callback_root, &self.secret.path(name)).into();
+        let root = self.settings.registered_root();
+        let callback = |name| below(&root, &self.secret.path(name)).into();
         let registration = wire::Registration {
             client_id: self.core.client_id().to_owned(),
             expires: self.server_time(now).unwrap_or(NOT_BEFORE) + ASKED_LIFETIME,
@@ -328,6 +370,14 @@ impl Agent {
                 failure,
             );
         };
+        // A renewal whose answer is no registration leaves the offer as it was.
+        let has_terms = |it: &&Response| exchange::read_answer::<wire::Granted>(it).is_ok();
+        if let Some(granted) =
+            response.filter(|it| registration != Registration::Renewed || has_terms(it))
+        {
+            let path = Offer::path_in(granted).filter(|_| self.settings.wants_poll());
+            self.poll.set_offer(path.map(|path| self.settings.resource(&path)));
+        }
         if let Registration::New { .. } = registration {
             let lifetime = self.registration.lifetime().unwrap_or_default().as_secs();
             info!("registered as {} for {lifetime} s", self.core.client_id());
@@ -352,9 +402,36 @@ impl Agent {
         }
     }
 
+    fn poll_ended(&mut self, now: Now, outcome: Outcome, server_time: Timestamp) {
+        let retry_after = verdict(&outcome, false, server_time).retry_after();
+        match self.poll.handle_outcome(now.uptime, outcome, retry_after) {
+            Next::Nothing => {}
+            Next::Renew => self.registration.mark_stale(),
+            Next::Serve(mut call) => {
+                call.accept_gzip(self.calls.may_gzip());
+                let response = self.serve(now, call.callback, &call.request);
+                self.poll.answer(call.name, response);
+            }
+        }
+    }
+
+    /// Answers a call of the server's, whichever way it came.
+    fn serve(&mut self, now: Now, callback: &str, request: &exchange::Request) -> Response {
+        self.core.handle_server_contact(now);
+        let result = match callback {
+            CONFIGURATION => self.take_configuration(now, request),
+            _ => callbacks::answer(now, &mut self.core, &self.settings, request),
+        };
+        result.unwrap_or_else(|problem| {
+            warn!("refused the server's {callback}: {}", problem.detail);
+            problem.into()
+        })
+    }
+
     /// Back on network: the configuration may have changed, and the server may have forgotten us.
     fn resume(&mut self, now: Now) {
         self.registration.handle_return(now.uptime, self.core.link().generation());
+        self.poll.handle_return();
         self.configuration.fetch_now(now);
         if self.configuration.fetch.is_paused(now.uptime) {
             self.core.handle_configuration_settled(now);

@@ -21,12 +21,15 @@ const FETCH: JobName = JobName {
 };
 /// A server that answers, but has no usable configuration, is asked again ever more rarely.
 const ASK_AGAIN: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(300));
+/// How often a device fetches that no new configuration can be pushed to.
+const REFETCH_PERIOD: Duration = Duration::from_secs(300);
 /// A configuration may have a thousand faults.
 const MAX_LISTED_FAULTS: usize = 10;
 
 pub(super) struct ConfigurationClient {
     pub fetch: Job,
     ask_again: Backoff,
+    fetched_at: Option<Duration>,
     /// Why the latest fetch gave no configuration.
     unusable: Option<String>,
     /// The parts of the configuration in force that cannot be used.
@@ -38,6 +41,7 @@ impl ConfigurationClient {
         let mut client = Self {
             fetch: Job::new(FETCH, settings.retry_max),
             ask_again: Backoff::new(ASK_AGAIN.0, ASK_AGAIN.1),
+            fetched_at: None,
             unusable: None,
             skipped: Vec::new(),
         };
@@ -49,6 +53,12 @@ impl ConfigurationClient {
 
     pub fn problems(&self) -> impl Iterator<Item = &String> {
         self.fetch.problem().into_iter().chain(&self.unusable).chain(&self.skipped)
+    }
+
+    pub fn fetch_at(&self, takes_pushes: bool) -> Option<Duration> {
+        let again = self.fetched_at.filter(|_| !takes_pushes);
+        let again = again.map(|at| (at + REFETCH_PERIOD).max(self.fetch.free_at()));
+        self.fetch.due_at().into_iter().chain(again).min()
     }
 
     pub fn fetch_now(&mut self, now: Now) {
@@ -90,6 +100,7 @@ impl ConfigurationClient {
             )),
             _ => return false,
         };
+        self.fetched_at = Some(now.uptime);
         self.fetch.succeed();
         self.fetch.unschedule();
         match &result {

@@ -1,7 +1,7 @@
 //! TS 24.283: location management over HTTP and JSON.
 //!
 //! The public [`Agent`] is the core with this adapter. The adapter registers, fetches the
-//! configuration, answers callbacks, and turns messages into calls and answers into verdicts.
+//! configuration, answers callbacks or polls for them, and turns messages into calls and answers into verdicts.
 
 mod adapter;
 mod callbacks;
@@ -9,6 +9,7 @@ mod calls;
 mod configuration;
 mod encode;
 mod fallback;
+mod poll;
 mod registration;
 mod secret;
 mod server_clock;

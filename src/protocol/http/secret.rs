@@ -3,10 +3,8 @@
 use http::StatusCode;
 use subtle::ConstantTimeEq;
 
+use super::wire::poll::{CONFIGURATION, REQUEST};
 use crate::support::problem::Problem;
-
-pub(super) const CONFIGURATION: &str = "configuration";
-pub(super) const REQUEST: &str = "request";
 
 /// The unguessable part of the callback URIs. It has no `Debug`, so that it cannot reach a log.
 #[derive(Clone)]

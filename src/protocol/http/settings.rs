@@ -9,7 +9,7 @@ use super::fallback::Fallback;
 use super::secret::Secret;
 use crate::agent::store::Durability;
 use crate::agent::{self, Capabilities, Seeds};
-use crate::protocol::http::wire::REPORTING_API;
+use crate::protocol::http::wire::{REPORTING_API, poll};
 
 /// How an [`Agent`](super::Agent) is set up. The fields mirror the keys of `lmc`'s configuration file.
 ///
@@ -24,6 +24,7 @@ pub struct Settings {
     /// The server, without `/lms-reporting/v1`.
     pub api_root: Url,
     /// Where the server can reach [`Agent::handle_callback`](super::Agent::handle_callback).
+    /// Where it cannot, as behind NAT, this is [`Settings::NO_CALLBACKS`].
     pub callback_root: Url,
     /// The SQLite file.
     pub store: PathBuf,
@@ -51,6 +52,10 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The `callback_root` of a device that no server can call. The agent then takes requests and
+    /// configurations by long poll (an extension), if the server offers one.
+    pub const NO_CALLBACKS: &str = poll::NO_CALLBACKS_ROOT;
+
     /// The defaults, with fresh entropy for ids and the callback secret.
     pub fn new(mc_service_id: &str, api_root: Url, callback_root: Url, store: PathBuf) -> Self {
         Self {
@@ -78,6 +83,26 @@ impl Settings {
     pub(crate) fn check_wait(wait: Duration) -> Result<Duration, &'static str> {
         let is_sane = (Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&wait);
         if is_sane { Ok(wait) } else { Err("must be from 10ms to 24h") }
+    }
+
+    pub(super) fn has_callbacks(&self) -> bool {
+        !poll::takes_no_calls(&self.callback_root)
+    }
+
+    pub(super) fn wants_poll(&self) -> bool {
+        !self.has_callbacks() && self.extensions
+    }
+
+    /// The root of the URIs in a registration.
+    pub(super) fn registered_root(&self) -> Url {
+        match self.wants_poll() {
+            true => Url::parse(poll::POLLING_ROOT).expect("a URL"),
+            false => self.callback_root.clone(),
+        }
+    }
+
+    pub(super) fn poll_seed(&self) -> u64 {
+        !self.for_core().seeds.jitter
     }
 
     pub(super) fn secret(&self) -> Secret {

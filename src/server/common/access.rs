@@ -8,6 +8,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use url::Url;
 
+use crate::model::{IdentityKey, is_same_identity};
 use crate::support::exchange;
 use crate::support::problem::Problem;
 
@@ -38,21 +39,29 @@ pub(crate) struct Partner {
 
 /// Finds a user by any of their ids.
 #[derive(Clone, Default)]
-pub(crate) struct Users(BTreeMap<String, Arc<User>>);
+pub(crate) struct Users {
+    as_written: BTreeMap<String, Arc<User>>,
+    /// For an id in another spelling. Of two users whose ids differ only so, it finds the first.
+    by_identity: BTreeMap<IdentityKey, Arc<User>>,
+}
 
 impl Users {
     /// Fails with an id that is taken.
     pub fn add(&mut self, user: &Arc<User>) -> Result<(), String> {
-        let taken = user.ids.iter().find(|&id| self.0.insert(id.clone(), user.clone()).is_some());
+        for id in &user.ids {
+            self.by_identity.entry(id.as_str().into()).or_insert_with(|| user.clone());
+        }
+        let taken =
+            user.ids.iter().find(|&id| self.as_written.insert(id.clone(), user.clone()).is_some());
         taken.cloned().map_or(Ok(()), Err)
     }
 
     pub fn get(&self, id: &str) -> Option<&Arc<User>> {
-        self.0.get(id)
+        self.as_written.get(id).or_else(|| self.by_identity.get(&id.into()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<User>> {
-        self.0.iter().filter(|(id, user)| *id == user.name()).map(|(_, user)| user)
+        self.as_written.iter().filter(|(id, user)| *id == user.name()).map(|(_, user)| user)
     }
 }
 
@@ -104,7 +113,7 @@ impl Caller {
             Self::User(user) => &user.may_locate,
             Self::Partner(partner) => &partner.may_locate,
         };
-        allowed.iter().any(|allowed| allowed == "*" || allowed == id)
+        allowed.iter().any(|allowed| allowed == "*" || is_same_identity(allowed, id))
     }
 
     pub fn may_locate_user(&self, user: &User) -> bool {

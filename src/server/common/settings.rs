@@ -13,6 +13,7 @@ use url::{Host, Url};
 use super::access::{
     Caller, Partner, Secrets, User, Users, check_may_locate, forbidden, not_found,
 };
+use crate::model::has_identity;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::support::exchange::Call;
 use crate::support::json::Invalid;
@@ -97,9 +98,9 @@ impl Settings {
     }
 
     /// The members of a group that the caller may locate.
-    pub fn members_for(&self, caller: &Caller, group: &String) -> Result<Vec<Arc<User>>, Problem> {
+    pub fn members_for(&self, caller: &Caller, group: &str) -> Result<Vec<Arc<User>>, Problem> {
         let is_wanted =
-            |user: &&Arc<User>| user.groups.contains(group) && caller.may_locate_user(user);
+            |user: &&Arc<User>| has_identity(&user.groups, group) && caller.may_locate_user(user);
         let members: Vec<_> = self.users.iter().filter(is_wanted).cloned().collect();
         if members.is_empty() {
             check_may_locate(caller.may_locate(group), group)?;

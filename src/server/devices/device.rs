@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::top_level;
-use crate::model::{Measurement, Timestamp};
-use crate::protocol::http::wire::Registration;
+use super::message::{Arrival, is_alert, is_unasked_alerts, top_level};
+use crate::model::{Measurement, Timestamp, has_identity};
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
+use crate::protocol::http::wire::{Registration, poll};
 use crate::server::common::outgoing::Retry;
 use crate::server::store::Span;
 use crate::support::limits::MAX_TRIGGERS;
@@ -53,7 +53,19 @@ pub(crate) struct Device {
 pub(crate) struct Registered {
     pub id: String,
     pub terms: Registration,
+    /// Whether its URIs may be called.
     pub is_callable: bool,
+}
+
+impl Registered {
+    pub fn polls(&self) -> bool {
+        poll::will_poll(&self.terms.request_uri)
+    }
+
+    /// At its URIs, or by poll.
+    pub fn takes_calls(&self) -> bool {
+        self.is_callable || self.polls()
+    }
 }
 
 /// The state that a device last reported.
@@ -70,6 +82,9 @@ pub(crate) struct Reported {
     pub status: Option<HistoryStatus>,
     /// `status` covers every report that the device has stored from before this time.
     pub announced_until: Option<Timestamp>,
+    /// It has been away, and has not said since what it has stored.
+    #[serde(default)]
+    pub owes_status: bool,
     /// How many reports it has stored: those in `status`, less the pages that have come since.
     pub backlog: u64,
     /// Times that were fetched whole since it was last away.
@@ -162,9 +177,8 @@ impl Device {
     }
 
     /// Its registration, if it can be called under it now.
-    pub fn callbacks(&self, now: Timestamp) -> Option<&Registration> {
-        let registered = self.registration.as_ref().filter(|r| r.is_callable)?;
-        (registered.terms.expires > now).then_some(&registered.terms)
+    pub fn callable_registration(&self, now: Timestamp) -> Option<&Registered> {
+        self.registration.as_ref().filter(|it| it.takes_calls() && it.terms.expires > now)
     }
 
     pub fn is_registered(&self, now: Timestamp) -> bool {
@@ -172,7 +186,7 @@ impl Device {
     }
 
     pub fn is_callable(&self, now: Timestamp) -> bool {
-        self.callbacks(now).is_some()
+        self.callable_registration(now).is_some()
     }
 
     /// Whether it cannot be called, or the last call to it failed.
@@ -215,13 +229,18 @@ impl Reported {
         if self.is_late(time, now) {
             return false;
         }
-        self.latest = time.or(self.latest);
+        // A registration forgets `latest`, and an alert from before it may be the first to arrive.
+        let known = self.current.as_ref().and_then(|current| current.loc_timestamp);
+        let is_late_alert = self.latest.is_none() && is_alert(&message.trigger_id) && time < known;
+        self.latest = time.filter(|_| !is_late_alert).or(self.latest);
         self.label = message.ue_label.clone().or(self.label.take());
         if is_report || message.report_type.is_some() {
             self.in_emergency = message.report_type == Some(ReportType::Emergency);
         }
         let mut aliases = message.ext.functional_aliases.clone();
-        aliases.extend(message.functional_alias.clone().filter(|alias| !aliases.contains(alias)));
+        aliases.extend(
+            message.functional_alias.clone().filter(|alias| !has_identity(&aliases, alias)),
+        );
         aliases.truncate(MAX_ALIASES);
         if is_report || !aliases.is_empty() || !message.ext.mc_service_ids.is_empty() {
             self.aliases = aliases;
@@ -230,7 +249,7 @@ impl Reported {
             let has_lost_position = top.ext.measurement_code == Some(Measurement::NoPosition)
                 && current.ext.measurement_code != Some(Measurement::NoPosition);
             let is_newer = time.is_some() && time != current.loc_timestamp;
-            has_lost_position || !(is_report || is_newer)
+            has_lost_position || (is_late_alert && time.is_some()) || !(is_report || is_newer)
         });
         let is_current = top.location_data.is_some() && !is_no_news;
         if is_current {
@@ -239,17 +258,21 @@ impl Reported {
         is_current
     }
 
-    pub fn update_backlog(&mut self, message: &UeLocation, is_published: bool) {
+    pub fn update_backlog(&mut self, message: &UeLocation, arrival: Arrival) {
+        let is_published = arrival.is_published();
         if let Some(status) = &message.location_history_status {
-            self.backlog = status.stored_reports;
+            (self.backlog, self.owes_status) = (status.stored_reports, false);
             self.status.insert(status.clone()).trigger_id.truncate(MAX_TRIGGERS);
         }
         if is_published {
-            let page = message.location_history_data.as_ref().map_or(0, Vec::len);
-            self.backlog = self.backlog.saturating_sub(page as u64);
+            let page = message.location_history_data.iter().flatten();
+            let gone = page.filter(|report| arrival != Arrival::Narrowed || report.has_position());
+            self.backlog = self.backlog.saturating_sub(gone.count() as u64);
         }
-        // A device that has been away publishes its status before anything else.
-        if is_published || message.location_history_status.is_some() {
+        // A device that has been away says so before it publishes anything but alerts.
+        let is_alerts = is_alert(&message.trigger_id) || is_unasked_alerts(message);
+        let is_status_current = is_published && !is_alerts && !self.owes_status;
+        if is_status_current || message.location_history_status.is_some() {
             self.announced_until = measured_at(message).or(self.announced_until);
         }
     }

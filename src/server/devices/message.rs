@@ -1,7 +1,9 @@
 //! Reading an MCUELocation. Its top level may be a live report, or only say where the device was
 //! when it sent a status or a page of history.
 
-use crate::model::TriggerKind;
+use std::sync::Arc;
+
+use crate::model::{Emergency, TriggerKind};
 use crate::protocol::http::wire::location::{
     HistoryEvent, HistoryEventExt, ReportType, UeLocation,
 };
@@ -16,10 +18,18 @@ const MAX_NEIGHBOURS: usize = 256;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Arrival {
     Published,
+    /// Published, as a page of only some items. A report that goes without its position stays stored.
+    Narrowed,
     /// The answer to a location request.
     Located,
     /// The answer to any other request, whose top level is no report.
     Answered,
+}
+
+impl Arrival {
+    pub fn is_published(self) -> bool {
+        matches!(self, Self::Published | Self::Narrowed)
+    }
 }
 
 /// The top level of a message, in the form that reports are kept in.
@@ -44,13 +54,14 @@ pub(crate) fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
     let is_triggered = !message.trigger_id.is_empty()
         && !has_trigger(message, TriggerKind::Reconnected)
         && !has_trigger(message, TriggerKind::OnDemand);
-    let is_only_status = message.location_history_status.is_some() && !is_triggered;
+    let is_only_status = (message.location_history_status.is_some() && !is_triggered)
+        || has_trigger(message, TriggerKind::Reconnected);
     let is_empty = message.location_data.is_none() && message.trigger_id.is_empty();
     let is_about_history = arrival == Arrival::Answered
         || message.location_history_data.is_some()
         || message.ext.history_cancelled.is_some();
     // A device may give every message an id, so that alone makes none a report.
-    let is_named_report = message.ext.id.is_some() && is_triggered && arrival == Arrival::Published;
+    let is_named_report = message.ext.id.is_some() && is_triggered && arrival.is_published();
     is_named_report
         || !(is_about_history || is_only_status || (is_empty && message.ext.id.is_none()))
 }
@@ -58,6 +69,20 @@ pub(crate) fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
 pub(crate) fn has_trigger(message: &UeLocation, kind: TriggerKind) -> bool {
     let name = kind.to_string();
     message.trigger_id.iter().any(|id| **id == name)
+}
+
+/// Whether these are the triggers of a report of one of the four emergency events.
+pub(crate) fn is_alert(trigger_ids: &[Arc<str>]) -> bool {
+    trigger_ids.iter().any(|id| Emergency::ALL.iter().any(|emergency| emergency.name() == &**id))
+}
+
+/// Whether it is a page of late alerts, which a device sends by itself, even during a transfer.
+pub(crate) fn is_unasked_alerts(message: &UeLocation) -> bool {
+    let page = message.location_history_data.as_deref().unwrap_or_default();
+    message.report_id.is_none()
+        && message.ext.history_page.is_none_or(|page| page.number == 1)
+        && !page.is_empty()
+        && page.iter().all(|report| is_alert(&report.trigger_id))
 }
 
 /// Bounds what the server keeps in memory, or indexes, of a message.

@@ -4,6 +4,7 @@
 mod channel;
 mod configuration;
 mod device;
+mod mailbox;
 pub(crate) mod message;
 mod registration;
 mod registry;

@@ -6,11 +6,13 @@
 use std::time::Duration;
 
 use http::StatusCode;
+use serde::Serialize;
 use tracing::info;
 use url::Url;
 
 use super::device::{Device, DeviceKey, Registered};
 use super::registry::Devices;
+use crate::protocol::http::wire::poll::{self, Offer};
 use crate::protocol::http::wire::{REPORTING_API, Registration};
 use crate::server::common::Context;
 use crate::server::common::access::{forbidden, not_found};
@@ -21,8 +23,22 @@ use crate::support::json::check_id;
 use crate::support::problem::Problem;
 
 const LONGEST_REGISTRATION: Duration = Duration::from_secs(3600);
-/// A registration must have URIs, so a device that takes no calls names this host (extension).
-const NO_CALLBACKS_HOST: &str = "no-callbacks.invalid";
+
+/// The answer to a registration.
+#[derive(Serialize)]
+struct Grant<'a> {
+    #[serde(flatten)]
+    terms: &'a Registration,
+    #[serde(flatten)]
+    offer: Option<Offer>,
+}
+
+impl<'a> From<&'a Registered> for Grant<'a> {
+    fn from(registered: &'a Registered) -> Self {
+        let offer = registered.polls().then(|| Offer::new(&registered.id));
+        Self { terms: &registered.terms, offer }
+    }
+}
 
 type Registering = Result<(Response, Option<DeviceKey>), Problem>;
 
@@ -35,7 +51,7 @@ pub(crate) fn register(
     let id = cx.new_id();
     let granted = grant(cx, incoming, &id)?;
     let uri = incoming.uri_of(&cx.settings, &format!("{REPORTING_API}/registrations/{id}"));
-    let response = created(&uri, &granted.terms);
+    let response = created(&uri, &Grant::from(&granted));
     let (key, device) = devices.heard_from(cx, user, &granted.terms.client_id)?;
     device.registration = Some(granted);
     device.reported.latest = None;
@@ -57,7 +73,7 @@ pub(crate) fn renew(
     if terms.client_id != key.client {
         return Err(Invalid::new("mclocClientID", "is not that of this registration").into());
     }
-    let response = json_response(StatusCode::OK, terms);
+    let response = json_response(StatusCode::OK, &Grant::from(&granted));
     let (_, device) = devices.heard_from(cx, user, &key.client)?;
     let has_moved =
         device.registration.as_ref().is_some_and(|r| r.terms.request_uri != terms.request_uri);
@@ -88,8 +104,7 @@ pub(crate) fn deregister(
 fn grant(cx: &Context, incoming: &Incoming, id: &str) -> Result<Registered, Problem> {
     let mut terms: Registration = incoming.read()?;
     check_id("mclocClientID", &terms.client_id)?;
-    let takes_no_calls =
-        Url::parse(&terms.request_uri).is_ok_and(|url| url.domain() == Some(NO_CALLBACKS_HOST));
+    let takes_no_calls = Url::parse(&terms.request_uri).is_ok_and(|it| poll::takes_no_calls(&it));
     let is_callable = !takes_no_calls && !incoming.caller.user()?.is_behind_nat;
     if is_callable {
         let check =
@@ -105,7 +120,8 @@ fn grant(cx: &Context, incoming: &Incoming, id: &str) -> Result<Registered, Prob
     Ok(Registered { id: id.into(), terms, is_callable })
 }
 
-fn find(
+/// The caller's device that has this registration.
+pub(super) fn find(
     cx: &Context,
     devices: &Devices,
     incoming: &Incoming,

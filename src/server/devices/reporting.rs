@@ -5,7 +5,7 @@ use tracing::{debug, info, warn};
 use super::device::{Device, DeviceKey};
 use super::message::{Arrival, has_trigger, is_report, top_level};
 use super::registry::Devices;
-use crate::model::TriggerKind;
+use crate::model::{TriggerKind, has_identity};
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocation};
 use crate::server::common::Context;
 use crate::server::common::access::{User, forbidden};
@@ -28,7 +28,7 @@ pub(crate) fn sender(
     message: &UeLocation,
 ) -> Result<String, Problem> {
     let named = &message.ext.mc_service_ids;
-    let is_own = |id: &String| user.ids.contains(id);
+    let is_own = |id: &String| has_identity(&user.ids, id);
     let is_anothers = |id: &String| !is_own(id) && cx.settings.users.get(id).is_some();
     if !named.is_empty() && (named.iter().any(is_anothers) || !named.iter().any(is_own)) {
         return Err(forbidden("ext.mcServiceIds: not the ids of this token's user"));
@@ -48,7 +48,8 @@ pub(crate) fn sender(
     Ok(client.clone())
 }
 
-/// Returns whether the message says that the device is back on the network, and notes it if so.
+/// Returns whether the message is the status of a device that is back on the network, and notes it
+/// if so.
 pub(crate) fn note_return(
     cx: &Context,
     key: &DeviceKey,
@@ -59,7 +60,13 @@ pub(crate) fn note_return(
     if !has_trigger(message, TriggerKind::Reconnected) || is_requested_page {
         return false;
     }
-    let stored = message.location_history_status.as_ref().map_or(0, |s| s.stored_reports);
+    let Some(stored) = message.location_history_status.as_ref().map(|it| it.stored_reports) else {
+        // A location alone also follows a late alert, while calls and transfers go on.
+        device.retry.clear_failures();
+        device.reported.owes_status = true;
+        device.reported.fetched.clear();
+        return false;
+    };
     info!("{key} is on the network, with {stored} stored reports");
     device.reconnect();
     device.pending.fetch.set_due(stored > 0 && cx.settings.fetch_history);
@@ -104,12 +111,12 @@ fn note_state(
     let reported = &mut device.reported;
     let (was_in_emergency, status_before) = (reported.in_emergency, reported.status.clone());
     let has_moved = reported.update(message, is_report(message, arrival), cx.now.time);
-    reported.update_backlog(message, arrival == Arrival::Published);
+    reported.update_backlog(message, arrival);
     if reported.in_emergency && !was_in_emergency {
         warn!("{key} reports an emergency");
     }
     if let Some(user) = cx.settings.users.get(&key.user)
-        && let Some(id) = message.ext.mc_service_ids.iter().find(|id| user.ids.contains(id))
+        && let Some(id) = message.ext.mc_service_ids.iter().find(|id| has_identity(&user.ids, id))
     {
         reported.mc_service_id = Some(id.clone());
     }

@@ -6,8 +6,9 @@ mod token_files;
 mod trace;
 
 use std::collections::BTreeMap;
-use std::fs::TryLockError;
+use std::fs::{OpenOptions, TryLockError};
 use std::net::IpAddr;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -31,7 +32,8 @@ use crate::support::system::{self, Stopwatch};
 const LIMITS: Limits = Limits {
     connections: 8192,
     body_bytes: MAX_PAGE_BYTES,
-    head_timeout: Duration::from_secs(60),
+    // A device that reports once a minute keeps its connection.
+    head_timeout: Duration::from_secs(75),
     body_timeout: Duration::from_secs(120),
     requests_per_s: 20_000,
 };
@@ -84,6 +86,9 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
 
 /// Two servers on one store would each overwrite what the other knows.
 fn lock(store: &Path) -> Result<LockFile, String> {
+    // A link and its target are one store. A link is resolved only once its target exists.
+    let created = OpenOptions::new().append(true).create(true).mode(0o600).open(store);
+    let store = created.and_then(|_| store.canonicalize()).map_err(|error| error.to_string())?;
     LockFile::take(&store.with_added_extension("lock")).map_err(|error| match error {
         TryLockError::WouldBlock => "another server is using this store".into(),
         TryLockError::Error(error) => error.to_string(),

@@ -9,7 +9,8 @@ use http::HeaderMap;
 use serde_json::{Value, json};
 use tracing::warn;
 
-use crate::support::exchange::{Response, plain_body};
+use crate::protocol::http::wire::poll;
+use crate::support::exchange::{Response, header, plain_body};
 use crate::support::json::{decode, encode};
 use crate::support::limits::MAX_PAGE_BYTES;
 use crate::support::system;
@@ -24,7 +25,11 @@ impl Trace {
     }
 
     pub(super) fn answer(&mut self, from: &str, schema: &str, response: &Response) {
-        let schema = if response.status().is_success() { schema } else { "ProblemDetails" };
+        let schema = match header(response.headers(), &poll::CALLBACK) {
+            _ if !response.status().is_success() => "ProblemDetails",
+            Some(poll::CONFIGURATION) => "LocationConfiguration",
+            _ => schema,
+        };
         self.message(from, schema, response.headers(), response.body());
     }
 

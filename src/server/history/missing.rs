@@ -69,7 +69,7 @@ fn judge(cx: &Context, devices: &Devices, request: &Request, target: &Target) ->
     };
     let is_out_of_reach = device.is_out_of_reach(cx.now.time);
     let obstacle = match &device.registration {
-        Some(registered) if !registered.is_callable => Some(NOT_CALLABLE),
+        Some(registered) if !registered.takes_calls() => Some(NOT_CALLABLE),
         _ if is_out_of_reach && devices.is_replaced(&target.device) => {
             Some("the device was replaced")
         }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use crate::model::Timestamp;
 use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::request::{LocationRequest, RequestedHistory};
+use crate::server::devices::message::is_unasked_alerts;
 use crate::server::requesters::{Progress, TargetId};
 use crate::server::store::Span;
 
@@ -58,6 +59,8 @@ pub(crate) struct Transfer {
     request_id: Option<String>,
     asked: RequestedHistory,
     names_triggers: bool,
+    /// It asks for only some items of each report.
+    is_narrowed: bool,
     phase: Phase,
     last_heard: Duration,
     /// The silence after which it counts as ended.
@@ -73,6 +76,7 @@ impl Transfer {
             is_cancelled: false,
             request_id: request.request_id,
             names_triggers: asked.trigger_criteria.is_some() || !request.ext.trigger_ids.is_empty(),
+            is_narrowed: request.requested_location_info.is_some(),
             asked,
             last_heard: now,
             silence: LONG_SILENCE,
@@ -86,12 +90,22 @@ impl Transfer {
 
     /// The times of which it brings every report, if it runs to its end.
     pub fn fetches_whole(&self) -> Option<Span> {
-        (!self.names_triggers && self.asked.number_of_reports.is_none()).then(|| self.span())
+        (self.takes_all_of_span() && self.asked.number_of_reports.is_none()).then(|| self.span())
     }
 
     /// Whether it selects what a request is missing, and its pages can be told from others.
     pub fn serves(&self, progress: &Progress) -> bool {
-        self.request_id.is_some() && !self.names_triggers && self.span().covers(progress.missing())
+        self.request_id.is_some()
+            && self.takes_all_of_span()
+            && self.span().covers(progress.missing())
+    }
+
+    fn takes_all_of_span(&self) -> bool {
+        !self.names_triggers && !self.is_narrowed
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        self.is_narrowed
     }
 
     pub fn phase(&self) -> Phase {
@@ -114,7 +128,9 @@ impl Transfer {
     /// Takes a published message. `None` if it is no page of this transfer.
     pub fn handle_page(&mut self, message: &UeLocation, now: Duration) -> Option<Step> {
         let marker = message.ext.history_page;
-        if message.location_history_data.is_none() && marker.is_none() {
+        if (message.location_history_data.is_none() && marker.is_none())
+            || is_unasked_alerts(message)
+        {
             return None;
         }
         if marker.is_none() && self.phase != Phase::Requested {

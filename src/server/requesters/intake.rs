@@ -8,7 +8,9 @@ use http::StatusCode;
 use super::request::{HeldAnswer, Kind};
 use super::resolve::{Resolved, resolve};
 use super::target::{Progress, Target};
+use crate::model::has_identity;
 use crate::protocol::http::wire::information::{INFORMATION_API, InformationRequest};
+use crate::protocol::http::wire::poll::POLLING_ROOT;
 use crate::server::common::Context;
 use crate::server::common::access::{Caller, forbidden};
 use crate::server::common::incoming::{Incoming, created};
@@ -47,7 +49,10 @@ impl Draft {
         let id = cx.new_id();
         asked.ext.request_id = Some(id.clone());
         let uri = incoming.uri_of(&cx.settings, &format!("{INFORMATION_API}/requests/{id}"));
-        let answer = HeldAnswer { ticket: incoming.ticket, response: created(&uri, &asked) };
+        let answer = HeldAnswer {
+            ticket: incoming.ticket,
+            response: created(&uri, &with_offer(&asked, &id)),
+        };
         Ok(Self { id, kind, asked, resolved, updates: None, answer: Some(answer) })
     }
 
@@ -75,9 +80,9 @@ impl Draft {
         resolved.targets.clear();
         let id = cx.new_id();
         let uri = incoming.uri_of(&cx.settings, &format!("{INFORMATION_API}/subscriptions/{id}"));
-        let response = match updates {
-            Some(_) => json_response(StatusCode::OK, &asked),
-            None => created(&uri, &asked),
+        let response = match &updates {
+            Some(id) => json_response(StatusCode::OK, &with_offer(&asked, id)),
+            None => created(&uri, &with_offer(&asked, &id)),
         };
         let answer = Some(HeldAnswer { ticket: incoming.ticket, response });
         Ok(Self { id, kind: Kind::Subscription, asked, resolved, updates, answer })
@@ -116,18 +121,32 @@ impl Draft {
     }
 }
 
+/// Any requester may poll, as only trying shows whether it can be called.
+fn with_offer(asked: &InformationRequest, id: &str) -> InformationRequest {
+    let mut answer = asked.clone();
+    answer.ext.poll_id = Some(id.into());
+    answer
+}
+
 /// Reads the body, and makes its `ext` say who really asks.
 fn read_body(cx: &Context, incoming: &Incoming) -> Result<InformationRequest, Problem> {
     let mut asked: InformationRequest = incoming.read()?;
     asked.check()?;
     let member = "locationNotificationUri";
-    cx.settings.check_callback(&incoming.caller, incoming.peer, member, &asked.notification_uri)?;
+    if asked.notification_uri != POLLING_ROOT {
+        cx.settings.check_callback(
+            &incoming.caller,
+            incoming.peer,
+            member,
+            &asked.notification_uri,
+        )?;
+    }
     let ext = &mut asked.ext;
-    (ext.request_id, ext.cancelled) = (None, None);
+    (ext.request_id, ext.poll_id, ext.cancelled) = (None, None, None);
     let named = &mut ext.requesting_mc_service_id;
     match &incoming.caller {
         // Only a partner may name another user as the requester.
-        Caller::User(user) if !named.as_ref().is_some_and(|id| user.ids.contains(id)) => {
+        Caller::User(user) if !named.as_ref().is_some_and(|id| has_identity(&user.ids, id)) => {
             *named = Some(user.name().clone());
         }
         Caller::Partner(_) if named.as_ref().is_some_and(|id| cx.settings.is_local(id)) => {

@@ -5,6 +5,7 @@ mod intake;
 pub(crate) mod notifications;
 mod notifier;
 mod partners;
+mod polls;
 mod request;
 mod requests;
 mod resolve;
@@ -15,14 +16,16 @@ pub(crate) use intake::Draft;
 use notifier::Notifier;
 use partners::{Forwarder, Reply};
 pub(crate) use partners::{RELAY_PATH, cancel_at_partner, relay};
+use polls::Polls;
 pub(crate) use request::{Kind, Request, Stage};
 pub(crate) use requests::{Requests, TargetId};
 pub(crate) use target::{Progress, Target, TargetState};
 use tracing::{info, warn};
 
+use crate::protocol::http::wire::poll;
 use crate::server::common::Context;
 use crate::server::common::access::Caller;
-use crate::server::common::incoming::Ticket;
+use crate::server::common::incoming::{Incoming, Ticket};
 use crate::server::devices::{Configurations, Devices};
 use crate::server::store::{Store, StoreError};
 use crate::support::exchange::{CallId, Outcome};
@@ -35,6 +38,7 @@ const MAX_REQUESTS_OF_A_CALLER: usize = 1024;
 pub(crate) struct Requesters {
     pub requests: Requests,
     notifier: Notifier,
+    polls: Polls,
     forwarder: Forwarder,
 }
 
@@ -66,6 +70,7 @@ impl Requesters {
             kind,
             created: cx.now.time,
             expires: asked.expires.unwrap_or(cx.now.time + cx.settings.request_life),
+            is_polled: poll::will_poll(&asked.notification_uri),
             asked,
             stage: Stage::Forwarding,
             targets,
@@ -114,6 +119,17 @@ impl Requesters {
             }
         }
         self.notifier.send_due(cx, &mut self.requests);
+        self.polls.answer_due(cx, &self.requests);
+    }
+
+    /// A requester's long poll, which is answered under its ticket.
+    pub fn handle_poll(
+        &mut self,
+        cx: &mut Context,
+        incoming: &Incoming,
+        id: &str,
+    ) -> Result<(), Problem> {
+        self.polls.handle_poll(cx, &mut self.requests, incoming, id)
     }
 
     /// Ignores a call that is neither a notification nor a forwarded request.
@@ -132,9 +148,10 @@ impl Requesters {
         }
     }
 
-    /// The callers whose answers wait for partners.
+    /// The callers whose answers wait for partners, or for a notification.
     pub fn held_tickets(&self) -> impl Iterator<Item = Ticket> {
-        self.requests.iter().filter_map(|(_, request)| Some(request.held_answer.as_ref()?.ticket))
+        let held = self.requests.iter().filter_map(|(_, request)| request.held_answer.as_ref());
+        held.map(|answer| answer.ticket).chain(self.polls.tickets())
     }
 
     /// After a start: drops the requests that were never answered, or that are no longer allowed.
@@ -211,6 +228,7 @@ impl Requesters {
     fn update_subscription(&mut self, cx: &mut Context, update: &String, id: &String) {
         let Some(mut terms) = self.requests.remove(update) else { return };
         if let Some(request) = self.requests.get_mut(id) {
+            request.is_polled = terms.is_polled;
             (request.asked, request.expires) = (terms.asked, terms.expires);
             request.retry.clear_failures();
             std::mem::swap(&mut request.forwarded, &mut terms.forwarded);

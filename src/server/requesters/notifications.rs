@@ -6,6 +6,7 @@ use tracing::warn;
 use super::request::{Kind, Request, Stage};
 use super::requests::Requests;
 use super::target::{Target, TargetState};
+use crate::model::has_identity;
 use crate::protocol::http::wire::information::{Notification, NotificationExt, UserLocation};
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::server::common::Context;
@@ -171,9 +172,10 @@ fn subscriptions_to(
             return false;
         };
         let asked = &request.asked;
-        let mut aliases = asked.aliases.iter().filter(|a| device.reported.aliases.contains(a));
-        let is_named = asked.users.iter().any(|id| user.ids.contains(id))
-            || asked.groups.iter().any(|group| user.groups.contains(group));
+        let mut aliases =
+            asked.aliases.iter().filter(|a| has_identity(&device.reported.aliases, a));
+        let is_named = asked.users.iter().any(|id| has_identity(&user.ids, id))
+            || asked.groups.iter().any(|group| has_identity(&user.groups, group));
         let may_see = caller.may_locate_user(user);
         (is_named && may_see) || aliases.any(|alias| may_see || caller.may_locate(alias))
     })

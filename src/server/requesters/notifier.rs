@@ -25,6 +25,7 @@ impl Notifier {
     pub fn send_due(&mut self, cx: &mut Context, requests: &mut Requests) {
         let unsent = requests.ids_where(|request| {
             request.stage != Stage::Forwarding
+                && !request.is_polled
                 && request.delivered < request.queued
                 && request.retry.call.is_none()
         });
@@ -59,6 +60,9 @@ impl Notifier {
         let (id, number) = self.in_flight.remove(&call)?;
         let request = requests.get_mut(&id)?;
         request.retry.call = None;
+        if request.is_polled {
+            return None;
+        }
         let status = outcome.as_ref().ok().map(http::Response::status);
         if matches!(status, Some(StatusCode::NOT_FOUND | StatusCode::GONE)) {
             warn!("{} no longer takes notifications ({id})", request.owner);
@@ -73,10 +77,7 @@ impl Notifier {
             }
             return None;
         }
-        request.retry.clear_failures();
-        request.retry.not_before = cx.now.uptime + request.pace();
-        request.delivered = request.delivered.max(number);
-        cx.store.drop_notifications(&id, request.delivered);
+        request.note_delivered(cx, &id, number);
         None
     }
 }

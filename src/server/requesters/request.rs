@@ -9,6 +9,7 @@ use super::target::{Target, TargetState};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::information::InformationRequest;
 use crate::protocol::http::wire::request::RequestedHistory;
+use crate::server::common::Context;
 use crate::server::common::incoming::Ticket;
 use crate::server::common::outgoing::Retry;
 use crate::support::exchange::Response;
@@ -64,6 +65,9 @@ pub(crate) struct Request {
     pub queued: u64,
     pub delivered: u64,
     pub incomplete: Option<String>,
+    /// Its requester takes notifications by long poll, and is not called.
+    #[serde(default)]
+    pub is_polled: bool,
     #[serde(skip)]
     pub retry: Retry,
     #[serde(skip)]
@@ -102,6 +106,14 @@ impl Request {
     /// The least time between two notifications.
     pub fn pace(&self) -> Duration {
         self.asked.history.as_ref().map_or(Duration::ZERO, RequestedHistory::pace)
+    }
+
+    /// The requester has the notifications up to this number.
+    pub fn note_delivered(&mut self, cx: &mut Context, id: &str, number: u64) {
+        self.retry.clear_failures();
+        self.retry.not_before = cx.now.uptime + self.pace();
+        self.delivered = self.delivered.max(number);
+        cx.store.drop_notifications(id, self.delivered);
     }
 
     pub fn has_delivered_all(&self) -> bool {

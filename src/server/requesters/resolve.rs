@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::request::Kind;
 use super::target::Target;
+use crate::model::{has_identity, is_same_identity};
 use crate::protocol::http::wire::information::InformationRequest;
 use crate::server::common::Context;
 use crate::server::common::access::{Caller, User, check_may_locate, forbidden, not_found};
@@ -53,8 +54,11 @@ pub(crate) fn resolve(
     }
     let is_local = |id: &&String| cx.settings.partner_for(id).is_none();
     for id in asked.users.iter().filter(is_local) {
-        for key in devices_of(cx.settings.user_for(caller, id)?) {
-            resolved.add(key).mc_service_id = Some(id.clone());
+        let user = cx.settings.user_for(caller, id)?;
+        // A device may compare ids letter by letter, so it gets the configured spelling.
+        let configured = user.ids.iter().find(|known| is_same_identity(known, id));
+        for key in devices_of(user) {
+            resolved.add(key).mc_service_id = configured.cloned();
         }
     }
     for group in asked.groups.iter().filter(is_local) {
@@ -65,7 +69,7 @@ pub(crate) fn resolve(
     for alias in asked.aliases.iter().filter(is_local) {
         let holders = devices.keys_where(|key, device| {
             let user = cx.settings.users.get(&key.user);
-            device.reported.aliases.contains(alias)
+            has_identity(&device.reported.aliases, alias)
                 && user.is_some_and(|user| caller.may_locate(alias) || caller.may_locate_user(user))
                 && is_relevant(key)
         });

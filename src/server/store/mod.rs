@@ -1,5 +1,6 @@
 //! The server's SQLite store: reports, unsent notifications, and the tables that it keeps in memory.
 
+mod copies;
 mod database;
 mod outbox;
 mod reports;

@@ -1,14 +1,11 @@
 //! The reports that the server holds.
 
-use std::collections::HashMap;
-
 use rusqlite::{Row, params, params_from_iter};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Store, StoreError};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::location::HistoryEvent;
-use crate::support::json::is_default;
 
 const DELETED_AT_ONCE: u32 = 5000;
 /// So that a search for a rare trigger holds up no device.
@@ -47,7 +44,7 @@ impl Cursor {
 }
 
 /// From a row that starts with `id, content, ext`.
-fn report_in(row: &Row) -> Result<HistoryEvent, StoreError> {
+pub(super) fn report_in(row: &Row) -> Result<HistoryEvent, StoreError> {
     let mut report: HistoryEvent = serde_json::from_str(&row.get::<_, String>(1)?)?;
     if let Some(ext) = row.get::<_, Option<String>>(2)? {
         report.ext = serde_json::from_str(&ext)?;
@@ -57,60 +54,6 @@ fn report_in(row: &Row) -> Result<HistoryEvent, StoreError> {
 }
 
 impl Store {
-    /// Keeps one copy of each report, by its id or else by its content. Gives back the new ones.
-    pub fn add_reports(
-        &mut self,
-        device: i64,
-        received: Timestamp,
-        is_history: bool,
-        reports: Vec<HistoryEvent>,
-    ) -> Vec<HistoryEvent> {
-        self.attempt(|db| {
-            let mut find = db.prepare_cached(
-                "SELECT count(*) FROM reports WHERE device = ? AND time = ? AND content = ?",
-            )?;
-            let mut insert = db.prepare_cached(
-                "INSERT OR IGNORE INTO reports
-                     (device, time, triggered, received, is_history, id, content, ext)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            )?;
-            let mut added = Vec::new();
-            // Twins within one page are no resends: a tunnel gives many of one last known position.
-            let mut twins = HashMap::<String, u32>::new();
-            // Oldest first, so that reports of one time are read in the order that they came in.
-            for mut report in reports.into_iter().rev() {
-                let time = report.loc_timestamp.unwrap_or(received).millis();
-                let mut ext = std::mem::take(&mut report.ext);
-                let id = ext.id.take();
-                let triggered = ext.triggered_at.map_or(time, Timestamp::millis);
-                let content = serde_json::to_string(&report)?;
-                let rest = (!is_default(&ext)).then(|| serde_json::to_string(&ext)).transpose()?;
-                let is_copy = id.is_none() && {
-                    let in_page =
-                        twins.entry(content.clone()).and_modify(|count| *count += 1).or_insert(1);
-                    find.query_row(params![device, time, content], |row| row.get::<_, u32>(0))?
-                        >= *in_page
-                };
-                let row = params![
-                    device,
-                    time,
-                    triggered,
-                    received.millis(),
-                    is_history,
-                    id,
-                    content,
-                    rest
-                ];
-                if !is_copy && insert.execute(row)? == 1 {
-                    ext.id = id;
-                    added.push(HistoryEvent { ext, ..report });
-                }
-            }
-            added.reverse();
-            Ok(added)
-        })
-    }
-
     /// The wanted reports between two places, newest first, and at most `most` of them.
     pub fn scan(
         &mut self,

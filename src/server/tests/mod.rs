@@ -1,10 +1,12 @@
 //! Two servers, scripted devices and a requester, on a virtual clock.
 
 mod access;
+mod alerts;
 mod cancel;
 mod device;
 mod history;
 mod partner;
+mod polls;
 mod reporting;
 mod requests;
 mod versions;
@@ -133,6 +135,8 @@ struct Lab {
     /// Requests that wait for a server's answer, and the server and call that made them, if one did.
     pending: BTreeMap<(u16, Ticket), Option<(u16, CallId)>>,
     answer: Option<Response>,
+    /// Long polls at the home server, with their answers once they have them.
+    polls: BTreeMap<Ticket, Option<Response>>,
     /// What the requester has acknowledged, and how it answers.
     inbox: Vec<Value>,
     inbox_status: StatusCode,
@@ -151,6 +155,7 @@ impl Lab {
             radios: BTreeMap::new(),
             pending: BTreeMap::new(),
             answer: None,
+            polls: BTreeMap::new(),
             inbox: Vec::new(),
             inbox_status: StatusCode::NO_CONTENT,
         };
@@ -274,11 +279,12 @@ impl Lab {
     fn step(&mut self, port: u16) -> bool {
         let (server, now) = (self.servers.get_mut(&port).unwrap(), self.now);
         if let Some((ticket, response)) = server.poll_answer() {
-            match self.pending.remove(&(port, ticket)).unwrap() {
-                Some((origin, call)) => {
+            match self.pending.remove(&(port, ticket)) {
+                None => drop(self.polls.insert(ticket, Some(response))),
+                Some(Some((origin, call))) => {
                     self.servers.get_mut(&origin).unwrap().handle_outcome(now, call, Ok(response))
                 }
-                None => self.answer = Some(response),
+                Some(None) => self.answer = Some(response),
             }
         } else if let Some(call) = server.poll_call(now) {
             if let Some(outcome) = self.carry(port, &call) {

@@ -7,15 +7,20 @@ use http::StatusCode;
 use http::header::{AUTHORIZATION, LOCATION};
 use hyper::body::Bytes;
 use rustls::ClientConfig;
+use tokio::time::timeout;
 use url::Url;
 
 use super::{Proxy, is_loopback, peer_url, tls};
 use crate::support::exchange::{self, Call, CallError, Outcome, Response};
-use crate::support::limits::MAX_MESSAGE_BYTES;
+use crate::support::limits::MAX_PAGE_BYTES;
+use crate::support::system::Stopwatch;
 
 const MAX_REDIRECTS: usize = 5;
-/// Shorter than most servers and NATs keep an idle connection.
-const IDLE_CONNECTION_LIFE: Duration = Duration::from_secs(50);
+/// Past this, a new connection costs less than the rest of an answer that nobody reads.
+const LONGEST_DISCARD: Duration = Duration::from_secs(2);
+/// Shorter than nginx and `lms` keep an idle connection, and long enough to spare a device that
+/// reports once a minute a handshake for each report.
+const IDLE_CONNECTION_LIFE: Duration = Duration::from_secs(70);
 
 /// Where a 307 or a 308 may lead.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -46,6 +51,10 @@ impl Client {
             .redirect(reqwest::redirect::Policy::none())
             // A proxy from the environment would see tokens and positions.
             .no_proxy()
+            // Every call has a timeout, and probes would cost an idle device half as much again.
+            .tcp_keepalive(None)
+            .tcp_keepalive_interval(None)
+            .tcp_keepalive_retries(None)
             .pool_idle_timeout(IDLE_CONNECTION_LIFE);
         let builder = proxy.iter().fold(builder, |builder, it| builder.proxy(it.for_reqwest()));
         let http = builder.build().expect("a client with its TLS given has nothing to load");
@@ -54,20 +63,27 @@ impl Client {
 
     /// No error quotes the URL, which may hold a secret.
     pub async fn send(&self, call: Call) -> Outcome {
-        tokio::time::timeout(call.timeout, self.follow(call))
-            .await
-            .unwrap_or(Err(CallError::Timeout))
+        let (clock, limit) = (Stopwatch::start(), call.timeout);
+        let (response, rest) =
+            timeout(limit, self.follow(call)).await.unwrap_or(Err(CallError::Timeout))?;
+        let _ = timeout(limit.saturating_sub(clock.elapsed()).min(LONGEST_DISCARD), discard(rest))
+            .await;
+        Ok(response)
     }
 
-    async fn follow(&self, call: Call) -> Outcome {
-        let Call { method, mut url, mut headers, body, follows_redirects, .. } = call;
+    /// Gives the answer, and what is unread of its body.
+    async fn follow(&self, call: Call) -> Result<(Response, reqwest::Response), CallError> {
+        let Call {
+            method, mut url, mut headers, body, follows_redirects, max_answer_bytes, ..
+        } = call;
         let body = Bytes::from(body);
         for _ in 0..=MAX_REDIRECTS {
             let request = self.http.request(method.clone(), url.clone()).headers(headers.clone());
             let answer = request.body(body.clone()).send().await;
-            let response = read(answer.map_err(|error| self.describe(error))?).await;
+            let mut answer = answer.map_err(|error| self.describe(error))?;
+            let response = read(&mut answer, max_answer_bytes).await;
             let Some(next) = self.redirect(&url, &response).filter(|_| follows_redirects) else {
-                return Ok(response);
+                return Ok((response, answer));
             };
             if next.origin() != url.origin() {
                 headers.remove(AUTHORIZATION);
@@ -98,15 +114,26 @@ impl Client {
 }
 
 /// A body that breaks off or is past the limit is cut: its status still counts, and its reader refuses it.
-async fn read(mut answer: reqwest::Response) -> Response {
+async fn read(answer: &mut reqwest::Response, limit: usize) -> Response {
     let mut response = exchange::empty_response(answer.status());
     *response.headers_mut() = std::mem::take(answer.headers_mut());
-    while response.body().len() <= MAX_MESSAGE_BYTES
+    while response.body().len() <= limit
         && let Ok(Some(chunk)) = answer.chunk().await
     {
         response.body_mut().extend_from_slice(&chunk);
     }
     response
+}
+
+/// A connection is used again only if its answer was read to the end, and a server may send a whole
+/// page back.
+async fn discard(mut rest: reqwest::Response) {
+    let mut bytes = 0;
+    while bytes <= MAX_PAGE_BYTES
+        && let Ok(Some(chunk)) = rest.chunk().await
+    {
+        bytes += chunk.len();
+    }
 }
 
 /// The innermost cause is the one that an operator can act on.

@@ -1,9 +1,10 @@
 //! `lmc ask`: a requester. It sends one request or subscription, and takes the notifications on a
-//! port of its own.
+//! port of its own or by poll.
 
 mod configure;
 mod inbox;
 mod output;
+mod poller;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -16,11 +17,13 @@ use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderValue, Method};
 use inbox::Inbox;
 pub(crate) use output::Output;
+use poller::Poller;
 use url::Url;
 
 use crate::protocol::http::wire::information::{
     Cancellation, INFORMATION_API, InformationRequest, Receipt,
 };
+use crate::protocol::http::wire::poll::Offer;
 use crate::support::exchange::{self, Call, CallId, Response};
 use crate::support::net::{Client, Listener, Redirects, source_address, stop_signal};
 use crate::support::problem::Problem;
@@ -30,6 +33,8 @@ use crate::support::system::{self, Stopwatch};
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const SUBSCRIPTION_LIFE: Duration = Duration::from_secs(600);
 const SHORTEST_RENEWAL: Duration = Duration::from_secs(1);
+const NO_POLL: &str = "the server offers no poll, so it must be able to call this machine: leave out \
+                       --poll, and off loopback give --listen-cert-file or --allow-plain-http";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum AskError {
@@ -48,6 +53,8 @@ pub(crate) struct Endpoints {
     pub api_root: Url,
     pub bearer: HeaderValue,
     pub tls: rustls::ClientConfig,
+    /// Whether to open a listener, and not only to poll.
+    pub listens: bool,
     /// By default a free port on the address that faces the server.
     pub listen: Option<SocketAddr>,
     pub advertise: Option<Url>,
@@ -63,26 +70,12 @@ pub(crate) struct Requester {
 
 impl Requester {
     pub fn start(endpoints: Endpoints) -> Result<Self, AskError> {
-        let scheme = if endpoints.listen_tls.is_some() { "https" } else { "http" };
-        let facing = || {
-            let no_route = |error| failed(format!("cannot reach {}: {error}", endpoints.api_root));
-            address_facing(&endpoints.api_root).map_err(no_route)
-        };
-        let listen =
-            endpoints.listen.map_or_else(|| facing().map(|ip| SocketAddr::new(ip, 0)), Ok)?;
-        let not_listening = |error| failed(format!("cannot listen on {listen}: {error}"));
-        let listener = Listener::bind(listen, endpoints.listen_tls).map_err(not_listening)?;
-        let mut address = listener.address().map_err(not_listening)?;
-        if address.ip().is_unspecified() {
-            address.set_ip(facing()?);
-        }
-        let root =
-            endpoints.advertise.map_or_else(|| format!("{scheme}://{address}"), String::from);
+        let listener = endpoints.listens.then(|| listen(&endpoints)).transpose()?;
         Ok(Self {
             api_root: endpoints.api_root,
             bearer: endpoints.bearer,
             client: Client::new(endpoints.tls, Redirects::Anywhere),
-            inbox: Inbox::open(listener, &root),
+            inbox: Inbox::open(listener),
         })
     }
 
@@ -101,7 +94,7 @@ impl Requester {
         let mut has_given_up = false;
         loop {
             let notification = tokio::select! {
-                notification = self.inbox.next() => notification,
+                notification = self.inbox.next() => notification?,
                 () = &mut stop => {
                     let confirmed = self.cancel(&resource, Cancellation::Both).await?;
                     let news = "interrupted; the server confirms cancelling from";
@@ -150,7 +143,7 @@ impl Requester {
         let mut renew_at = clock.elapsed() + renewal_delay(&response);
         let ended = loop {
             tokio::select! {
-                notification = self.inbox.next() => if let Err(error) = output.show(&notification) {
+                notification = self.inbox.next() => if let Err(error) = output.show(&notification?) {
                     break Err(error.into());
                 },
                 () = clock.sleep_until(Some(renew_at)) => {
@@ -167,18 +160,37 @@ impl Requester {
 
     /// Returns the URL of the new resource, and the server's answer.
     async fn create(
-        &self,
+        &mut self,
         collection: &str,
         asked: &InformationRequest,
     ) -> Result<(Url, Response), AskError> {
-        let root = self.api_root.as_str().trim_end_matches('/');
-        let mut url =
-            Url::parse(&format!("{root}{INFORMATION_API}/{collection}")).map_err(failed)?;
-        let response = self.call(Method::POST, url.clone(), Some(asked)).await?;
+        let api = format!("{}{INFORMATION_API}", self.api_root.as_str().trim_end_matches('/'));
+        let mut url = Url::parse(&format!("{api}/{collection}")).map_err(failed)?;
+        let mut response = self.send(Method::POST, url.clone(), Some(asked)).await?;
+        if refuses_uri(&response) && self.inbox.is_listening() {
+            self.inbox.stop_listening();
+            let second = self.send(Method::POST, url.clone(), Some(asked)).await?;
+            // From a server that has no poll, the first refusal is the one to act on.
+            response = if refuses_uri(&second) { response } else { second };
+        } else if refuses_uri(&response) {
+            return Err(failed(NO_POLL));
+        }
+        let response = success(response)?;
         let location =
             exchange::header(response.headers(), &LOCATION).and_then(|l| url.join(l).ok());
         // Only its path, so that the token goes to no other origin.
         url.set_path(location.ok_or_else(|| failed("the server's answer has no Location"))?.path());
+        if let Some(path) = Offer::path_in(&response) {
+            let url = Url::parse(&format!("{api}{path}")).map_err(failed)?;
+            self.inbox.poll_with(Poller {
+                client: self.client.clone(),
+                bearer: self.bearer.clone(),
+                url,
+            });
+        } else if !self.inbox.is_listening() {
+            let _ = self.send(Method::DELETE, url, None).await;
+            return Err(failed(NO_POLL));
+        }
         Ok((url, response))
     }
 
@@ -196,6 +208,15 @@ impl Requester {
         url: Url,
         body: Option<&InformationRequest>,
     ) -> Result<Response, AskError> {
+        success(self.send(method, url, body).await?)
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        url: Url,
+        body: Option<&InformationRequest>,
+    ) -> Result<Response, AskError> {
         let mut call = Call::new(CallId(0), method, url, CALL_TIMEOUT);
         call.headers.insert(AUTHORIZATION, self.bearer.clone());
         if let Some(asked) = body {
@@ -207,14 +228,40 @@ impl Requester {
                 ..asked.clone()
             });
         }
-        match self.client.send(call).await {
-            Ok(response) if response.status().is_success() => Ok(response),
-            Ok(response) => {
-                Err(failed(format!("the server answered {}", Problem::describe(&response))))
-            }
-            Err(error) => Err(failed(format!("cannot reach {}: {error}", self.api_root))),
-        }
+        let outcome = self.client.send(call).await;
+        outcome.map_err(|error| failed(format!("cannot reach {}: {error}", self.api_root)))
     }
+}
+
+fn success(response: Response) -> Result<Response, AskError> {
+    match response.status().is_success() {
+        true => Ok(response),
+        false => Err(failed(format!("the server answered {}", Problem::describe(&response)))),
+    }
+}
+
+/// Whether the server will not send notifications to where it was asked to.
+fn refuses_uri(response: &Response) -> bool {
+    response.status().is_client_error()
+        && Problem::describe(response).contains("locationNotificationUri")
+}
+
+/// Gives the listener, and its address as the server sees it.
+fn listen(endpoints: &Endpoints) -> Result<(Listener, String), AskError> {
+    let scheme = if endpoints.listen_tls.is_some() { "https" } else { "http" };
+    let facing = || {
+        let no_route = |error| failed(format!("cannot reach {}: {error}", endpoints.api_root));
+        address_facing(&endpoints.api_root).map_err(no_route)
+    };
+    let listen = endpoints.listen.map_or_else(|| facing().map(|ip| SocketAddr::new(ip, 0)), Ok)?;
+    let not_listening = |error| failed(format!("cannot listen on {listen}: {error}"));
+    let listener = Listener::bind(listen, endpoints.listen_tls.clone()).map_err(not_listening)?;
+    let mut address = listener.address().map_err(not_listening)?;
+    if address.ip().is_unspecified() {
+        address.set_ip(facing()?);
+    }
+    let advertised = endpoints.advertise.clone();
+    Ok((listener, advertised.map_or_else(|| format!("{scheme}://{address}"), String::from)))
 }
 
 /// Half the time that the server has granted a subscription.

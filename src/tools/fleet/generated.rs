@@ -16,6 +16,7 @@ const FIXED_FILES: [(&str, &str); 2] = [
     ("drive.nmea", include_str!("../../../config/demo/drive.nmea")),
     ("reporting.json", include_str!("../../../config/reporting.json")),
 ];
+const NO_CALLBACKS: &str = "\n[callback]\nenabled = false   # the devices poll, as behind NAT\n";
 const UNIT: &str = r#"
 [[user]]
 mc-service-ids = ["sip:unit{n}@fleet.example.org"]
@@ -29,6 +30,7 @@ pub(crate) fn write(
     devices: u32,
     server: SocketAddr,
     log: Option<&Path>,
+    has_callbacks: bool,
 ) -> io::Result<()> {
     if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
         return Err(io::Error::other("it is not empty"));
@@ -45,7 +47,8 @@ pub(crate) fn write(
     let log = log.map_or(FIXED_FILES[0].0.into(), Path::to_string_lossy);
     let source = toml::Value::from(&*log).to_string();
     let agents = include_str!("lmc.toml").replace("{server}", &address);
-    let agents = agents.replace("\"{log}\"", &source);
+    let agents =
+        agents.replace("\"{log}\"", &source) + if has_callbacks { "" } else { NO_CALLBACKS };
     let mut files = FIXED_FILES.into_iter().chain([(SERVER, &*users), (AGENTS, &*agents)]);
     files.try_for_each(|(name, text)| fs::write(folder.join(name), text))
 }

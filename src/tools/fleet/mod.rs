@@ -29,6 +29,8 @@ use crate::support::{open_files, system};
 
 /// A store has four files and the callbacks a listener; the rest are both ends of its connections.
 const FILES_PER_DEVICE: u64 = 12;
+/// With no listener, and the other ends of the connections in another process.
+const FILES_PER_POLLING_DEVICE: u64 = 9;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
 /// What the fleet goes through. All times are real, whatever the log's speed.
@@ -41,6 +43,8 @@ pub(crate) struct Plan {
     /// How long to wait, after the drive, for the server to take another report.
     pub patience: Duration,
     pub seed: u64,
+    /// Whether the server runs in this process, and so needs files too.
+    pub has_own_server: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +66,10 @@ pub(crate) async fn run(
     stop: impl Future<Output = ()>,
     mut show: impl FnMut(Progress),
 ) -> Result<Summary, FleetError> {
-    allow_files(configs.members.len() as u64)?;
+    let polls = configs.members.iter().all(|member| member.uplink.callbacks.is_none());
+    let files =
+        if polls && !plan.has_own_server { FILES_PER_POLLING_DEVICE } else { FILES_PER_DEVICE };
+    allow_files(configs.members.len() as u64, files)?;
     let speed = configs.gnss.speed();
     let looped_log = Arc::new(LoopedLog::read(configs.gnss).await.map_err(FleetError::Log)?);
     let mut devices = Vec::new();
@@ -96,8 +103,8 @@ pub(crate) async fn run(
     }
 }
 
-fn allow_files(devices: u64) -> Result<(), FleetError> {
-    let needed = (devices + 4) * FILES_PER_DEVICE;
+fn allow_files(devices: u64, files_each: u64) -> Result<(), FleetError> {
+    let needed = (devices + 4) * files_each;
     match open_files::raise_limit() {
         Some(most) if most < needed => Err(FleetError::Files { devices, needed, most }),
         _ => Ok(()),

@@ -63,7 +63,7 @@ impl Account {
         for (id, first_as) in live.chain(history.map(|id| (id, Disposition::History))) {
             let arrival =
                 self.arrivals.entry(id.clone()).or_insert(Arrival { first_as, times_published: 0 });
-            arrival.times_published += u64::from(message.method().is_some());
+            arrival.times_published += u64::from(message.is_call());
         }
     }
 

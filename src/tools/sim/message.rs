@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method, StatusCode};
 
 use crate::protocol::http::wire::location::UeLocation;
+use crate::protocol::http::wire::poll::{self, Query};
 use crate::protocol::http::wire::request::LocationRequest;
 use crate::support::exchange::{self, Request, Response};
 use crate::support::json;
@@ -35,15 +36,26 @@ pub(super) enum Topic {
     Configuration,
     Report,
     Request,
+    /// A long poll, or an answer to one that brings no call.
+    Poll,
 }
 
 impl Topic {
     pub fn of(request: &Request) -> Self {
         match request.uri().path().rsplit('/').next() {
+            _ if request.uri().path().contains("/polls/") => Self::Poll,
             Some("locationreports") => Self::Report,
             Some("configurations" | "configuration") => Self::Configuration,
             Some("request") => Self::Request,
             _ => Self::Registration,
+        }
+    }
+
+    pub fn of_poll_answer(response: &Response) -> Self {
+        match exchange::header(response.headers(), &poll::CALLBACK) {
+            Some(poll::CONFIGURATION) => Self::Configuration,
+            Some(_) => Self::Request,
+            None => Self::Poll,
         }
     }
 }
@@ -77,6 +89,22 @@ impl Message {
         if let Content::Response(response) = &self.content { Some(response.status()) } else { None }
     }
 
+    /// Whether it is a call of the standard's, and no answer to one. A poll turns the two round.
+    pub fn is_call(&self) -> bool {
+        (self.method().is_some() && self.topic != Topic::Poll) || self.is_polled_call()
+    }
+
+    /// Whether it is a call of the server's in the answer to a poll.
+    pub fn is_polled_call(&self) -> bool {
+        self.parts().0.contains_key(poll::CALL)
+    }
+
+    /// The status of the agent's answer that a poll carries.
+    fn polled_status(&self) -> Option<StatusCode> {
+        let Content::Request(request) = &self.content else { return None };
+        Some(Query::of(request.uri()).ok()?.answers?.1)
+    }
+
     pub fn bytes_on_wire(&self) -> usize {
         let (headers, body) = self.parts();
         let header_bytes: usize =
@@ -92,12 +120,13 @@ impl Message {
 
     /// The name of the body's schema in the OpenAPI, if there is a body.
     pub fn schema(&self) -> Option<&'static str> {
-        (!self.parts().1.is_empty()).then_some(match (self.topic, self.status()) {
+        let status = self.status().or_else(|| self.polled_status());
+        (!self.parts().1.is_empty()).then_some(match (self.topic, status) {
             (_, Some(status)) if !status.is_success() => "ProblemDetails",
             (Topic::Registration, _) => "LMCRegistration",
             (Topic::Configuration, _) => "LocationConfiguration",
-            (Topic::Request, None) => "LocationRequest",
-            (Topic::Request | Topic::Report, _) => "MCUELocation",
+            (Topic::Request, _) if self.is_call() => "LocationRequest",
+            (Topic::Request | Topic::Report | Topic::Poll, _) => "MCUELocation",
         })
     }
 

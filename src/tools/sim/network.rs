@@ -103,8 +103,9 @@ impl Network {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.deadline().is_none()
+    pub fn carries(&self, is_such: impl Fn(&Message) -> bool) -> bool {
+        let sending = self.channels.iter().flat_map(|it| &it.sending).map(|(_, message)| message);
+        sending.chain(self.travelling.values().map(|transit| &transit.message)).any(is_such)
     }
 
     pub fn send(&mut self, now: Duration, message: Message) {

@@ -23,6 +23,7 @@ pub(crate) enum CallKind {
     Live,
     Status,
     History,
+    Poll,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -46,7 +47,7 @@ pub(crate) enum WrongAnswer {
 
 impl CallKind {
     /// The names that a scenario uses.
-    pub const GROUPS: [(&str, &[Self]); 7] = [
+    pub const GROUPS: [(&str, &[Self]); 8] = [
         (
             "all",
             &[
@@ -57,6 +58,7 @@ impl CallKind {
                 Self::Live,
                 Self::Status,
                 Self::History,
+                Self::Poll,
             ],
         ),
         ("live", &[Self::Alert, Self::Live]),
@@ -65,11 +67,13 @@ impl CallKind {
         ("history", &[Self::History]),
         ("configuration", &[Self::Configuration]),
         ("registration", &[Self::Registration, Self::Renewal]),
+        ("poll", &[Self::Poll]),
     ];
 
     /// `call` is a request from the agent.
     pub(super) fn of(call: &Message) -> Self {
         match call.location() {
+            _ if call.topic == Topic::Poll => Self::Poll,
             Some(location) => Self::of_location(&location),
             None if call.topic == Topic::Configuration => Self::Configuration,
             None if call.method() == Some(&Method::POST) => Self::Registration,

@@ -124,8 +124,7 @@ impl Timeline {
         location: &UeLocation,
         is_delivered: bool,
     ) {
-        if let Some(reports) =
-            location.location_history_data.as_ref().filter(|_| message.method().is_some())
+        if let Some(reports) = location.location_history_data.as_ref().filter(|_| message.is_call())
         {
             self.pages.push((seconds(now), reports.len(), is_delivered));
             if is_delivered {

@@ -174,6 +174,9 @@ struct ServerArgs {
     /// Its key
     #[arg(long, global = true, value_name = "FILE", requires = "cert_file")]
     key_file: Option<PathBuf>,
+    /// Fetch notifications by long poll, and open no port [default: if the server cannot call this machine]
+    #[arg(long, global = true, conflicts_with_all = ["listen", "advertise", "listen_cert_file"])]
+    poll: bool,
     /// Where to take notifications [default: a free port on the address that faces the server]
     #[arg(long, global = true, value_name = "ADDRESS:PORT")]
     listen: Option<SocketAddr>,
@@ -315,11 +318,8 @@ impl ServerArgs {
             self.advertise.as_deref().map(|text| url("--advertise", text)).transpose()?;
         let is_local =
             self.listen.map_or(is_loopback(&api_root), |listen| listen.ip().is_loopback());
-        if takes_notifications
-            && !is_local
-            && self.listen_cert_file.is_none()
-            && !self.allow_plain_http
-        {
+        let may_listen = is_local || self.listen_cert_file.is_some() || self.allow_plain_http;
+        if takes_notifications && !may_listen && (self.listen.is_some() || advertise.is_some()) {
             return Err(Failure::usage(
                 "notifications off loopback need --listen-cert-file, or --allow-plain-http",
             ));
@@ -340,6 +340,7 @@ impl ServerArgs {
             bearer: TokenFile::new(&token_file).bearer()?,
             tls: tls.load(&flags, "", api_root.scheme() == "https").map_err(blame)?,
             listen_tls: listen_tls.transpose().map_err(blame)?,
+            listens: may_listen && !self.poll,
             listen: self.listen,
             api_root,
             advertise,

@@ -36,6 +36,9 @@ pub(crate) struct Args {
     /// Only write that configuration, a matching one for lms, and the tokens to this folder
     #[arg(long, value_name = "DIR", conflicts_with_all = ["config", "Run"])]
     init: Option<PathBuf>,
+    /// Give the devices no callbacks, as behind NAT, so that they poll
+    #[arg(long, conflicts_with = "config")]
+    no_callbacks: bool,
     #[command(flatten)]
     run: Run,
 }
@@ -101,8 +104,14 @@ fn write_files(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
             .map_err(|error| Failure::usage(format!("cannot open {}: {error}", log.display())))
     };
     let log = args.log.as_deref().map(find).transpose()?;
-    generated::write(folder, args.devices, (Ipv4Addr::LOCALHOST, port).into(), log.as_deref())
-        .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))
+    generated::write(
+        folder,
+        args.devices,
+        (Ipv4Addr::LOCALHOST, port).into(),
+        log.as_deref(),
+        !args.no_callbacks,
+    )
+    .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))
 }
 
 async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
@@ -123,7 +132,8 @@ async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
 async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
     let Run { duration, ref drop, outages, seed, patience, .. } = args.run;
     let drops = drop.iter().map(|drop| drop.from..drop.to.unwrap_or(Duration::MAX)).collect();
-    let plan = Plan { duration, drops, outages, patience, seed };
+    let plan =
+        Plan { duration, drops, outages, patience, seed, has_own_server: args.config.is_none() };
     let configs = DeviceConfigs::load(config, args.devices)?;
     // It draws only on a terminal.
     let style = ProgressStyle::with_template("{msg} {wide_bar} {elapsed}");

@@ -97,6 +97,7 @@ pub struct Sent {
 impl Sent {
     pub fn kind(&self) -> &'static str {
         match self.method.as_str() {
+            _ if self.path.contains("/polls/") => "poll",
             "GET" => "fetch",
             "PUT" => "renew",
             "DELETE" => "deregister",
@@ -411,6 +412,7 @@ impl Harness {
         match sent.kind() {
             "register" => response(201, &[("location", "registrations/1")], &sent.body),
             "renew" => response(200, &[], &sent.body),
+            "poll" => exchange::empty_response(StatusCode::NO_CONTENT),
             "fetch" => response(200, &[], &self.configuration),
             _ => response(201, &[], &json!({})),
         }

@@ -8,6 +8,7 @@ mod fallback;
 mod harness;
 mod history;
 mod links;
+mod poll;
 mod radio;
 mod refusals;
 mod registration;

@@ -53,8 +53,9 @@ pub(crate) struct InformationRequestExt {
     pub trigger_ids: Vec<String>,
     pub requesting_mc_service_id: Option<String>,
     pub requesting_functional_alias_id: Option<String>,
-    /// Only in the server's answer, as is `cancelled`.
+    /// Only in the server's answer, as are the two below.
     pub request_id: Option<String>,
+    pub poll_id: Option<String>,
     pub cancelled: Option<Cancellation>,
 }
 

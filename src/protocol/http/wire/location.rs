@@ -220,6 +220,13 @@ impl UeLocation {
     }
 }
 
+impl HistoryEvent {
+    pub fn has_position(&self) -> bool {
+        let coordinate = self.location_data.as_ref().and_then(|it| it.current_coordinate.as_ref());
+        coordinate.is_some_and(|coordinate| coordinate.position.is_some())
+    }
+}
+
 impl From<&Report> for UeLocation {
     fn from(report: &Report) -> Self {
         let event = HistoryEvent::from(report);

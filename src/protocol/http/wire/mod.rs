@@ -9,6 +9,7 @@ pub(crate) mod location;
 mod node;
 #[cfg(feature = "_runtime")]
 mod point;
+pub(crate) mod poll;
 mod registration;
 pub(crate) mod request;
 

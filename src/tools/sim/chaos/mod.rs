@@ -27,6 +27,8 @@ struct Totals {
     discarded: u64,
     duplicates: u64,
     cancels: u64,
+    /// Requests and configurations that came down a poll.
+    polled_calls: u64,
     /// Reports that had to go live.
     live_judged: u64,
     alert_delays: Vec<Duration>,
@@ -42,10 +44,19 @@ impl Totals {
             format!("{} (median {median:.2?}, worst {worst:.2?})", delays.len())
         };
         let (at_once, late) = (spread(&mut self.alert_delays), spread(&mut self.late_alert_delays));
-        let Self { reports, history, discarded, duplicates, cancels, live_judged, .. } = self;
+        let Self {
+            reports,
+            history,
+            discarded,
+            duplicates,
+            cancels,
+            polled_calls,
+            live_judged,
+            ..
+        } = self;
         format!(
             "{reports} reports, {history} as history, {discarded} discarded, {duplicates} duplicates, \
-             {cancels} cancels in mid-transfer, {live_judged} had to go live; \
+             {cancels} cancels in mid-transfer, {polled_calls} calls by poll, {live_judged} had to go live; \
              alerts with a free way {at_once}; after an obstacle {late}"
         )
     }
@@ -116,11 +127,12 @@ fn the_promises_hold_under_random_faults() {
     println!("seeds {seeds:?}: {}", totals.summary());
     assert_eq!(failures, 0, "seeds failed");
     if seeds == SEEDS_IN_TESTS {
-        let Totals { history, discarded, duplicates, cancels, live_judged, .. } = totals;
+        let Totals { history, discarded, duplicates, cancels, polled_calls, live_judged, .. } =
+            totals;
         let [at_once, late] =
             [totals.alert_delays, totals.late_alert_delays].map(|it| it.len() as u64);
         assert!(
-            [history, discarded, duplicates, cancels, live_judged, at_once, late]
+            [history, discarded, duplicates, cancels, polled_calls, live_judged, at_once, late]
                 .iter()
                 .all(|&count| count > 20),
             "the faults do not bite"

@@ -103,6 +103,7 @@ impl Generator {
             reporting: self.configuration().into(),
             fetch_history: !self.one_in(3),
             seed,
+            is_behind_nat: seed % 2 == 1,
             quality: Quality {
                 round_trip: ms(self.rng.u64(10..900)),
                 kbit_per_s: self.one_of([16.0, 64.0, 1000.0]),

@@ -35,6 +35,8 @@ pub(crate) struct Setup {
     pub fetch_history: bool,
     pub seed: u64,
     pub quality: Quality,
+    /// The server cannot call the device, which polls.
+    pub is_behind_nat: bool,
     pub(super) agent: AgentTable,
 }
 
@@ -60,6 +62,8 @@ struct LinkTable {
     #[serde(default, with = "humantime_serde")]
     rtt: Option<Duration>,
     kbit_per_s: Option<f64>,
+    #[serde(default)]
+    nat: bool,
 }
 
 /// The keys of the agent's own configuration that matter in a replay.
@@ -119,6 +123,7 @@ impl Default for Scenario {
             fetch_history: true,
             seed: 1,
             quality: Quality::default(),
+            is_behind_nat: false,
             agent: AgentTable::default(),
         };
         Self { setup, events: Vec::new(), expectations: Vec::new() }
@@ -144,7 +149,7 @@ impl Scenario {
         {
             wait.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))?;
         }
-        setup.agent = tables.agent;
+        (setup.agent, setup.is_behind_nat) = (tables.agent, tables.link.nat);
         for (index, table) in tables.event.into_iter().enumerate() {
             scenario.events.push(action::read(file, index, table)?);
         }

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 
 use super::{Observer, TOKEN, World};
-use crate::support::exchange::{Call, CallError, CallId, Outcome};
+use crate::support::exchange::{Call, CallError, CallId, Outcome, Response};
 use crate::tools::sim::message::{Content, Message, Side, Topic};
 use crate::tools::sim::network::{Condition, Transit};
 use crate::tools::sim::server_fault::{self, CallKind, WrongAnswer};
@@ -19,7 +19,15 @@ pub(super) struct Pending {
     call: CallId,
     sent_at: Duration,
     is_on_new_connection: bool,
+    pub is_poll: bool,
     pub deadline: Duration,
+}
+
+/// A poll that the server holds.
+pub(super) struct HeldPoll {
+    exchange: u64,
+    /// What a fault puts in place of the answer's body.
+    wrong_body: Option<&'static str>,
 }
 
 impl<W: Observer> World<W> {
@@ -28,11 +36,36 @@ impl<W: Observer> World<W> {
         while let Some(call) = self.agent().poll_call(now) {
             self.send(Side::Agent, &call);
         }
+        while let Some((ticket, response)) = self.server().poll_answer() {
+            let poll = self.held_polls.remove(&ticket).expect("only polls wait for their answers");
+            let mut response = with_body(response, poll.wrong_body);
+            // Without its call, it is no more than a wrong answer.
+            if poll.wrong_body.is_some() {
+                response.headers_mut().clear();
+            }
+            self.answer_poll(
+                poll.exchange,
+                Topic::of_poll_answer(&response),
+                Content::Response(response),
+            );
+        }
         while let Some(call) = self.server().poll_call(server_now) {
             self.send(Side::Server, &call);
         }
         self.pass_on_notices();
         self.observer.on_idle(self.now, self.agent.as_ref().expect("the agent is running"));
+    }
+
+    fn answer_poll(&mut self, exchange: u64, topic: Topic, content: Content) {
+        let answer = self.message(Side::Server, Some(exchange), topic, content);
+        self.network.send(self.now, answer);
+    }
+
+    /// A server that ends closes the polls that it holds.
+    pub(super) fn close_held_polls(&mut self) {
+        for poll in std::mem::take(&mut self.held_polls).into_values() {
+            self.answer_poll(poll.exchange, Topic::Poll, Content::Closed);
+        }
     }
 
     fn send(&mut self, caller: Side, call: &Call) {
@@ -61,6 +94,7 @@ impl<W: Observer> World<W> {
                 caller,
                 call: call.id,
                 sent_at: self.now,
+                is_poll: message.topic == Topic::Poll,
                 is_on_new_connection: call.needs_new_connection,
                 deadline: self.now + call.timeout,
             },
@@ -107,12 +141,18 @@ impl<W: Observer> World<W> {
             (_, Some(WrongAnswer::Close)) => Content::Closed,
             (Content::Request(request), wrong_answer) => {
                 self.observer.on_served(self.now, &message);
-                let mut response = self.server().handle_request(server_now, DEVICE, request);
-                if let Some(WrongAnswer::Body(body)) = wrong_answer {
-                    response.headers_mut().remove(CONTENT_ENCODING);
-                    *response.body_mut() = body.into();
+                let wrong_body = match wrong_answer {
+                    Some(WrongAnswer::Body(body)) => Some(body),
+                    _ => None,
+                };
+                if topic == Topic::Poll {
+                    let ticket = self.server().take_request(server_now, DEVICE, request);
+                    self.server().commit(server_now);
+                    self.held_polls.insert(ticket, HeldPoll { exchange, wrong_body });
+                    return None;
                 }
-                Content::Response(response)
+                let response = self.server().handle_request(server_now, DEVICE, request);
+                Content::Response(with_body(response, wrong_body))
             }
             _ => return self.receive_answer(message),
         };
@@ -146,10 +186,13 @@ impl<W: Observer> World<W> {
     }
 
     pub(super) fn end(&mut self, exchange: u64, outcome: Outcome) {
-        let Some(Pending { caller, call, sent_at, .. }) = self.exchanges.remove(&exchange) else {
+        let Some(Pending { caller, call, sent_at, is_poll, .. }) = self.exchanges.remove(&exchange)
+        else {
             return;
         };
-        self.observer.on_call_ended(exchange, outcome.is_ok().then(|| self.now - sent_at));
+        // How long a poll takes says nothing about the link.
+        self.observer
+            .on_call_ended(exchange, (outcome.is_ok() && !is_poll).then(|| self.now - sent_at));
         let (now, server_now) = (self.agent_now(), self.server_now());
         match caller {
             Side::Agent => self.agent().handle_outcome(now, call, outcome),
@@ -179,4 +222,12 @@ impl<W: Observer> World<W> {
         }
         self.exchanges.retain(|_, pending| pending.caller != side);
     }
+}
+
+fn with_body(mut response: Response, wrong_body: Option<&str>) -> Response {
+    if let Some(body) = wrong_body {
+        response.headers_mut().remove(CONTENT_ENCODING);
+        *response.body_mut() = body.into();
+    }
+    response
 }

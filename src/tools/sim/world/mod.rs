@@ -7,10 +7,10 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use exchanges::Pending;
+use exchanges::{HeldPoll, Pending};
 use tempfile::TempDir;
 
-use super::message::{Message, Side};
+use super::message::{Message, Side, Topic};
 use super::network::{Condition, Network, Transit};
 use super::scenario::{Action, Setup};
 use super::server_fault::ServerFault;
@@ -18,7 +18,7 @@ use crate::agent::store::{Durability, Store};
 use crate::agent::{Notice, Now};
 use crate::model::{Event, Fix, ReportId, Timestamp};
 use crate::protocol::http::{Agent, Settings};
-use crate::server::{self, Server};
+use crate::server::{self, Server, Ticket};
 use crate::support::exchange::CallError;
 
 const TOKEN: &str = "simulated";
@@ -70,6 +70,7 @@ pub(super) struct World<W> {
     /// Where the triggers' clock stopped, once the log is over.
     log_end: Option<Duration>,
     exchanges: BTreeMap<u64, Pending>,
+    held_polls: BTreeMap<Ticket, HeldPoll>,
     /// Of those that concern a call, the latest counts.
     server_faults: Vec<ServerFault>,
     messages: u64,
@@ -96,6 +97,7 @@ impl<W: Observer> World<W> {
             now: Duration::ZERO,
             log_end: None,
             exchanges: BTreeMap::new(),
+            held_polls: BTreeMap::new(),
             server_faults: Vec::new(),
             messages: 0,
             rng,
@@ -188,6 +190,7 @@ impl<W: Observer> World<W> {
         self.step();
         self.log_end.get_or_insert(self.now);
         let (mut least_left, mut patience_ends) = (u64::MAX, 0);
+        let mut busy_at = self.now;
         while self.network.condition() == Condition::Up {
             let left = self.agent().core().undelivered();
             if left < least_left {
@@ -197,9 +200,13 @@ impl<W: Observer> World<W> {
             }
             let is_busy = !self.agent().is_idle()
                 || !self.agent().core().link().is_on()
-                || !self.exchanges.is_empty()
-                || !self.network.is_empty();
-            let Some(next) = self.deadline().filter(|next| is_busy || *next < self.now + QUIET)
+                || self.exchanges.values().any(|pending| !pending.is_poll)
+                || self.network.carries(|message| message.topic != Topic::Poll);
+            // Polls never end, so their timers are no reason to go on.
+            if is_busy || !self.setup.is_behind_nat {
+                busy_at = self.now;
+            }
+            let Some(next) = self.deadline().filter(|next| is_busy || *next < busy_at + QUIET)
             else {
                 break;
             };
@@ -286,6 +293,9 @@ impl<W: Observer> World<W> {
             keeps_notices: true,
             ..self.setup.agent.settings(self.store_path())
         };
+        if self.setup.is_behind_nat {
+            settings.callback_root = Settings::NO_CALLBACKS.parse().map_err(fault)?;
+        }
         self.rng.fill(&mut settings.entropy);
         self.agent = Some(Agent::open(settings, self.agent_now()).map_err(fault)?);
         Ok(())
@@ -293,6 +303,7 @@ impl<W: Observer> World<W> {
 
     fn start_server(&mut self) -> Result<(), WorldError> {
         self.forget_calls_of(Side::Server);
+        self.close_held_polls();
         self.server = None;
         let Setup { agent, reporting, fetch_history, .. } = &self.setup;
         let settings = server::Settings::for_one_device(

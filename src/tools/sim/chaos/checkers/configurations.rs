@@ -35,7 +35,7 @@ impl Configurations {
         }
         assert_ne!(configuration["configScope"], "UPDATE", "the server sends whole configurations");
         self.has_forbidden_storing |= configuration["historyReporting"] == false;
-        if message.method().is_some() {
+        if message.is_call() {
             self.possible.clear();
         }
         let is_new = !self.possible.contains(&configuration);

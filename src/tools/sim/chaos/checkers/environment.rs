@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::model::Event;
 use crate::support::exchange;
-use crate::tools::sim::message::{Content, Message};
+use crate::tools::sim::message::{Content, Message, Topic};
 use crate::tools::sim::network::{Condition, Quality};
 use crate::tools::sim::scenario::Action;
 use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
@@ -135,6 +135,10 @@ impl Environment {
 
     pub fn on_arrival_at_agent(&mut self, now: Duration, message: &Message) {
         let Content::Response(response) = &message.content else { return };
+        // A pause that is asked of the poll excuses nothing else.
+        if message.topic == Topic::Poll {
+            return;
+        }
         let wait = exchange::header(response.headers(), &http::header::RETRY_AFTER)
             .filter(|_| [429, 503].contains(&response.status().as_u16()))
             .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));

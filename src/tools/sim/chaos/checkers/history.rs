@@ -43,7 +43,9 @@ impl History {
         if let Some(cancelled) =
             location.ext.history_cancelled.filter(|_| location.report_id.is_none())
         {
-            (self.forbids_requested, self.forbids_unasked) = (true, true);
+            if message.topic != Topic::Poll {
+                (self.forbids_requested, self.forbids_unasked) = (true, true);
+            }
             self.cancelled_midway += u64::from(cancelled.remaining > 0);
         }
         fault
@@ -56,6 +58,14 @@ impl History {
             self.requests.extend(request.request_id.clone().map(|id| (id, request)));
         } else if message.topic == Topic::Configuration && message.schema().is_some() {
             self.forbids_unasked = false;
+        }
+        // A confirmation that goes up a poll may leave long after the cancel, and more than once.
+        let is_cancel = |it: &LocationRequest| {
+            let most = it.request_location_history.as_ref().and_then(|it| it.number_of_reports);
+            it.request_id.is_none() && (it.ext.cancel_history || most == Some(0))
+        };
+        if message.is_polled_call() && message.location_request().as_ref().is_some_and(is_cancel) {
+            (self.forbids_requested, self.forbids_unasked) = (true, true);
         }
     }
 
@@ -70,7 +80,7 @@ impl History {
         // Alerts go unasked, outside any transfer, and whatever was cancelled.
         let has_only_alerts =
             page.report_id.is_none() && !events.is_empty() && events.iter().all(is_alert);
-        let is_of_transfer = message.method().is_some() && !(has_only_alerts && number == 1);
+        let is_of_transfer = message.is_call() && !(has_only_alerts && number == 1);
         let continued = self.transfer.take_if(|t| {
             is_of_transfer && t.request_id == page.report_id && t.number + 1 == number
         });

@@ -47,8 +47,7 @@ impl Live {
         location: &UeLocation,
         made: &Truthful,
     ) -> Option<String> {
-        let is_live =
-            message.method().is_some() && CallKind::of_location(location) == CallKind::Live;
+        let is_live = message.is_call() && CallKind::of_location(location) == CallKind::Live;
         let id = location.ext.id.as_ref().filter(|_| is_live)?;
         self.in_flight.insert(message.exchange);
         let (order, made_at) = (made.order_of(id), made.made_at(id)?);

@@ -36,6 +36,9 @@ pub(super) struct Checkers {
     is_narrated: bool,
     has_small_store: bool,
     power_cuts: Vec<Duration>,
+    /// The exchange of the agent's latest poll, until it ends. It ignores the answers to others.
+    open_poll: Option<u64>,
+    polled_calls: u64,
     account: Account,
     environment: Environment,
     configurations: Configurations,
@@ -53,6 +56,8 @@ impl Checkers {
             is_narrated,
             has_small_store: plan.setup.agent.max_reports.is_some(),
             power_cuts: Vec::new(),
+            open_poll: None,
+            polled_calls: 0,
             account: Account::default(),
             environment: Environment::new(plan.setup.quality),
             configurations: Configurations::default(),
@@ -108,6 +113,7 @@ impl Checkers {
         totals.history += summary.history;
         totals.discarded += summary.discarded;
         totals.duplicates += summary.duplicates;
+        totals.polled_calls += self.polled_calls;
         totals.cancels += self.history.cancelled_midway;
         totals.live_judged += self.live.judged;
         totals.alert_delays.append(&mut self.alerts.delays);
@@ -179,6 +185,9 @@ impl Observer for Checkers {
     }
 
     fn on_sent(&mut self, message: &Message) {
+        if message.topic == Topic::Poll && message.from == Side::Agent {
+            self.open_poll = Some(message.exchange);
+        }
         let Some(location) = message.location() else { return };
         let at = |fault| format!("{fault}, at {:?}", message.sent_at);
         let faults = (self.truthful.check(&location).into_iter())
@@ -203,6 +212,10 @@ impl Observer for Checkers {
         if !is_delivered || message.from == Side::Agent {
             return;
         }
+        if message.is_polled_call() && self.open_poll != Some(message.exchange) {
+            return;
+        }
+        self.polled_calls += u64::from(message.is_polled_call());
         self.check_deadlines(now);
         self.history.on_arrival_at_agent(message);
         self.environment.on_arrival_at_agent(now, message);
@@ -221,6 +234,7 @@ impl Observer for Checkers {
 
     fn on_call_ended(&mut self, exchange: u64, took: Option<Duration>) {
         self.live.on_call_ended(exchange);
+        self.open_poll.take_if(|open| *open == exchange);
         if let Some(took) = took {
             self.environment.on_answered(took);
         }
