@@ -26,6 +26,11 @@ replay_twice drive-past-midnight 4469
 
 # Every trigger, item and request that the agent knows.
 "$LMC" replay config/demo/drive.nmea --scenario tests/fixtures/everything.toml --out "$work/everything-1" --json
+# The same behind NAT, where every request and configuration comes by poll.
+cp -r tests/fixtures "$work"
+printf '\n[link]\nnat = true\n' >>"$work/fixtures/everything.toml"
+"$LMC" replay config/demo/drive.nmea --scenario "$work/fixtures/everything.toml" --out "$work/nat-1" --json
+jq -es 'map(select(.schema == "LocationRequest") | .status) | unique == [200]' "$work/nat-1/wire.jsonl" >/dev/null
 
 "$SHARED/tools/check-wire" "$work/demo/wire.jsonl" "$work"/*-1/wire.jsonl
 
