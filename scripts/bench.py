@@ -18,7 +18,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import history, load, modem_manager, reading, steady
+from benchmarks import history, load, modem_manager, nat, reading, steady
 from benchmarks.drive import Drive
 from benchmarks.rig import Rig, Row
 
@@ -30,10 +30,13 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "bytes": history.bytes_a_report,
     "million": history.million,
     "slow-link": history.slow_link,
+    "request": nat.request_delay,
+    "data": nat.data_use,
     "steady": steady.steady,
     "size": steady.size,
     "modem-manager": modem_manager.memory,
     "fleet": load.fleet,
+    "fleet-nat": load.fleet_behind_nat,
     "server": load.server,
 }
 

@@ -17,35 +17,41 @@ HISTORY: Json = {"requestLocationHistory": {}}
 CANCEL: Json = {"ext": {"cancelHistory": True}}
 
 
-def hand_over(rig: Rig, folder: Path, link: Link | None) -> tuple[Agent, float]:
-    """Returns the agent once lms has its whole store, and the seconds since its start."""
-    port = rig.fetching_server()
+def hand_over(rig: Rig, folder: Path, link: Link | None, *, polls: bool = False) -> tuple[Agent, float]:
+    """Returns the agent once lms has its whole store, and the seconds since lms asked for it."""
+    lms, port = rig.fetching_server()
+    agent = rig.agent(folder, port, link=link, polls=polls)
+    lms.wait_until(lambda: "for its stored reports" in lms.log.read_text())
     start = time.monotonic()
-    agent = rig.agent(folder, port, link=link)
     agent.wait_until(lambda: agent.count("delivered_history") and not agent.count("stored"))
     return agent, time.monotonic() - start
 
 
 def drain(rig: Rig) -> Iterator[Row]:
     folder, _ = rig.fill(50_000)
-    copy = shutil.copytree(folder, rig.folder / "copy")
-    link = rig.link(0.1)
-    agent, took = hand_over(rig, folder, link)
-    reports = agent.count("delivered_history")
-    rate = reports / took
 
-    single = rig.agent(copy, rig.fetching_server(), link=rig.link(0.1), keys="history.max-page-reports = 1")
-    single.wait_until(lambda: single.count("delivered_history"))
-    start = time.monotonic()
-    single.wait_until(lambda: single.count("delivered_history") > 50)
-    baseline = 50 / (time.monotonic() - start)
-    yield Row(
-        "Draining 50,000 reports at 100 ms round trip",
-        "500 times one request a report",
-        f"{rate / baseline:,.0f} times: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
-        rate / baseline >= 500,
-    )
-    yield size_row("Those 50,000 on the wire, with HTTP", link.bytes / reports, 25)
+    def copy() -> Path:
+        return Path(shutil.copytree(folder, rig.new_folder(), dirs_exist_ok=True))
+
+    port = rig.fetching_server()[1]
+    with closing(rig.agent(copy(), port, link=rig.link(0.1), keys="history.max-page-reports = 1")) as single:
+        single.wait_until(lambda: single.count("delivered_history"))
+        start = time.monotonic()
+        single.wait_until(lambda: single.count("delivered_history") > 50)
+        baseline = 50 / (time.monotonic() - start)
+
+    for way in "callback", "poll":
+        link = rig.link(0.1)
+        agent, took = hand_over(rig, copy(), link, polls=way == "poll")
+        reports = agent.count("delivered_history")
+        rate = reports / took
+        yield Row(
+            f"Draining 50,000 reports at 100 ms round trip, by {way}",
+            "1,000 times one request a report",
+            f"{rate / baseline:,.0f} times: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
+            rate / baseline >= 1000,
+        )
+        yield size_row("Those 50,000 on the wire, with HTTP", link.bytes / reports, 25)
 
 
 def size_row(figure: str, size: float, most: int) -> Row:
@@ -55,9 +61,10 @@ def size_row(figure: str, size: float, most: int) -> Row:
 def bytes_a_report(rig: Rig) -> Iterator[Row]:
     folder, _ = rig.fill(len(rig.drive.epochs))
     on_disk = sum(path.stat().st_size for path in folder.glob("lmc.db*"))
-    link = rig.link(0.1)
-    reports = hand_over(rig, folder, link)[0].count("delivered_history")
-    yield size_row("The drive alone on the wire, with HTTP", link.bytes / reports, 25)
+    for way in "callback", "poll":
+        link, copy = rig.link(0.1), Path(shutil.copytree(folder, rig.new_folder(), dirs_exist_ok=True))
+        reports = hand_over(rig, copy, link, polls=way == "poll")[0].count("delivered_history")
+        yield size_row(f"The drive alone on the wire, with HTTP, by {way}", link.bytes / reports, 25)
     yield size_row("The drive in the store", on_disk / reports, 70)
 
 

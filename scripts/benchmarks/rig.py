@@ -7,7 +7,7 @@ import socket
 import subprocess
 import time
 import tty
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,7 @@ from .link import Link
 from .peer import Json, Peer
 
 USER = "sip:unit7@mcptt.example.org"
+DISPATCH_TOKEN = "token-of-the-dispatcher"
 MB = 1_000_000
 PATIENCE_S = 300
 
@@ -86,8 +87,9 @@ class Process:
 
 
 class Agent(Process):
-    def __init__(self, lmc: Path, folder: Path) -> None:
-        super().__init__([lmc, "run", "--config", folder / "lmc.toml"], folder / "lmc.log")
+    def __init__(self, lmc: Path, folder: Path, under: Sequence[str] = ()) -> None:
+        """`under` is a command that becomes the agent."""
+        super().__init__([*under, lmc, "run", "--config", folder / "lmc.toml"], folder / "lmc.log")
         self.control = socket.socket(socket.AF_UNIX)
         # By way of the open folder, since a socket's address is short.
         place = os.open(folder, os.O_PATH)
@@ -149,22 +151,31 @@ class Rig(ExitStack):
         lms.wait_until(lambda: listening.search(lms.log.read_text()))
         return lms, int(listening.findall(lms.log.read_text())[0])
 
-    def fetching_server(self) -> int:
-        """The port of an lms that asks for all history, and for no live report."""
+    def fetching_server(self) -> tuple[Process, int]:
+        """An lms that asks for all history, and for no live report; and its port."""
         folder = self.new_folder()
+        (folder / "dispatch.token").write_text(DISPATCH_TOKEN)
         (folder / "reporting.json").write_text(json.dumps(every(3600)))
         (folder / "lms.toml").write_text(
             f"""listen = "127.0.0.1:0"
             reporting = "reporting.json"
             fetch-history = true
-            user = [{{ mc-service-ids = ["{USER}"], token-file = "token" }}]"""
+            user = [
+                {{ mc-service-ids = ["{USER}"], token-file = "token" }},
+                {{ mc-service-ids = ["sip:dispatch@example.org"], token-file = "dispatch.token", may-locate = ["*"] }},
+            ]"""
         )
-        return self.serve(folder / "lms.toml")[1]
+        return self.serve(folder / "lms.toml")
 
-    def agent(self, folder: Path, port: int, *, source: str = "", link: Link | None = None, keys: str = "") -> Agent:
+    def agent(
+        self, folder: Path, port: int, *, source: str = "", link: Link | None = None, polls: bool = False, keys: str = ""
+    ) -> Agent:
         """Without a `source` its receiver is silent. With a `link`, calls and callbacks go over that."""
-        if link:
-            port, own = link.to_server(port), free_port()
+        port = link.to_server(port) if link else port
+        if polls:
+            keys += "\ncallback.enabled = false"
+        elif link:
+            own = free_port()
             keys += f'\ncallback = {{ listen = "127.0.0.1:{own}", advertise = "127.0.0.1:{link.to_device(own)}" }}'
         (folder / "lmc.toml").write_text(
             f"""identity = {{ mc-service-ids = ["{USER}"], ue-label = "Ambulance 7" }}
