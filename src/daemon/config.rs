@@ -154,7 +154,8 @@ impl Config {
         // With a server on another machine, most devices are behind NAT, and poll.
         let by_default = net::is_loopback(&settings.api_root).then(Callback::default);
         if let Some(callback) = tables.callback.as_ref().or(by_default.as_ref()) {
-            uplink.callbacks = callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
+            uplink.callbacks =
+                callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
         }
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
         Ok(Self { settings, uplink, gnss: tables.gnss, modem, control_socket, metrics })

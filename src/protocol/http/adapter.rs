@@ -82,6 +82,7 @@ impl Agent {
     /// becomes stale, the link is checked and the registration is renewed.
     pub fn handle_wake(&mut self, now: Now) {
         self.core.handle_wake(now);
+        self.poll.replace();
         self.registration.mark_stale();
     }
 

@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -233,7 +232,7 @@ fn retry_after_holds_the_poll_alone() {
 }
 
 #[test]
-fn a_return_to_the_network_and_a_new_address_each_replace_the_poll_at_once() {
+fn a_return_to_the_network_a_new_address_and_a_wake_each_replace_the_poll_at_once() {
     let mut harness = start(held);
     harness.wait(5);
     harness.tell("link-down");
@@ -241,8 +240,11 @@ fn a_return_to_the_network_and_a_new_address_each_replace_the_poll_at_once() {
     harness.tell("link-up");
     harness.wait(5);
     harness.agent().handle_new_address(Settings::NO_CALLBACKS.parse().unwrap());
-    harness.run_until(s(70) + Duration::from_millis(1));
-    assert_eq!(polls(&harness), [(0, 55), (10, 55), (15, 55), (70, 55)]);
+    harness.wait(60);
+    let now = harness.clock();
+    harness.agent().handle_wake(now);
+    harness.wait(1);
+    assert_eq!(polls(&harness), [(0, 55), (10, 55), (15, 55), (70, 55), (75, 55)]);
 }
 
 #[test]
