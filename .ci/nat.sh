@@ -14,7 +14,7 @@ children=()
 
 clean_up() {
     local code=$?
-    [ "$code" -eq 0 ] || tail -n 30 "$work"/*.log
+    [ "$code" -eq 0 ] || tail -n 30 "$work"/*.log >&2
     for child in "${children[@]}"; do kill "$child" 2>/dev/null || true; done
     wait
     for host in "$device" "$router" "$server"; do ip netns delete "$host" || true; done
