@@ -167,7 +167,7 @@ impl Disk {
     }
 
     fn is_detached(&self) -> bool {
-        self.is_writable && self.store().is_some_and(|store| !store.is_at(&self.path))
+        self.is_writable && self.store().is_some_and(|store| !store.is_in_place())
     }
 
     /// The store's file was deleted or replaced, and only the open connection still has its reports.

@@ -16,7 +16,7 @@ use std::io;
 
 use catalog::Catalog;
 pub(crate) use catalog::{Counts, Owner};
-use open::FileIds;
+use open::OpenFiles;
 pub(crate) use open::{Durability, Lock};
 pub use persisted::Losses;
 pub(crate) use persisted::{AreaSides, Persisted, Session};
@@ -30,7 +30,7 @@ pub(crate) struct Store {
     catalog: Catalog,
     /// As it is on disk.
     persisted: Persisted,
-    files: FileIds,
+    files: OpenFiles,
 }
 
 #[derive(Debug, thiserror::Error)]

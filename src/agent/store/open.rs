@@ -39,15 +39,18 @@ pub(super) enum Access {
     ReadAlone,
 }
 
-/// The device and inode of the store and of its write-ahead log.
-#[derive(Debug, Default, PartialEq)]
-pub(super) struct FileIds([Option<(u64, u64)>; 2]);
+/// The store and its write-ahead log, each with the device and inode that it had when it was opened.
+#[derive(Debug, Default)]
+pub(super) struct OpenFiles(Vec<(PathBuf, Option<(u64, u64)>)>);
 
-impl FileIds {
+impl OpenFiles {
     fn at(path: &Path) -> Self {
-        let id = |path: PathBuf| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-        Self([path.into(), beside(path, "-wal")].map(id))
+        Self([path.into(), beside(path, "-wal")].map(|path| (path.clone(), inode(&path))).into())
     }
+}
+
+fn inode(path: &Path) -> Option<(u64, u64)> {
+    fs::metadata(path).ok().map(|file| (file.dev(), file.ino()))
 }
 
 /// Keeps a second agent off the store for as long as it lives.
@@ -95,13 +98,13 @@ impl Store {
         if version > 0 && metadata.len() <= CHECKED_AT_START_BYTES {
             check(&connection)?;
         }
-        Ok(Self { files: FileIds::at(path), ..Self::load(connection)? })
+        Ok(Self { files: OpenFiles::at(path), ..Self::load(connection)? })
     }
 
-    /// Whether the files that it writes to are still those at `path`. SQLite goes on writing to a
+    /// Whether the files that it writes to are still in place. SQLite goes on writing to a
     /// file that was deleted or replaced, and all that is gone once it is closed.
-    pub fn is_at(&self, path: &Path) -> bool {
-        self.files == FileIds::at(path)
+    pub fn is_in_place(&self) -> bool {
+        self.files.0.iter().all(|(path, opened)| inode(path) == *opened)
     }
 
     /// Works beside a running agent, and on a disk that cannot be written.
@@ -130,7 +133,7 @@ impl Store {
         Ok(Self {
             catalog: Catalog::read(&connection)?,
             persisted: Persisted::read(&connection)?,
-            files: FileIds::default(),
+            files: OpenFiles::default(),
             connection,
         })
     }
@@ -145,6 +148,8 @@ pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
     let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     // Closing must not write to a file that turns out not to be ours.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    // Or SQLite would plan a statement anew for each set of values, and ours have one good plan.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(24);
     // Lets a file be read whose end is cut off.
