@@ -57,6 +57,7 @@ pub(crate) struct Link {
     not_before: Duration,
     /// Whether the link was last lost to such a pause, which is then likely to be about all messages.
     is_server_busy: bool,
+    has_given_up_a_step: bool,
     round_trip: Option<Duration>,
     /// When the latest message left that the server has answered.
     answered: Option<Duration>,
@@ -71,6 +72,7 @@ impl Link {
             jitter: fastrand::Rng::with_seed(seed),
             not_before: Duration::ZERO,
             is_server_busy: false,
+            has_given_up_a_step: false,
             round_trip: None,
             answered: None,
         }
@@ -210,12 +212,14 @@ impl Link {
     }
 
     /// The step in flight may be what the server is reacting to, so it is given up only if it has
-    /// hung for longer than this link needs.
+    /// hung for longer than this link needs. That is done once between failures: on a link that has
+    /// just become slow, the server's reaction to each new try would otherwise end that try too.
     pub(in crate::agent) fn server_contact(&mut self, now: Duration) {
         let hung_after = HUNG_AFTER.max(self.round_trip.unwrap_or_default() * 3);
         if let State::OffNetwork(_, Step::Registering { since } | Step::Announcing { since }) =
             self.state
             && now > since + hung_after
+            && !std::mem::replace(&mut self.has_given_up_a_step, true)
         {
             self.generation += 1;
             self.set_step(Step::Waiting { until: now });
@@ -261,6 +265,7 @@ impl Link {
             _ => warn!("off network: {reason}"),
         }
         self.generation += 1;
+        self.has_given_up_a_step = false;
         Outage { since: self.outage().map_or(now, |outage| outage.since), reason }
     }
 }

@@ -259,3 +259,16 @@ fn fifty_thousand_stored_reports_on_a_slow_link_delay_no_live_report() {
     assert!(harness.status().transfer.is_some() && harness.status().stored > 49_000);
     assert!(harness.all("page").last().unwrap().events().len() <= 25);
 }
+
+#[test]
+fn a_server_that_calls_back_during_each_slow_try_does_not_keep_ending_it() {
+    let mut harness = Harness::new(every(600));
+    harness.tell("link-down");
+    harness.script(|_| Reply::After(s(6)));
+    harness.tell("link-up");
+    for _ in 0..4 {
+        harness.wait(3);
+        harness.ask(json!({ "requestHistoryStatus": true }));
+    }
+    assert_eq!((harness.status().link, harness.all("status").len()), (LinkState::OnNetwork, 2));
+}
