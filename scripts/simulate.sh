@@ -10,6 +10,8 @@ first=${2:-0}
 jobs=${JOBS:-$(nproc)}
 # The simulated stores are real files, and need no disk.
 [ ! -w /dev/shm ] || export TMPDIR=/dev/shm
+# Each seed takes and frees the same memory, which need not go back to the kernel in between.
+export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=30000000
 
 tests=$(cargo test --profile quick --lib --no-run --message-format json-render-diagnostics |
     sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')

@@ -1,6 +1,8 @@
 //! One HTTP message on the simulated link.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::rc::Rc;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -78,6 +80,8 @@ pub(super) struct Message {
     pub from: Side,
     pub topic: Topic,
     pub content: Content,
+    /// Decoded once, as several observers read it.
+    pub location: OnceCell<Option<Rc<UeLocation>>>,
 }
 
 impl Message {
@@ -131,9 +135,10 @@ impl Message {
     }
 
     /// What the agent says in it, published or as an answer.
-    pub fn location(&self) -> Option<UeLocation> {
+    pub fn location(&self) -> Option<Rc<UeLocation>> {
         let is_location = self.from == Side::Agent && self.schema() == Some("MCUELocation");
-        is_location.then(|| json::decode(&self.body()).expect("the agent writes what it can read"))
+        let decode = || json::decode(&self.body()).expect("the agent writes what it can read");
+        self.location.get_or_init(|| is_location.then(decode)).clone()
     }
 
     pub fn location_request(&self) -> Option<LocationRequest> {

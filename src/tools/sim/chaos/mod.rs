@@ -89,6 +89,8 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
         world.run_until(now.uptime + Duration::from_secs(3601));
         world.settle();
     }
+    // With reporting cancelled, an alert is stored without a word to the server.
+    let needs_asking = needs_asking || world.agent().core().is_reporting_cancelled();
     // A link that has just become very slow can end a transfer or two, while the pages shrink.
     for _ in 0..if needs_asking { 4 } else { 0 } {
         if world.agent().core().stored() == 0 {

@@ -1,5 +1,6 @@
 //! Carries each core's calls over the link, and their outcomes back.
 
+use std::cell::OnceCell;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
@@ -119,6 +120,7 @@ impl<W: Observer> World<W> {
             from,
             topic,
             content,
+            location: OnceCell::new(),
         };
         self.observer.on_sent(&message);
         message

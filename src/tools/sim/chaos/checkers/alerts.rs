@@ -76,7 +76,10 @@ impl Alerts {
         let retry = RETRY_INTERVAL.max(environment.slowest_answer * 2);
         // An answer that asks for a pause may still be on its way.
         let untold = AT_ONCE + retry.max(paused).max(environment.pause_on_its_way);
-        let allowance = if change == Some(Change::Told) { AT_ONCE + paused } else { untold };
+        // A stored alert goes in a page first, and so a server that refuses pages costs it a try.
+        let is_first_try_taken =
+            change == Some(Change::Told) && environment.takes(CallKind::History);
+        let allowance = if is_first_try_taken { AT_ONCE + paused } else { untold };
         let wait = Wait::new(now, allowance, environment, configurations);
         for alert in &mut self.undelivered {
             if change.is_some() || wait.is_none() || alert.wait.is_none() {

@@ -3,12 +3,14 @@
 
 use serde_json::Value;
 
-use crate::tools::sim::message::Message;
+use crate::tools::sim::message::{Content, Message};
 
 #[derive(Default)]
 pub(super) struct Configurations {
     pub possible: Vec<Value>,
     has_forbidden_storing: bool,
+    /// The latest registration's body. After a restart, a push to an older URI gets a 404.
+    registration: String,
 }
 
 impl Configurations {
@@ -25,12 +27,17 @@ impl Configurations {
         self.has_forbidden_storing
     }
 
+    pub fn on_registration(&mut self, message: &Message) {
+        self.registration = String::from_utf8_lossy(&message.body()).into();
+    }
+
     /// Says whether it may have changed anything.
     pub fn on_arrival(&mut self, message: &Message) -> bool {
         let configuration: Value = serde_json::from_slice(&message.body()).unwrap_or_default();
         let is_refusal = message.status().is_some_and(|status| status != 200);
         let is_noise = ["error", "detail"].iter().any(|member| !configuration[member].is_null());
-        if is_refusal || is_noise || !configuration.is_object() {
+        let is_misaddressed = matches!(&message.content, Content::Request(push) if !self.registration.contains(push.uri().path()));
+        if is_misaddressed || is_refusal || is_noise || !configuration.is_object() {
             return false;
         }
         assert_ne!(configuration["configScope"], "UPDATE", "the server sends whole configurations");

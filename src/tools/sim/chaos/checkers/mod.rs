@@ -188,6 +188,9 @@ impl Observer for Checkers {
         if message.topic == Topic::Poll && message.from == Side::Agent {
             self.open_poll = Some(message.exchange);
         }
+        if message.topic == Topic::Registration && message.from == Side::Agent {
+            self.configurations.on_registration(message);
+        }
         let Some(location) = message.location() else { return };
         let at = |fault| format!("{fault}, at {:?}", message.sent_at);
         let faults = (self.truthful.check(&location).into_iter())
