@@ -42,7 +42,7 @@ impl Plan {
     pub fn draw(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut generator = Generator {
-            length_ms: rng.u64(60_000..300_000),
+            length_ms: rng.u64(60_000..240_000),
             rng,
             steps: Vec::new(),
             has_meddled: false,
@@ -207,7 +207,7 @@ impl Generator {
                     self.one_of([200, 204, 302, 400, 401, 403, 404, 413, 415, 422, 429, 500, 503]);
                 // A 201 to a report that the server drops would be a lie that no agent can see through.
                 let code = if self.one_in(5) { self.rng.u16(202..600) } else { usual };
-                let retry_after = Duration::from_secs(self.one_of([0, 2, 20, 3600]));
+                let retry_after = Duration::from_secs(self.one_of([0, 2, 20, 400]));
                 WrongAnswer::Status {
                     status: StatusCode::from_u16(code).unwrap(),
                     retry_after: self.rng.bool().then_some(retry_after),

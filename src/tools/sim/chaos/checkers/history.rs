@@ -16,6 +16,8 @@ pub(super) struct History {
     /// The history requests that reached the agent, by id.
     requests: HashMap<String, LocationRequest>,
     transfer: Option<Transfer>,
+    /// To learn whether a rejected report is at fault, the agent may send an older one first.
+    has_seen_rejection: bool,
     forbids_requested: bool,
     forbids_unasked: bool,
     pub cancelled_midway: u64,
@@ -52,6 +54,8 @@ impl History {
     }
 
     pub fn on_arrival_at_agent(&mut self, message: &Message) {
+        self.has_seen_rejection |= message.topic == Topic::Report
+            && message.status().is_some_and(|status| [400, 413, 422].contains(&status.as_u16()));
         let request = message.location_request().filter(|it| it.request_location_history.is_some());
         if let Some(request) = request {
             (self.forbids_requested, self.forbids_unasked) = (false, false);
@@ -91,9 +95,11 @@ impl History {
         for event in events {
             let id = event.ext.id.as_deref().unwrap_or_default();
             let place = (event.loc_timestamp, made.order_of(id));
-            if transfer.oldest.replace(place).is_some_and(|newer| newer <= place) {
+            if transfer.oldest.is_some_and(|newer| newer <= place) {
                 return Some(format!("newest-first: {id} follows an older report"));
             }
+            let may_be_probe = self.has_seen_rejection && events.len() == 1;
+            transfer.oldest = if may_be_probe { transfer.oldest } else { Some(place) };
             if request.is_some_and(|request| !is_wanted(request, event, transfer.reports)) {
                 return Some(format!("filter: {id} is not what {:?} asked for", page.report_id));
             }
