@@ -31,8 +31,9 @@ use crate::support::system::{self, SleepDetector, Stopwatch};
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_TIMEOUT: Duration = Duration::from_millis(500);
-/// An idle agent looks this often whether the device has slept.
-const SLEEP_CHECK: Duration = Duration::from_secs(10);
+/// The agent runs this soon after a fix even with nothing due, so that it can tell if it was frozen
+/// while the receiver went on. With a silent receiver it sets no such timer.
+const FREEZE_CHECK: Duration = Duration::from_secs(10);
 
 /// Sees an agent's reports and calls, so that it can count them without trusting the agent.
 pub(crate) trait Observer: Send + Sync {
@@ -46,6 +47,7 @@ pub(crate) struct Driver {
     agent: Agent,
     clock: Stopwatch,
     sleep: SleepDetector,
+    freeze_check_at: Duration,
     /// Ends the calls in flight, whose own timeouts stand still during a sleep.
     woken: Arc<Notify>,
     trigger_clock: TriggerClock,
@@ -103,6 +105,7 @@ impl Driver {
             agent,
             clock,
             sleep: SleepDetector::new(),
+            freeze_check_at: Duration::ZERO,
             woken: Arc::default(),
             trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
@@ -142,7 +145,7 @@ impl Driver {
             let now = self.catch_up();
             self.send_calls(now);
             let wake_at = self.wake_at(now);
-            self.sleep.expect_wake_by(wake_at.max(self.clock.elapsed()));
+            self.sleep.expect_wake_by(wake_at.map(|at| at.max(self.clock.elapsed())));
             let link = self.agent.core().link();
             self.client.tokens().set_link_down(link.is_down());
             let is_off_network = link.is_off();
@@ -151,7 +154,7 @@ impl Driver {
             // The branches are polled in random order, so that no flood starves another.
             tokio::select! {
                 () = &mut stop => return self.stop().await,
-                () = self.clock.sleep_until(Some(wake_at)) => {}
+                () = self.clock.sleep_until(wake_at) => {}
                 Some(reading) = readings.recv(), if wants_reading => self.take_reading(reading),
                 Some(command) = self.commands.recv() => self.handle_command(command),
                 Some(Ok((id, outcome))) = self.calls.join_next() => self.take_outcome(id, outcome),
@@ -217,16 +220,14 @@ impl Driver {
         self.agent.core().awaits_first_criteria() && uptime < START_TIMEOUT
     }
 
-    fn wake_at(&self, now: Now) -> Duration {
+    fn wake_at(&self, now: Now) -> Option<Duration> {
         let triggers = match self.log_waits(now.uptime) {
             true => Some(START_TIMEOUT),
             false => self.trigger_clock.wake_at(self.agent.core().trigger_deadline()),
         };
         let source = self.source_waits(now.uptime).then_some(START_TIMEOUT);
-        [triggers, source, self.agent.uptime_deadline()]
-            .into_iter()
-            .flatten()
-            .fold(now.uptime + SLEEP_CHECK, Duration::min)
+        let freeze_check = Some(self.freeze_check_at).filter(|at| *at > now.uptime);
+        [triggers, source, freeze_check, self.agent.uptime_deadline()].into_iter().flatten().min()
     }
 
     fn take_reading(&mut self, reading: Reading) {
@@ -234,6 +235,7 @@ impl Driver {
             Reading::Live(fix) => {
                 self.tls_clock.note_fix(fix.time);
                 let now = self.catch_up();
+                self.freeze_check_at = now.uptime + FREEZE_CHECK;
                 self.agent.handle_fix(now, fix);
             }
             Reading::Log(epoch) => self.trigger_clock.queue(self.clock.elapsed(), epoch),

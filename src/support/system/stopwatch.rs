@@ -72,8 +72,8 @@ impl SleepDetector {
     }
 
     /// The process is about to wait, until `due_at` at the latest.
-    pub fn expect_wake_by(&mut self, due_at: Duration) {
-        self.due_at = Some(due_at);
+    pub fn expect_wake_by(&mut self, due_at: Option<Duration>) {
+        self.due_at = due_at;
     }
 
     /// How long it has slept since the last call, at the least.
@@ -107,10 +107,10 @@ mod tests {
         let s = Duration::from_secs;
         let mut detector = SleepDetector { suspended: s(100), due_at: Some(s(10)) };
         assert_eq!(detector.compare(s(11), s(100)), None);
-        detector.expect_wake_by(s(20));
+        detector.expect_wake_by(Some(s(20)));
         assert_eq!(detector.compare(s(15), s(103)), Some(s(3)));
         assert_eq!(detector.compare(s(90), s(103)), None);
-        detector.expect_wake_by(s(100));
+        detector.expect_wake_by(Some(s(100)));
         assert_eq!(detector.compare(s(160), s(103)), Some(s(60)));
     }
 
