@@ -18,7 +18,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import history, load, modem_manager, nat, reading, steady
+from benchmarks import alerts, history, load, modem_manager, nat, reading, steady
 from benchmarks.drive import Drive
 from benchmarks.rig import Rig, Row
 
@@ -30,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "bytes": history.bytes_a_report,
     "million": history.million,
     "slow-link": history.slow_link,
+    "alert": alerts.delay,
     "request": nat.request_delay,
     "data": nat.data_use,
     "steady": steady.steady,

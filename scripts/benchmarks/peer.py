@@ -21,6 +21,9 @@ class Peer(ThreadingHTTPServer):
         # Times of arrival.
         self.live: list[float] = []
         self.pages: list[float] = []
+        self.alerts: list[float] = []
+        # While set, calls are read and never answered, as if the link were dead.
+        self.is_silent = False
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def close(self) -> None:
@@ -64,6 +67,10 @@ class Handler(BaseHTTPRequestHandler):
         if self.path.endswith("/registrations"):
             return self.register(201)
         message = self.message()
+        if self.server.is_silent:
+            return None
+        if "emergency-alert" in message.get("triggerId", []):
+            self.server.alerts.append(time.monotonic())
         if "locationHistoryData" in message:
             self.server.pages.append(time.monotonic())
             return self.answer(201 if self.server.takes_pages else 429, {})

@@ -27,29 +27,32 @@ def start_gpsd(rig: Rig) -> tuple[Process, int, socket.socket]:
     return gpsd, receiver, client
 
 
-def start_agent(rig: Rig, period_s: int) -> tuple[Agent, int]:
+def start_agent(rig: Rig, period_s: int, keys: str = "") -> tuple[Agent, int]:
     receiver, path = rig.receiver()
-    agent = rig.agent(rig.fill(10_000)[0], rig.peer(every(period_s)).server_port, source=path)
+    agent = rig.agent(rig.fill(10_000)[0], rig.peer(every(period_s)).server_port, source=path, keys=keys)
     agent.wait_until(lambda: agent.say(command="status")["criteria"] == [f"every-{period_s}s"])
     return agent, receiver
 
 
 def steady(rig: Rig) -> Iterator[Row]:
-    """Five processes side by side, since all of this is waiting."""
+    """Six processes side by side, since all of this is waiting."""
     (healthy, a), (often, b), (seldom, c) = (start_agent(rig, period_s) for period_s in (1, 1, 30))
-    for agent in often, seldom:
+    sparing, e = start_agent(rig, 1, "store.sync-within = '30s'")
+    for agent in often, seldom, sparing:
         agent.say(event="link-down")
     gpsd, d, client = start_gpsd(rig)
     idle = rig.agent(rig.new_folder(), rig.peer(every(3600)).server_port)
 
-    start, heard, wake_ups, totals = time.monotonic(), b"", [], set()
+    start, heard, wake_ups = time.monotonic(), b"", []
+    totals: dict[Agent, set[int]] = {seldom: set(), sparing: set()}
     for second, epoch in enumerate(islice(rig.drive.seconds(), WARM_UP_S + SAMPLE_S)):
         if second == WARM_UP_S:
             before = {agent: (agent.written(), agent.count("reports")) for agent in (healthy, often)}
         if second >= WARM_UP_S:
-            totals.add(seldom.written())
+            for agent, seen in totals.items():
+                seen.add(agent.written())
         wake_ups.append(idle.wake_ups())
-        for receiver in a, b, c, d:
+        for receiver in a, b, c, d, e:
             os.write(receiver, epoch)
         time.sleep(max(0, start + second + 1 - time.monotonic()))
         heard += client.recv(1 << 16)
@@ -57,7 +60,7 @@ def steady(rig: Rig) -> Iterator[Row]:
         raise RuntimeError("the feed gave no fixes")
     spent = {it: (it.written() - written, it.count("reports") - reports) for it, (written, reports) in before.items()}
     # With so few reports, one that is made and not yet written would skew the mean. So count the writes.
-    spent[seldom] = max(totals) - min(totals), len(totals) - 1
+    spent.update({agent: (max(seen) - min(seen), len(seen) - 1) for agent, seen in totals.items()})
 
     ours, theirs = healthy.resident(), gpsd.resident()
     measured = (
@@ -77,6 +80,10 @@ def steady(rig: Rig) -> Iterator[Row]:
             raise RuntimeError("this file system does not count writes")
         measured = f"{written / reports * DAY_S / period_s / MB:,.0f} MB: {written / reports:,.0f} bytes a report"
         yield Row(f"Written to disk in a day off network, at a {period_s} s period", "", measured)
+    written, commits = spent[sparing]
+    a_day = written / commits * DAY_S / 30
+    measured = f"{a_day / MB:,.0f} MB: {written / commits:,.0f} bytes a commit"
+    yield Row('The same at a 1 s period, with `sync-within = "30s"`', "60 MB", measured, a_day <= 60 * MB)
 
 
 def size(rig: Rig) -> Iterator[Row]:
