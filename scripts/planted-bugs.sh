@@ -14,7 +14,8 @@ plant() {
     source=$(<"$file")
     [[ $source == *"$sound"* ]] || { echo "$file no longer has: $sound" >&2; exit 1; }
     printf '%s\n' "${source/"$sound"/"$broken"}" >"$copy/$file"
-    output=$(cd "$copy" && cargo test --quiet --lib sim::chaos 2>&1) || true
+    # The simulation ends when it next prints, after its reader has seen enough.
+    output=$(cd "$copy" && cargo test --quiet --lib sim::chaos -- --nocapture 2>&1 | sed -E "/^seed [0-9]+: $checker:/q") || true
     cp "$file" "$copy/$file"
     printf '%s\n    ' "$what"
     grep -m1 -E "^seed [0-9]+: $checker:" <<<"$output" || { tail -30 <<<"$output"; echo "$checker missed it" >&2; exit 1; }

@@ -55,7 +55,8 @@ impl Store {
         db.execute_batch(if durable {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768"
         } else {
-            "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF"
+            // For simulations, where no power fails and nobody else reads the store.
+            "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE"
         })?;
         if is_new {
             db.execute_batch(&format!(

@@ -172,7 +172,7 @@ impl Lab {
         let mut settings = settings(port);
         adjust(&mut settings);
         let path = self.folder.path().join(port.to_string());
-        self.servers.insert(port, Server::open(settings, &path, false, port.into()).unwrap());
+        self.servers.insert(port, Server::open(settings, &path, true, port.into()).unwrap());
     }
 
     fn home(&mut self) -> &mut Server {

@@ -83,9 +83,10 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     world.observer.on_drive_end(drive_end);
     world.act(&Action::Tell(Event::LinkUp)).unwrap();
     world.settle();
-    // What has been set aside is offered again within the hour.
+    // What is set aside is offered again within the hour, and a pause asked of a registration is over.
     let now = Now::new(world.now(), start + world.now());
-    if world.agent().status(now).set_aside > 0 {
+    let status = world.agent().status(now);
+    if status.set_aside > 0 || !status.registered {
         world.run_until(now.uptime + Duration::from_secs(3601));
         world.settle();
     }

@@ -14,6 +14,8 @@ const AT_ONCE: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(4);
 /// On a slow link, tries must still not choke each other.
 const ON_A_SLOW_LINK: Duration = Duration::from_secs(60);
+/// One alert at 64 kbit/s.
+const ON_THE_WIRE: Duration = Duration::from_millis(150);
 const LATE: Duration = Duration::from_secs(2);
 /// A return may be under way, whose steps each take a round trip.
 const LOCATION_FOLLOWS: Duration = Duration::from_secs(15);
@@ -80,6 +82,10 @@ impl Alerts {
         let is_first_try_taken =
             change == Some(Change::Told) && environment.takes(CallKind::History);
         let allowance = if is_first_try_taken { AT_ONCE + paused } else { untold };
+        // Alerts that do not fit in the first message follow once that is answered.
+        let others = self.undelivered.len().saturating_sub(1) as u32;
+        let allowance =
+            allowance + environment.quality.round_trip * others.div_ceil(8) + ON_THE_WIRE * others;
         let wait = Wait::new(now, allowance, environment, configurations);
         for alert in &mut self.undelivered {
             if change.is_some() || wait.is_none() || alert.wait.is_none() {

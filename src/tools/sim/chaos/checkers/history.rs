@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::truthful::Truthful;
 use crate::model::{Emergency, Timestamp};
-use crate::protocol::http::wire::location::{HistoryEvent, UeLocation};
+use crate::protocol::http::wire::location::{HistoryEvent, HistoryPage, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
 use crate::tools::sim::message::{Message, Topic};
 
@@ -80,11 +80,11 @@ impl History {
         events: &[HistoryEvent],
         made: &Truthful,
     ) -> Option<String> {
-        let number = page.ext.history_page.expect("a page has a number").number;
+        let HistoryPage { number, last } = page.ext.history_page.expect("a page has a number");
         // Alerts go unasked, outside any transfer, and whatever was cancelled.
         let has_only_alerts =
             page.report_id.is_none() && !events.is_empty() && events.iter().all(is_alert);
-        let is_of_transfer = message.is_call() && !(has_only_alerts && number == 1);
+        let is_of_transfer = message.is_call() && !(has_only_alerts && number == 1 && last);
         let continued = self.transfer.take_if(|t| {
             is_of_transfer && t.request_id == page.report_id && t.number + 1 == number
         });
