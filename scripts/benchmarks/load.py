@@ -62,8 +62,8 @@ def fleet_behind_nat(rig: Rig) -> Iterator[Row]:
 def server(rig: Rig) -> Iterator[Row]:
     it = run_fleet(rig, 1000, 20, "--duration=5s")
     yield Row(
-        "Live reports that `lms` takes from 1,000 devices",
+        "Reports that `lms` takes from 1,000 devices that overload it",
         "",
-        f"{it['live'] / it['seconds']:,.0f} a second, {it['lost']} lost; "
+        f"{it['held'] / it['seconds']:,.0f} a second, {it['live'] / it['held']:.0%} of them live, {it['lost']} lost; "
         f"`lms` used {it['lms_cores']:.2f} cores and the fleet {it['fleet_cores']:.2f}",
     )
