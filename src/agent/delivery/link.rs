@@ -58,6 +58,8 @@ pub(crate) struct Link {
     /// Whether the link was last lost to such a pause, which is then likely to be about all messages.
     is_server_busy: bool,
     has_given_up_a_step: bool,
+    /// Whether the server has made contact since the link last failed.
+    has_heard_server: bool,
     round_trip: Option<Duration>,
     /// When the latest message left that the server has answered.
     answered: Option<Duration>,
@@ -73,6 +75,7 @@ impl Link {
             not_before: Duration::ZERO,
             is_server_busy: false,
             has_given_up_a_step: false,
+            has_heard_server: false,
             round_trip: None,
             answered: None,
         }
@@ -115,6 +118,17 @@ impl Link {
     /// The quickest small exchange since the link came back.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
+    }
+
+    /// How long a message may take, where the settings allow `usual`.
+    pub fn timeout(&self, usual: Duration) -> Duration {
+        match self.state {
+            // On a link that only just carries a status, a page or any two messages at once need longer.
+            _ if self.is_on() => usual.max(self.round_trip.unwrap_or_default() * 3),
+            // The link works, and the try to return shares it with the answer to the server.
+            State::OffNetwork(..) if self.has_heard_server => usual * 3,
+            _ => usual,
+        }
     }
 
     /// When the next try to get on network begins.
@@ -215,6 +229,7 @@ impl Link {
     /// hung for longer than this link needs. That is done once between failures: on a link that has
     /// just become slow, the server's reaction to each new try would otherwise end that try too.
     pub(in crate::agent) fn server_contact(&mut self, now: Duration) {
+        self.has_heard_server = true;
         let hung_after = HUNG_AFTER.max(self.round_trip.unwrap_or_default() * 3);
         if let State::OffNetwork(_, Step::Registering { since } | Step::Announcing { since }) =
             self.state
@@ -265,7 +280,7 @@ impl Link {
             _ => warn!("off network: {reason}"),
         }
         self.generation += 1;
-        self.has_given_up_a_step = false;
+        (self.has_given_up_a_step, self.has_heard_server) = (false, false);
         Outage { since: self.outage().map_or(now, |outage| outage.since), reason }
     }
 }

@@ -69,9 +69,7 @@ impl Calls {
 
     pub fn make(&mut self, link: &Link, method: Method, url: Url) -> Call {
         self.made += 1;
-        // On a link that only just carries a status, a page or any two calls at once need longer.
-        let round_trip = link.round_trip().filter(|_| link.is_on()).unwrap_or_default();
-        let mut call = Call::new(CallId(self.made), method, url, self.timeout.max(round_trip * 3));
+        let mut call = Call::new(CallId(self.made), method, url, link.timeout(self.timeout));
         call.needs_new_connection = self.needs_new_connections;
         call
     }

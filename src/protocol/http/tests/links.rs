@@ -272,3 +272,13 @@ fn a_server_that_calls_back_during_each_slow_try_does_not_keep_ending_it() {
     }
     assert_eq!((harness.status().link, harness.all("status").len()), (LinkState::OnNetwork, 2));
 }
+
+#[test]
+fn a_try_that_follows_a_callback_has_time_to_share_a_slow_link_with_the_answer() {
+    let mut harness = Harness::with_backlog(3, |_| {});
+    harness.script(|_| Reply::After(s(12)));
+    harness.event(Event::ModemUnregistered);
+    harness.ask(json!({ "requestHistoryStatus": true }));
+    harness.wait(13);
+    assert_eq!(harness.status().link, LinkState::OnNetwork);
+}
