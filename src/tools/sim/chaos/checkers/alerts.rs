@@ -2,12 +2,13 @@
 //! within 5 s and a round trip of their coming back unannounced.
 //! `current-last`: a late alert on its own is followed by the current location.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::configurations::Configurations;
 use super::environment::{Change, Environment};
 use crate::protocol::http::wire::location::UeLocation;
-use crate::tools::sim::message::Message;
+use crate::tools::sim::message::{Message, Side, Topic};
 use crate::tools::sim::server_fault::CallKind;
 
 const AT_ONCE: Duration = Duration::from_secs(1);
@@ -23,6 +24,9 @@ const LOCATION_FOLLOWS: Duration = Duration::from_secs(15);
 #[derive(Default)]
 pub(super) struct Alerts {
     undelivered: Vec<Alert>,
+    raised: u32,
+    /// When each call of the agent's began, and whether it is an alert on its own.
+    calls: HashMap<u64, (Duration, bool)>,
     location_due: Option<Duration>,
     /// From the event to the server, for alerts raised while nothing was in their way.
     pub delays: Vec<Duration>,
@@ -53,6 +57,7 @@ impl Alerts {
         configurations: &Configurations,
     ) {
         let wait = Wait::new(now, AT_ONCE, environment, configurations);
+        self.raised += 1;
         self.undelivered.push(Alert { id: None, raised_at: now, wait });
     }
 
@@ -82,8 +87,9 @@ impl Alerts {
         let is_first_try_taken =
             change == Some(Change::Told) && environment.takes(CallKind::History);
         let allowance = if is_first_try_taken { AT_ONCE + paused } else { untold };
-        // Alerts that do not fit in the first message follow once that is answered.
-        let others = self.undelivered.len().saturating_sub(1) as u32;
+        // Alerts that do not fit in the first message follow once that is answered. Any that has
+        // arrived may be among them, as its acknowledgement may have been lost.
+        let others = self.raised.saturating_sub(1);
         let allowance =
             allowance + environment.quality.round_trip * others.div_ceil(8) + ON_THE_WIRE * others;
         let wait = Wait::new(now, allowance, environment, configurations);
@@ -94,6 +100,30 @@ impl Alerts {
         }
         if change.is_some() || configurations.may_be_cancelled() {
             self.location_due = None;
+        }
+    }
+
+    pub fn on_sent(&mut self, message: &Message) {
+        if message.from == Side::Agent && message.is_call() && message.topic != Topic::Poll {
+            let is_alert = CallKind::of(message) == CallKind::Alert;
+            self.calls.insert(message.exchange, (message.sent_at, is_alert));
+        }
+    }
+
+    /// The answer to a call that began in worse times may still show a slow link, or pause an alert.
+    pub fn on_arrival_at_agent(
+        &mut self,
+        now: Duration,
+        message: &Message,
+        environment: &Environment,
+    ) {
+        let Some((began, is_alert)) = self.calls.remove(&message.exchange) else { return };
+        let spacing = Some((now - began) * 2).filter(|spacing| *spacing > RETRY_INTERVAL);
+        let pause = Some(environment.alerts_paused_until.saturating_sub(now))
+            .filter(|it| is_alert && !it.is_zero());
+        let Some(delay) = spacing.max(pause) else { return };
+        for wait in self.undelivered.iter_mut().filter_map(|alert| alert.wait.as_mut()) {
+            wait.until = wait.until.max(now + delay + AT_ONCE + environment.quality.round_trip);
         }
     }
 

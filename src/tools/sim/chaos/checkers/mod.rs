@@ -185,6 +185,7 @@ impl Observer for Checkers {
     }
 
     fn on_sent(&mut self, message: &Message) {
+        self.alerts.on_sent(message);
         if message.topic == Topic::Poll && message.from == Side::Agent {
             self.open_poll = Some(message.exchange);
         }
@@ -222,6 +223,7 @@ impl Observer for Checkers {
         self.check_deadlines(now);
         self.history.on_arrival_at_agent(message);
         self.environment.on_arrival_at_agent(now, message);
+        self.alerts.on_arrival_at_agent(now, message, &self.environment);
         if message.topic == Topic::Configuration && self.configurations.on_arrival(message) {
             self.triggers.on_configuration(now);
             self.alerts.on_change(now, None, &self.environment, &self.configurations);
