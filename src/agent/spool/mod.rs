@@ -12,11 +12,13 @@ pub(super) use reading::Unreadable;
 use tracing::warn;
 
 use super::settings::Settings;
-use crate::agent::store::{Changes, Losses, Owner, Persisted, Session};
+use crate::agent::store::{Changes, Losses, Owner, Persisted, Session, Store};
 use crate::model::{Recorded, Report, ReportId};
 
 /// How much of `sync_within` is left for the write itself.
 const WRITE_TIME: Duration = Duration::from_millis(250);
+/// From this `sync_within` on, the log would take a long time to grow to its full length.
+const RARE_COMMITS: Duration = Duration::from_secs(10);
 /// The server that rejected a report may have been mended since.
 const OFFER_AGAIN_AFTER: Duration = Duration::from_secs(3600);
 /// History is written sooner than that once this much of it has gathered.
@@ -78,6 +80,10 @@ pub(super) struct Spool {
 impl Spool {
     pub fn open(settings: &Settings, now: Duration) -> Result<Self, String> {
         let disk = Disk::open(&settings.store, settings.durability, now)?;
+        if settings.sync_within >= RARE_COMMITS && disk.problem().is_none() {
+            // Without room for that, the log grows as it is needed.
+            let _ = Store::reserve_log(&settings.store);
+        }
         let owner = Owner::of(&settings.mc_service_ids);
         let mut persisted = disk.store().map(|store| store.persisted().clone()).unwrap_or_default();
         if !owner.includes(&persisted.session.owner) {
@@ -146,7 +152,7 @@ impl Spool {
     }
 
     #[cfg(test)]
-    pub fn store(&self) -> &crate::agent::store::Store {
+    pub fn store(&self) -> &Store {
         self.disk.store().unwrap()
     }
 

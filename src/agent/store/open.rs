@@ -1,6 +1,7 @@
 //! Opening a store: its lock, its version and SQLite's settings.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,6 +22,9 @@ const MIGRATIONS: [&str; 2] = [
 ];
 /// A larger store would hold up the start; damage in it is found when it is read.
 const CHECKED_AT_START_BYTES: u64 = 8 << 20;
+/// SQLite starts the log anew after 1,000 pages.
+const LOG_BYTES: u64 = 1100 << 10;
+const BLOCK_BYTES: usize = 4096;
 /// Only an outside writer can make the agent wait.
 const BUSY_TIMEOUT: Duration = Duration::from_millis(100);
 
@@ -99,6 +103,18 @@ impl Store {
             check(&connection)?;
         }
         Ok(Self { files: OpenFiles::at(path), ..Self::load(connection)? })
+    }
+
+    /// Gives the log its full length at once. Until then, each commit that lengthens it also
+    /// rewrites the file system's records of it, which costs more flash than the commit itself.
+    pub fn reserve_log(path: &Path) -> io::Result<()> {
+        let mut log = OpenOptions::new().append(true).open(beside(path, "-wal"))?;
+        // SQLite takes zeros for the log's end. Larger writes would make the kernel cache the file
+        // in larger pieces, which it marks as changed as a whole.
+        for _ in (log.metadata()?.len()..LOG_BYTES).step_by(BLOCK_BYTES) {
+            log.write_all(&[0; BLOCK_BYTES])?;
+        }
+        log.sync_all()
     }
 
     /// Whether the files that it writes to are still in place. SQLite goes on writing to a
@@ -195,7 +211,7 @@ fn check(connection: &Connection) -> Result<()> {
 }
 
 /// SQLite gives its own files the mode of this one.
-fn create_private(path: &Path) -> std::io::Result<File> {
+fn create_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 

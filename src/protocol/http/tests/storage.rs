@@ -226,7 +226,10 @@ fn copies_of_a_store_that_is_damaged_again_and_again_are_bounded() {
 #[test]
 fn sync_within_trades_reports_at_a_power_cut_for_writes_but_never_an_alert() {
     let mut harness = off_network(|settings| settings.sync_within = s(30));
+    let log = harness.folder.path().join("lmc.db-wal");
+    let reserved = fs::metadata(&log).unwrap().len();
     harness.drive(45, 0.0);
+    assert_eq!(fs::metadata(&log).unwrap().len(), reserved, "a commit lengthens no file");
     harness.start();
     assert_eq!(harness.status().stored, 30);
     harness.tell("link-down");
