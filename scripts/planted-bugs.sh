@@ -38,7 +38,7 @@ plant drains "A transfer ends after its first page" src/agent/history/transfer.r
 plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
     'self.due_at.max(self.not_before)' '(self.due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
 plant current-last "No location follows a late alert" src/agent/delivery/announcer.rs \
-    'self.is_location_due |= !has_location;' 'let _ = has_location;'
+    'self.is_location_due |= !has_location;' 'let has_location = true;'
 plant live-fresh "Live reports queue for 30 s" src/agent/delivery/live.rs \
     'const MAX_WAIT: Duration = Duration::from_secs(2);' 'const MAX_WAIT: Duration = Duration::from_secs(30);'
 plant period "A period counts a second too long" src/agent/trigger/mod.rs \

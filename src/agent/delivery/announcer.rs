@@ -32,6 +32,8 @@ pub(super) struct Announcer {
     /// How many reports had been made when a request overtook the acknowledgement of the status.
     requested_early_at: Option<u64>,
     is_location_due: bool,
+    /// Whether a late alert is the last position that the server has heard.
+    follows_alert: bool,
     first_fix: FirstFix,
 }
 
@@ -42,6 +44,7 @@ impl Announcer {
             refused_on_return: None,
             requested_early_at: None,
             is_location_due: false,
+            follows_alert: false,
             first_fix: FirstFix::Awaited { until: now + FIRST_FIX_WAIT },
         }
     }
@@ -56,6 +59,10 @@ impl Announcer {
 
     pub fn is_location_due(&self) -> bool {
         self.is_location_due
+    }
+
+    pub fn follows_alert(&self) -> bool {
+        self.follows_alert
     }
 
     pub fn first_fix_awaited_until(&self) -> Duration {
@@ -75,6 +82,7 @@ impl Announcer {
     /// `has_location` says that the current location went with it.
     pub fn note_late_alert(&mut self, has_location: bool) {
         self.is_location_due |= !has_location;
+        self.follows_alert |= !has_location;
         if self.first_fix != FirstFix::Seen {
             self.first_fix = FirstFix::Owed;
         }
@@ -96,6 +104,7 @@ impl Announcer {
 
     pub fn set_location_due(&mut self, is_due: bool) {
         self.is_location_due = is_due;
+        self.follows_alert &= is_due;
     }
 
     pub fn status_sent(&mut self) {

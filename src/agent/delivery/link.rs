@@ -142,6 +142,13 @@ impl Link {
         self.retry_at().or((self.step()? == Step::Ready).then_some(self.not_before))
     }
 
+    pub(super) fn is_trying_to_return(&self) -> bool {
+        matches!(
+            self.state,
+            State::OffNetwork(_, Step::Registering { .. } | Step::Announcing { .. })
+        )
+    }
+
     pub(in crate::agent) fn outage(&self) -> Option<&Outage> {
         match &self.state {
             State::OffNetwork(outage, _) | State::Down(outage) => Some(outage),

@@ -296,8 +296,11 @@ impl Delivery {
         Some(if can_wait { at.max(self.announcer.first_fix_awaited_until()) } else { at })
     }
 
+    /// After a late alert it does not wait for a try to return, which may hang.
     fn location_at(&self) -> Option<Duration> {
-        (self.announcer.is_location_due() && self.is_free(Lane::Location)).then_some(Duration::ZERO)
+        let overtakes = self.announcer.follows_alert() && self.link.is_trying_to_return();
+        let is_due = self.announcer.is_location_due() && self.is_free(Lane::Location);
+        (is_due || overtakes).then_some(Duration::ZERO)
     }
 
     /// A status invites a request, which would replace a transfer that is getting on well.

@@ -180,3 +180,19 @@ fn with_reporting_cancelled_an_alert_is_stored_and_listed_until_reporting_resume
     harness.push(every(600));
     assert_eq!((tries(&harness.acknowledged).len(), harness.status().problems), (1, vec![]));
 }
+
+#[test]
+fn the_position_follows_a_late_alert_even_while_the_status_hangs() {
+    let mut harness = Harness::new(json!({ "triggeringCriteria": {} }));
+    harness.tell("link-down");
+    harness.tell("emergency-alert");
+    harness.drive(5, 10.0);
+    harness.script(|sent| match sent.kind() {
+        "status" => Reply::Never,
+        "page" => status(500),
+        _ => Reply::Usual,
+    });
+    harness.tell("link-up");
+    harness.wait(1);
+    assert_eq!(harness.reports(), ["5:emergency-alert", "5:reconnected"]);
+}
