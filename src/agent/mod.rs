@@ -308,7 +308,7 @@ impl Core {
 
     /// Writes what is waiting for its turn, for the sake of another reader of the store.
     pub fn flush(&mut self, now: Now) {
-        self.spool.save(now.uptime);
+        self.spool.flush(now.uptime);
     }
 
     /// The uptime at which [`poll_outgoing`](Self::poll_outgoing) next has something.

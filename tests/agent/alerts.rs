@@ -113,3 +113,18 @@ fn a_store_that_is_deleted_under_the_agent_is_written_anew() {
     harness.restart(|_| {});
     harness.assert_every_report_arrives();
 }
+
+#[test]
+fn with_rare_commits_the_store_has_no_shared_memory_file_until_it_is_exported() {
+    let mut harness = Harness::start("store.sync-within = '30s'");
+    harness.store(5);
+    harness.device.event("emergency-alert");
+    assert!(
+        harness.device.path("lmc.db-wal").exists() && !harness.device.path("lmc.db-shm").exists()
+    );
+    harness.restart(|device| assert_eq!(exported(device).len(), 6));
+    harness.store(2);
+    assert_eq!(exported(&harness.device).len() as u32, count(&harness.device.status()["stored"]));
+    harness.device.event("link-up");
+    harness.assert_every_report_arrives();
+}

@@ -68,7 +68,7 @@ impl Disk {
     /// When to call [`watch`](Self::watch). Nobody deletes a simulation's store.
     pub fn watch_at(&self) -> Option<Duration> {
         let has_reports = self.is_writable && self.store().is_some_and(|store| store.total() > 0);
-        (has_reports && self.durability == Durability::Synced)
+        (has_reports && self.durability != Durability::Unsynced)
             .then(|| self.watched_at + WATCH_INTERVAL)
     }
 
@@ -76,6 +76,16 @@ impl Disk {
     pub fn watch(&mut self, now: Duration) -> bool {
         self.watched_at = now;
         self.is_detached()
+    }
+
+    /// Lets other processes read the store from now on. The next commit opens it again.
+    pub fn share(&mut self) {
+        if self.durability == Durability::SyncedExclusive
+            && self.failure.is_none()
+            && !self.is_detached()
+        {
+            (self.durability, self.store, self.is_writable) = (Durability::Synced, None, false);
+        }
     }
 
     pub fn retry_now(&mut self) {

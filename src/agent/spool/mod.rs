@@ -12,12 +12,12 @@ pub(super) use reading::Unreadable;
 use tracing::warn;
 
 use super::settings::Settings;
-use crate::agent::store::{Changes, Losses, Owner, Persisted, Session, Store};
+use crate::agent::store::{Changes, Durability, Losses, Owner, Persisted, Session, Store};
 use crate::model::{Recorded, Report, ReportId};
 
 /// How much of `sync_within` is left for the write itself.
 const WRITE_TIME: Duration = Duration::from_millis(250);
-/// From this `sync_within` on, the log would take a long time to grow to its full length.
+/// From this `sync_within` on, what the kernel writes besides a commit would outweigh the commit.
 const RARE_COMMITS: Duration = Duration::from_secs(10);
 /// The server that rejected a report may have been mended since.
 const OFFER_AGAIN_AFTER: Duration = Duration::from_secs(3600);
@@ -79,7 +79,13 @@ pub(super) struct Spool {
 
 impl Spool {
     pub fn open(settings: &Settings, now: Duration) -> Result<Self, String> {
-        let disk = Disk::open(&settings.store, settings.durability, now)?;
+        let durability = match settings.durability {
+            Durability::Synced if settings.sync_within >= RARE_COMMITS => {
+                Durability::SyncedExclusive
+            }
+            durability => durability,
+        };
+        let disk = Disk::open(&settings.store, durability, now)?;
         if settings.sync_within >= RARE_COMMITS && disk.problem().is_none() {
             // Without room for that, the log grows as it is needed.
             let _ = Store::reserve_log(&settings.store);
@@ -264,6 +270,13 @@ impl Spool {
 
     fn write_at(&self) -> Option<Duration> {
         self.unsaved.values().next().copied().into_iter().chain(self.offer_again_at).min()
+    }
+
+    /// Writes what waits in memory, and lets another process read the store.
+    pub fn flush(&mut self, now: Duration) {
+        self.save(now);
+        self.disk.share();
+        self.save(now);
     }
 
     /// The last chance: tries a failing disk without waiting for its turn.

@@ -31,6 +31,9 @@ const BUSY_TIMEOUT: Duration = Duration::from_millis(100);
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Durability {
     Synced,
+    /// Synced, and closed to other processes. SQLite then keeps its index of the log in memory. In
+    /// a file, the kernel writes that index back after each rare commit.
+    SyncedExclusive,
     /// For simulations, where no power fails.
     Unsynced,
 }
@@ -41,6 +44,8 @@ pub(super) enum Access {
     Read,
     /// Without the file through which SQLite's readers and writers share memory.
     ReadAlone,
+    /// Likewise.
+    WriteAlone,
 }
 
 /// The store and its write-ahead log, each with the device and inode that it had when it was opened.
@@ -84,7 +89,9 @@ impl Store {
     /// Opens the store for writing, and creates it if need be. The caller holds its [`Lock`].
     pub fn open(path: &Path, durability: Durability) -> Result<Self> {
         let metadata = create_private(path)?.metadata()?;
-        let mut connection = connect(path, Access::Write)?;
+        let is_exclusive = durability == Durability::SyncedExclusive;
+        let access = if is_exclusive { Access::WriteAlone } else { Access::Write };
+        let mut connection = connect(path, access)?;
         let version = version(&connection)?;
         if metadata.permissions().mode() & 0o077 != 0 {
             // Some file systems have no modes, and storing matters more.
@@ -94,7 +101,7 @@ impl Store {
         connection.pragma_update(
             None,
             "synchronous",
-            if durability == Durability::Synced { "FULL" } else { "OFF" },
+            if durability == Durability::Unsynced { "OFF" } else { "FULL" },
         )?;
         // Small pages keep a commit of one report within one block of flash.
         connection.execute_batch("PRAGMA page_size = 1024; PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 2097152")?;
@@ -134,6 +141,7 @@ impl Store {
             }
         };
         open(path, Access::Read).or_else(|error| match (&error, url::Url::from_file_path(path)) {
+            (StoreError::Disk(cause), _) if cause == "database is locked" => Err(error),
             // SQLite could not make its files beside the store, so nobody is writing to it.
             (StoreError::Disk(_), Ok(url)) => {
                 // An immutable store is read without its log, which may hold the latest reports.
@@ -157,7 +165,7 @@ impl Store {
 
 pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
     let flags = match access {
-        Access::Write => OpenFlags::SQLITE_OPEN_READ_WRITE,
+        Access::Write | Access::WriteAlone => OpenFlags::SQLITE_OPEN_READ_WRITE,
         Access::Read => OpenFlags::SQLITE_OPEN_READ_ONLY,
         Access::ReadAlone => OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
     };
@@ -169,8 +177,11 @@ pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(24);
     // Lets a file be read whose end is cut off.
-    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, access != Access::Write)?;
-    if access == Access::ReadAlone {
+    connection.set_db_config(
+        DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA,
+        flags.contains(OpenFlags::SQLITE_OPEN_READ_ONLY),
+    )?;
+    if matches!(access, Access::ReadAlone | Access::WriteAlone) {
         connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
     }
     connection.execute_batch("PRAGMA cache_size = -256; PRAGMA cell_size_check = ON")?;
