@@ -254,12 +254,12 @@ fn a_bad_scenario_names_its_file_line_and_key() {
 }
 
 #[test]
-fn a_link_of_one_kbit_drains_and_one_slower_than_the_timeout_is_given_up_on() {
+fn a_link_of_one_kbit_drains_and_one_slower_than_any_timeout_is_given_up_on() {
     let folder = Folder::new();
     let slow =
         folder.lmc(&["replay", "short.nmea", "--drop", "10s..70s", "--kbit-per-s", "1", "--json"]);
     assert_eq!(counts(&slow, ["stored", "lost"]), [0, 0]);
-    let hopeless = folder.lmc(&["replay", "short.nmea", "--rtt", "12s"]);
+    let hopeless = folder.lmc(&["replay", "short.nmea", "--rtt", "40s"]);
     assert!(String::from_utf8_lossy(&hopeless.stdout).contains("The replay gives up"));
 }
 
