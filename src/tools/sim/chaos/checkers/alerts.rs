@@ -17,6 +17,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(4);
 const ON_A_SLOW_LINK: Duration = Duration::from_secs(60);
 /// One alert at 64 kbit/s.
 const ON_THE_WIRE: Duration = Duration::from_millis(150);
+/// One alert at 2 kbit/s, beside a status and two other tries.
+const ON_A_SLOW_WIRE: Duration = Duration::from_secs(15);
 const LATE: Duration = Duration::from_secs(2);
 /// A return may be under way, whose steps each take a round trip.
 const LOCATION_FOLLOWS: Duration = Duration::from_secs(15);
@@ -90,8 +92,9 @@ impl Alerts {
         // Alerts that do not fit in the first message follow once that is answered. Any that has
         // arrived may be among them, as its acknowledgement may have been lost.
         let others = self.raised.saturating_sub(1);
+        let on_the_wire = if environment.is_fast() { ON_THE_WIRE } else { ON_A_SLOW_WIRE };
         let allowance =
-            allowance + environment.quality.round_trip * others.div_ceil(8) + ON_THE_WIRE * others;
+            allowance + environment.quality.round_trip * others.div_ceil(8) + on_the_wire * others;
         let wait = Wait::new(now, allowance, environment, configurations);
         for alert in &mut self.undelivered {
             if change.is_some() || wait.is_none() || alert.wait.is_none() {
