@@ -180,6 +180,16 @@ fn a_configuration_that_cannot_make_a_fleet_is_refused_by_its_key() {
 }
 
 #[test]
+fn a_drop_past_the_end_of_the_drive_gets_a_warning() {
+    let Finished { code, stderr, .. } =
+        finish(&mut fleet("--duration 2s --drop 5m..20m --drop 0s..3s --drop 0s..2s"));
+    let warnings = Vec::from_iter(stderr.lines().filter(|line| line.contains("--drop")));
+    assert_eq!(warnings.len(), 2, "{code:?} {stderr}");
+    assert!(warnings[0].starts_with("warning: --drop at 5m is past the end of the drive, at 2s"));
+    assert!(warnings[1].starts_with("warning: the end of --drop at 3s is past the end"));
+}
+
+#[test]
 fn a_missing_log_is_named() {
     let error = finish(&mut fleet("no-such.nmea")).failure(2);
     assert!(error.contains("cannot open no-such.nmea"), "{error}");

@@ -20,7 +20,7 @@ examples() {
     [ "$(failures <"$work/results/tunnel/junit.xml")" -eq 0 ]
     sed -i 's/"historyReporting": true/"historyReporting": false/' "$work/job/reporting.json"
     if job; then echo "the example job passes a configuration that stores nothing" && return 1; fi
-    [ "$(failures <"$work/results/tunnel/junit.xml")" -eq 2 ]
+    [ "$(failures <"$work/results/tunnel/junit.xml")" -eq 3 ]
 }
 
 install_and_run() {

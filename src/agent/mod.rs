@@ -306,6 +306,11 @@ impl Core {
         self.spool.save_everything(now.uptime);
     }
 
+    /// For a replay whose log has ended: from now on no configured trigger fires.
+    pub fn stop_triggers(&mut self) {
+        self.reporting.stop_triggers();
+    }
+
     /// Writes what is waiting for its turn, for the sake of another reader of the store.
     pub fn flush(&mut self, now: Now) {
         self.spool.flush(now.uptime);

@@ -58,6 +58,12 @@ impl From<io::Error> for Failure {
     }
 }
 
+/// With standard error closed, the command still does its work.
+#[cfg(feature = "daemon")]
+fn warn(warning: impl Display) {
+    let _ = writeln!(io::stderr(), "warning: {warning}");
+}
+
 fn exit(program: &str, result: Result<(), Failure>) -> ExitCode {
     let (code, reason) = match result {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,

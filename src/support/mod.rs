@@ -20,3 +20,4 @@ pub(crate) mod system;
 pub(crate) mod testing;
 #[cfg(feature = "server")]
 pub(crate) mod web;
+pub(crate) mod words;

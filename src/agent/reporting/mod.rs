@@ -42,6 +42,7 @@ pub(super) struct Reporting {
     filter: FixFilter,
     situation: Situation,
     triggers: Triggers,
+    is_stopped: bool,
 }
 
 impl Reporting {
@@ -66,6 +67,7 @@ impl Reporting {
             filter: FixFilter::default(),
             situation: Situation::new(settings.max_fix_age),
             triggers,
+            is_stopped: false,
         }
     }
 
@@ -84,6 +86,10 @@ impl Reporting {
     pub fn configure(&mut self, configuration: Configuration) {
         self.triggers.reconfigure(&configuration, self.situation.fix());
         (self.configuration, self.origin) = (configuration, Origin::Server);
+    }
+
+    pub fn stop_triggers(&mut self) {
+        self.is_stopped = true;
     }
 
     pub fn held_back(&self) -> HeldBack {
@@ -140,12 +146,13 @@ impl Reporting {
         let in_force = in_force(&self.configuration, &self.situation, mode);
         let position = self.situation.position();
         let firing = self.triggers.poll_timers(now.trigger_time, &in_force, position)?;
-        Some(self.report(now, mode, firing))
+        (!self.is_stopped).then(|| self.report(now, mode, firing))
     }
 
     /// On the triggers' clock.
     pub fn deadline(&self, mode: Mode) -> Option<Duration> {
-        self.triggers.deadline(&in_force(&self.configuration, &self.situation, mode))
+        let in_force = in_force(&self.configuration, &self.situation, mode);
+        self.triggers.deadline(&in_force).filter(|_| !self.is_stopped)
     }
 
     /// A report of a built-in trigger, which no minimum interval holds back.
@@ -189,7 +196,7 @@ impl Reporting {
         note(&mut self.triggers, &in_force, &self.situation);
         let position = self.situation.position();
         let firing = self.triggers.poll_input(now.trigger_time, &in_force, position)?;
-        Some(self.report(now, mode, firing))
+        (!self.is_stopped).then(|| self.report(now, mode, firing))
     }
 
     fn report(&self, now: Now, mode: Mode, firing: Firing) -> Report {

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use super::{AgentFile, Failure, block_on};
+use crate::cli::warn;
 use crate::daemon::{self, Config, Finding};
 
 /// Check a configuration, and the files that it names
@@ -19,7 +20,7 @@ pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
     let config = Config::load(&file.config)?;
     let Config { settings, gnss, modem, .. } = &config;
     for warning in gnss.warning().into_iter().chain(modem.as_ref().and_then(|it| it.warning())) {
-        writeln!(io::stderr(), "warning: {warning}")?;
+        warn(warning);
     }
     let (path, users) = (file.config.display(), settings.mc_service_ids.join(", "));
     let (source, server) = (&gnss.source, &settings.api_root);

@@ -54,7 +54,7 @@ pub(crate) enum FleetError {
     #[error("device {0}: {1}")]
     Start(u32, StartError),
     #[error(
-        "{devices} devices need {needed} open files, and the hard limit (ulimit -Hn) is {most}"
+        "a fleet of {devices} needs {needed} open files, and the hard limit (ulimit -Hn) is {most}"
     )]
     Files { devices: u64, needed: u64, most: u64 },
 }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::account::Counts;
 use super::device::DeviceResult;
 use super::meter::Throughput;
+use crate::support::words::{count, noun};
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Summary {
@@ -42,18 +43,23 @@ impl Summary {
         }
     }
 
+    pub fn warning(&self) -> Option<&'static str> {
+        (self.counts.reports == 0).then_some("the fleet made no report")
+    }
+
     /// Why the run failed, if it did. A fleet that reached no server fails too, though it lost
     /// nothing.
     pub fn failure(&self) -> Option<String> {
         let Self { devices, connected, counts: Counts { lost, .. }, .. } = self;
         let unheard = |reason| {
             format!(
-                "{} of {devices} devices never reached the server: {reason}",
-                devices - connected
+                "{} of {} never reached the server: {reason}",
+                devices - connected,
+                count(*devices, "device")
             )
         };
         (*lost > 0)
-            .then(|| format!("{lost} reports were lost"))
+            .then(|| format!("the fleet lost {}", count(*lost, "report")))
             .or(self.refusal.as_ref().map(unheard))
     }
 }
@@ -61,24 +67,22 @@ impl Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { counts, pace, .. } = self;
-        for (count, name, meaning) in [
-            (self.devices, "devices", &*format!("ran for {} s", pace.seconds)),
+        for (number, name, meaning) in [
+            (self.devices, &*noun(self.devices, "device"), &*format!("ran for {} s", pace.seconds)),
             (self.connected, "connected", "reached the server"),
-            (self.fixes, "fixes", "were played to them"),
-            (counts.reports, "reports", "were triggered"),
-            (counts.live, "live", "were acknowledged as they were made"),
-            (counts.history, "history", "were stored, and acknowledged later"),
-            (counts.stored, "stored", "are still on the devices"),
-            (counts.discarded, "discarded", "were dropped, and counted"),
-            (counts.lost, "lost", "are nowhere to be found"),
+            (self.fixes, &*noun(self.fixes, "fix"), "played from the log"),
+            (counts.reports, &*noun(counts.reports, "report"), "triggered"),
+            (counts.live, "live", "acknowledged at once"),
+            (counts.history, "history", "acknowledged later, from the store"),
+            (counts.stored, "stored", "still on a device"),
+            (counts.discarded, "discarded", "dropped, and counted"),
+            (counts.lost, "lost", "nowhere to be found"),
         ] {
-            writeln!(f, "{count:>8}  {name:<10}  {meaning}")?;
+            writeln!(f, "{number:>8}  {name:<10}  {meaning}")?;
         }
         let Throughput { peak_reports_per_s: peak, failed_calls: failed, .. } = pace;
-        writeln!(
-            f,
-            "\nThe server took {peak} reports in its busiest second; {failed} calls failed."
-        )?;
+        let (peak, failed) = (count(*peak, "report"), count(*failed, "call"));
+        writeln!(f, "\nThe server took {peak} in its busiest second; {failed} failed.")?;
         if let (Some(median), Some(p99)) = (pace.live_median_ms, pace.live_p99_ms) {
             writeln!(
                 f,

@@ -2,6 +2,7 @@
 //! rest comes from the link and from the two stores themselves.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use super::message::Message;
 use super::summary::Summary;
@@ -31,29 +32,39 @@ impl Disposition {
     }
 }
 
+/// One report, and what became of it.
+pub(super) struct Entry {
+    pub recorded: Recorded,
+    pub disposition: Disposition,
+    pub made_at: Duration,
+    /// When it first reached the server, if the server holds it.
+    pub arrived_at: Option<Duration>,
+}
+
 #[derive(Default)]
 pub(super) struct Account {
-    created: Vec<Recorded>,
+    created: Vec<(Duration, Recorded)>,
     discarded: HashSet<ReportId>,
     arrivals: HashMap<String, Arrival>,
 }
 
 struct Arrival {
+    first_at: Duration,
     first_as: Disposition,
     /// What an answer carries is always published too, so only publications count as duplicates.
     times_published: u64,
 }
 
 impl Account {
-    pub fn on_notice(&mut self, notice: &Notice) {
+    pub fn on_notice(&mut self, now: Duration, notice: &Notice) {
         match notice {
-            Notice::Created(recorded) => self.created.push(Recorded::clone(recorded)),
+            Notice::Created(recorded) => self.created.push((now, Recorded::clone(recorded))),
             Notice::Discarded(id) => drop(self.discarded.insert(*id)),
         }
     }
 
     /// `location` is the content of `message`, which has reached the server.
-    pub fn delivered(&mut self, message: &Message, location: &UeLocation) {
+    pub fn delivered(&mut self, now: Duration, message: &Message, location: &UeLocation) {
         let live = location.ext.id.iter().map(|id| (id, Disposition::Live));
         let history = location
             .location_history_data
@@ -61,27 +72,34 @@ impl Account {
             .flatten()
             .filter_map(|event| event.ext.id.as_ref());
         for (id, first_as) in live.chain(history.map(|id| (id, Disposition::History))) {
-            let arrival =
-                self.arrivals.entry(id.clone()).or_insert(Arrival { first_as, times_published: 0 });
+            let arrival = self.arrivals.entry(id.clone()).or_insert(Arrival {
+                first_at: now,
+                first_as,
+                times_published: 0,
+            });
             arrival.times_published += u64::from(message.is_call());
         }
     }
 
-    /// Every report in the order of its creation, and the sums. `fixes` is left at zero.
-    pub fn close(self, contents: StoreContents) -> (Vec<(Recorded, Disposition)>, Summary) {
+    /// Every report in the order of its creation, and the sums. The rest of the summary is left empty.
+    pub fn close(self, contents: StoreContents) -> (Vec<Entry>, Summary) {
         let at_server: HashSet<_> = contents.at_server.into_iter().collect();
         let in_store: HashSet<_> = contents.in_store.into_iter().collect();
-        let fate = |id: ReportId| match self.arrivals.get_key_value(&id.to_string()) {
-            Some((name, arrival)) if at_server.contains(name) => arrival.first_as,
-            _ if in_store.contains(&id) => Disposition::Stored,
-            _ if self.discarded.contains(&id) => Disposition::Discarded,
-            _ => Disposition::Lost,
+        let entry = |(made_at, recorded): (Duration, Recorded)| {
+            let name = recorded.id.to_string();
+            let arrival = self.arrivals.get(&name).filter(|_| at_server.contains(&name));
+            let disposition = match arrival {
+                Some(arrival) => arrival.first_as,
+                None if in_store.contains(&recorded.id) => Disposition::Stored,
+                None if self.discarded.contains(&recorded.id) => Disposition::Discarded,
+                None => Disposition::Lost,
+            };
+            Entry { recorded, disposition, made_at, arrived_at: arrival.map(|it| it.first_at) }
         };
-        let fates: Vec<_> = self.created.iter().map(|recorded| fate(recorded.id)).collect();
-        let count = |wanted| fates.iter().filter(|fate| **fate == wanted).count() as u64;
+        let entries: Vec<_> = self.created.into_iter().map(entry).collect();
+        let count = |wanted| entries.iter().filter(|it| it.disposition == wanted).count() as u64;
         let summary = Summary {
-            fixes: 0,
-            reports: fates.len() as u64,
+            reports: entries.len() as u64,
             live: count(Disposition::Live),
             history: count(Disposition::History),
             stored: count(Disposition::Stored),
@@ -92,7 +110,8 @@ impl Account {
                 .values()
                 .map(|arrival| arrival.times_published.saturating_sub(1))
                 .sum(),
+            ..Summary::default()
         };
-        (self.created.into_iter().zip(fates).collect(), summary)
+        (entries, summary)
     }
 }

@@ -1,6 +1,9 @@
 //! The real agent and server cores, with their real stores, on a virtual clock and a simulated link.
 
 mod account;
+mod coverage;
+mod expectation;
+mod figures;
 pub(crate) mod junit;
 mod message;
 mod network;
@@ -14,8 +17,7 @@ mod trace;
 mod world;
 
 pub(crate) use replay::{Replay, ReplayError, replay};
-pub(crate) use scenario::{Action, Scenario};
-pub(crate) use summary::Check;
+pub(crate) use scenario::{OutageKind, Scenario};
 pub(crate) use timeline::clock;
 
 #[cfg(test)]

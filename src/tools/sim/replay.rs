@@ -6,18 +6,21 @@ use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::account::{Account, Disposition};
+use super::account::{Account, Entry};
+use super::coverage::{self, Shortfall};
+use super::expectation::{Check, Expectation};
+use super::figures::Figures;
 use super::message::Message;
 use super::network::Transit;
 use super::page;
 use super::scenario::{Action, Scenario};
-use super::summary::{Check, Summary};
+use super::summary::Summary;
 use super::timeline::Timeline;
 use super::trace::Trace;
 use super::world::{Observer, World, WorldError};
 use crate::agent::Notice;
 use crate::input::nmea::{Epoch, LogError, NOT_BEFORE};
-use crate::model::{Position, Recorded, Timestamp};
+use crate::model::{Position, Timestamp};
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::support::export::{Format, Point, TrackWriter};
@@ -40,16 +43,19 @@ pub(crate) struct Replay {
     pub start: Timestamp,
     pub summary: Summary,
     pub checks: Vec<Check>,
+    /// What was not put to the test.
+    pub warnings: Vec<String>,
     pub timeline: Timeline,
-    pub(super) reports: Vec<(Recorded, Disposition)>,
+    pub(super) reports: Vec<Entry>,
     /// Every fix, if there is a page to draw.
     pub(super) path: Vec<Position>,
 }
 
-/// With `out`, writes `wire.jsonl`, `track.geojson` and `report.html` there; `title` heads the page.
+/// With `out`, writes `wire.jsonl`, `track.geojson`, `summary.json` and `report.html` there;
+/// `title` heads the page.
 pub(crate) fn replay(
     mut log: impl Iterator<Item = Result<Epoch, LogError>>,
-    Scenario { setup, mut events, expectations }: Scenario,
+    Scenario { setup, schedule, expectations }: Scenario,
     out: Option<&Path>,
     title: &str,
 ) -> Result<Replay, ReplayError> {
@@ -61,10 +67,11 @@ pub(crate) fn replay(
     let first_fix = opening.front_mut().and_then(|epoch| epoch.fix.take());
     let (mut fixes, mut path) =
         (u64::from(first_fix.is_some()), Vec::from_iter(first_fix.map(|fix| fix.position)));
+    let max_fix_age = setup.agent.max_fix_age();
     let mut world = World::start(setup, start, first_fix, watch)?;
 
-    events.sort_by_key(|(at, _)| *at);
-    let mut events = events.into_iter().peekable();
+    let mut events = schedule.actions().into_iter().peekable();
+    let mut log_end = Duration::ZERO;
     for epoch in opening.into_iter().map(Ok).chain(log) {
         let Epoch { offset, fix, .. } = epoch?;
         while let Some((at, action)) = events.next_if(|(at, _)| *at < offset) {
@@ -72,31 +79,66 @@ pub(crate) fn replay(
             world.act(&action)?;
         }
         world.run_until(offset);
+        log_end = offset;
         if let Some(fix) = fix {
             world.fix(fix);
             fixes += 1;
             path.extend(out.map(|_| fix.position));
         }
     }
-    for (at, action) in events {
-        world.run_until(at);
-        world.act(&action)?;
+    play_to_the_end(&mut world, log_end, events)?;
+
+    let (Recorder { account, timeline, trace, bytes }, contents) = world.finish()?;
+    let (reports, summary) = account.close(contents);
+    let summary = Summary { fixes, figures: Figures::of(&reports, max_fix_age, bytes), ..summary };
+    let shortfalls = coverage::shortfalls(&schedule, log_end, &summary);
+    let (checks, warnings) = judge(expectations, shortfalls, &summary);
+    let replay = Replay { start, summary, checks, warnings, timeline, reports, path };
+    if let Some(((out, trace), wire_path)) = out.zip(trace).zip(wire_path) {
+        writing(&wire_path, |_| trace.finish())?;
+        writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;
+        let summary = serde_json::to_string(&replay.summary).expect("plain numbers") + "\n";
+        writing(&out.join("summary.json"), |path| fs::write(path, summary))?;
+        writing(&out.join("report.html"), |path| fs::write(path, page::render(&replay, title)))?;
+    }
+    Ok(replay)
+}
+
+/// Plays the events of the log's last instant, and then those after it, until all is quiet.
+fn play_to_the_end(
+    world: &mut World<Recorder>,
+    log_end: Duration,
+    events: impl Iterator<Item = (Duration, Action)>,
+) -> Result<(), WorldError> {
+    let (last, late): (Vec<_>, Vec<_>) = events.partition(|(at, _)| *at <= log_end);
+    last.iter().try_for_each(|(_, action)| world.act(action))?;
+    world.stop_triggers();
+    if !late.is_empty() {
+        world.observer.timeline.end_log(log_end);
+    }
+    for (at, action) in late.iter().filter(|(_, it)| coverage::is_played_after_the_log(it)) {
+        world.run_until(*at);
+        world.act(action)?;
     }
     if !world.settle() {
         world.observer.timeline.give_up();
     }
+    Ok(())
+}
 
-    let (Recorder { account, timeline, trace }, contents) = world.finish()?;
-    let (reports, summary) = account.close(contents);
-    let summary = Summary { fixes, ..summary };
-    let checks = expectations.into_iter().map(|expectation| expectation.check(&summary)).collect();
-    let replay = Replay { start, summary, checks, timeline, reports, path };
-    if let Some(((out, trace), wire_path)) = out.zip(trace).zip(wire_path) {
-        writing(&wire_path, |_| trace.finish())?;
-        writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;
-        writing(&out.join("report.html"), |path| fs::write(path, page::render(&replay, title)))?;
+/// Gives the checks and the warnings. Only a replay that is a test can fail.
+fn judge(
+    expectations: Option<Vec<Expectation>>,
+    shortfalls: Vec<Shortfall>,
+    summary: &Summary,
+) -> (Vec<Check>, Vec<String>) {
+    let (mut checks, mut warnings) = (Vec::new(), Vec::new());
+    for shortfall in shortfalls {
+        checks.extend(shortfall.as_failure().filter(|_| expectations.is_some()));
+        warnings.push(shortfall.text);
     }
-    Ok(replay)
+    checks.extend(expectations.iter().flatten().map(|expectation| expectation.check(summary)));
+    (checks, warnings)
 }
 
 /// The time of the log's first epoch, and the epochs that had to be read to learn it.
@@ -125,11 +167,11 @@ fn create(path: &Path) -> io::Result<BufWriter<File>> {
     File::create(path).map(BufWriter::new)
 }
 
-fn write_track(path: &Path, reports: &[(Recorded, Disposition)]) -> io::Result<()> {
+fn write_track(path: &Path, reports: &[Entry]) -> io::Result<()> {
     let mut track = TrackWriter::new(create(path)?, Format::Geojson);
-    for (recorded, fate) in reports {
+    for Entry { recorded, disposition, .. } in reports {
         track.write(&Point {
-            kind: Some(fate.name()),
+            kind: Some(disposition.name()),
             ..Point::from(&HistoryEvent::from(recorded))
         })?;
     }
@@ -141,6 +183,7 @@ struct Recorder {
     account: Account,
     timeline: Timeline,
     trace: Option<Trace<BufWriter<File>>>,
+    bytes: u64,
 }
 
 impl Observer for Recorder {
@@ -148,12 +191,13 @@ impl Observer for Recorder {
         self.timeline.on_action(now, action);
     }
 
-    fn on_notice(&mut self, _: Duration, notice: &Notice) {
-        self.account.on_notice(notice);
+    fn on_notice(&mut self, now: Duration, notice: &Notice) {
+        self.account.on_notice(now, notice);
     }
 
     fn on_transit_end(&mut self, now: Duration, transit: &Transit) {
         let Transit { message, is_delivered } = transit;
+        self.bytes += message.bytes_on_wire() as u64;
         if !is_delivered && let Some(location) = message.location() {
             self.timeline.on_location(now, message, &location, false);
         } else if let Some(request) = message.location_request().filter(|_| *is_delivered) {
@@ -167,7 +211,7 @@ impl Observer for Recorder {
     fn on_served(&mut self, now: Duration, message: &Message) {
         if let Some(location) = message.location() {
             self.timeline.on_location(now, message, &location, true);
-            self.account.delivered(message, &location);
+            self.account.delivered(now, message, &location);
         }
     }
 

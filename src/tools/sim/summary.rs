@@ -1,9 +1,9 @@
-//! Where a replay's reports ended, and whether that is what was expected.
-
-use std::cmp::Ordering;
-use std::fmt;
+//! What a replay ends with: where its reports are, and its figures.
 
 use serde::Serialize;
+
+use super::figures::Figures;
+use crate::support::words::noun;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub(crate) struct Summary {
@@ -17,87 +17,64 @@ pub(crate) struct Summary {
     pub lost: u64,
     /// Reports that were published again after they had arrived.
     pub duplicates: u64,
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+/// One number of the summary.
+pub(crate) struct Row {
+    /// Its key under `[expect]`.
+    pub name: &'static str,
+    /// Or why this replay has none.
+    pub value: Result<f64, &'static str>,
+    meaning: &'static str,
 }
 
 impl Summary {
-    /// Each count with its name, and what it means.
-    pub fn rows(&self) -> [(&'static str, u64, &'static str); 8] {
+    pub fn rows(&self) -> [Row; 13] {
+        let Figures { stale, max_gap_s, alert_delay_s, live_age_s, bytes } = self.figures;
+        let count = |count: u64| Ok(count as f64);
         [
-            ("fixes", self.fixes, "read from the log"),
-            ("reports", self.reports, "triggered"),
-            ("live", self.live, "reached the server as they were made"),
-            ("history", self.history, "were stored, and reached it later"),
-            ("stored", self.stored, "are still on the device"),
-            ("discarded", self.discarded, "were dropped, and counted"),
-            ("lost", self.lost, "are nowhere to be found"),
-            ("duplicates", self.duplicates, "arrived again, and were kept once"),
+            ("fixes", count(self.fixes), "read from the log"),
+            ("reports", count(self.reports), "triggered"),
+            ("live", count(self.live), "reached the server at once"),
+            ("history", count(self.history), "reached it later, from the store"),
+            ("stored", count(self.stored), "still on the device"),
+            ("discarded", count(self.discarded), "dropped, and counted"),
+            ("lost", count(self.lost), "nowhere to be found"),
+            ("duplicates", count(self.duplicates), "arrived again, and kept once"),
+            ("stale", count(stale), "had no fresh position"),
+            ("max-gap-s", max_gap_s.value(), "the longest gap in the server's track"),
+            ("alert-delay-s", alert_delay_s.value(), "the slowest alert, from event to server"),
+            ("live-age-s", live_age_s.value(), "the median age of a live report on arrival"),
+            ("bytes", count(bytes), "on the link, both ways"),
         ]
+        .map(|(name, value, meaning)| Row { name, value, meaning })
     }
 
-    fn get(&self, name: &str) -> Option<u64> {
-        self.rows().iter().find(|(known, ..)| *known == name).map(|(_, count, _)| *count)
+    pub(super) fn row(&self, name: &str) -> Option<Row> {
+        self.rows().into_iter().find(|row| row.name == name)
     }
 }
 
-/// A comparison's sign, and the results that satisfy it. Longer signs come first.
-const COMPARISONS: [(&str, &[Ordering]); 5] = [
-    (">=", &[Ordering::Greater, Ordering::Equal]),
-    ("<=", &[Ordering::Less, Ordering::Equal]),
-    (">", &[Ordering::Greater]),
-    ("<", &[Ordering::Less]),
-    ("=", &[Ordering::Equal]),
-];
+impl Row {
+    pub(super) fn is_in_seconds(&self) -> bool {
+        self.name.ends_with("-s")
+    }
 
-#[derive(Debug, Clone)]
-pub(crate) struct Expectation {
-    name: String,
-    comparison: (&'static str, &'static [Ordering]),
-    count: u64,
-}
-
-/// An expectation, with the count that the replay gave.
-pub(crate) struct Check {
-    pub expectation: Expectation,
-    found: u64,
-}
-
-impl Expectation {
-    /// Takes a number, or text such as `">= 100"`.
-    pub(super) fn parse(name: &str, value: &toml::Value) -> Result<Self, String> {
-        if Summary::default().get(name).is_none() {
-            return Err(format!(
-                "unknown key; the summary has {}",
-                Summary::default().rows().map(|row| row.0).join(", ")
-            ));
+    /// The name as it reads after the value.
+    pub fn label(&self) -> String {
+        let number = self.value.unwrap_or_default() as u64;
+        match self.name {
+            "fixes" => noun(number, "fix"),
+            "reports" => noun(number, "report"),
+            "duplicates" => noun(number, "duplicate"),
+            name => name.into(),
         }
-        let text =
-            value.as_str().map_or_else(|| format!("={value}"), |text| text.trim().to_owned());
-        let expectation = COMPARISONS.into_iter().find_map(|comparison| {
-            let count = text.strip_prefix(comparison.0)?.trim().parse().ok()?;
-            Some(Self { name: name.into(), comparison, count })
-        });
-        expectation.ok_or("must be a count, or a comparison such as \">= 100\"".into())
     }
 
-    pub(super) fn check(self, summary: &Summary) -> Check {
-        Check { found: summary.get(&self.name).expect("the name was checked"), expectation: self }
-    }
-}
-
-impl Check {
-    pub fn is_met(&self) -> bool {
-        self.expectation.comparison.1.contains(&self.found.cmp(&self.expectation.count))
-    }
-}
-
-impl fmt::Display for Expectation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", self.name, self.comparison.0, self.count)
-    }
-}
-
-impl fmt::Display for Check {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "expected {}, found {}", self.expectation, self.found)
+    /// What the value means, or why there is none.
+    pub fn remark(&self) -> &'static str {
+        self.value.err().unwrap_or(self.meaning)
     }
 }

@@ -10,6 +10,9 @@ use crate::model::{Event, TriggerKind};
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::{HistoryCancelled, UeLocation};
 use crate::protocol::http::wire::request::LocationRequest;
+use crate::support::words::count;
+
+const LINK_IS_BACK: &str = "The link is back.";
 
 /// All times are seconds since the log's first epoch.
 #[derive(Default, Serialize)]
@@ -63,7 +66,12 @@ impl Timeline {
             }
             Action::Tell(Event::EmergencyEnd) => ("The emergency ends.", None),
             Action::Tell(Event::LinkDown) => ("The link goes down.", Some("down")),
-            Action::Tell(Event::LinkUp) => ("The link is back.", Some("up")),
+            Action::Tell(Event::LinkUp) => (LINK_IS_BACK, Some("up")),
+            Action::Blackhole if self.is_just_back(now) => {
+                self.link.pop();
+                self.story.pop();
+                ("The agent is told that the link is back, but it is silent.", Some("silent"))
+            }
             Action::Blackhole => ("The link goes silent, and nobody is told.", Some("silent")),
             Action::Restore => ("The link is back, and nobody is told.", Some("up")),
             Action::Restart => ("The agent restarts.", None),
@@ -74,8 +82,16 @@ impl Timeline {
             Action::Configure(_) => ("The server gets a new configuration for the device.", None),
             Action::Tell(_) | Action::Ask(_) => return,
         };
+        // An outage that begins within one of its kind changes nothing.
+        if matches!(link, Some("down" | "silent")) && link == self.link.last().map(|(_, it)| *it) {
+            return;
+        }
         self.link.extend(link.map(|condition| (seconds(now), condition)));
         self.add_line(now, text.into(), None);
+    }
+
+    fn is_just_back(&self, now: Duration) -> bool {
+        self.story.last().is_some_and(|line| line.at == seconds(now) && line.text == LINK_IS_BACK)
     }
 
     pub(super) fn on_idle(&mut self, now: Duration, agent: &Agent) {
@@ -95,6 +111,10 @@ impl Timeline {
             self.backlog.push((at, stored));
         }
         self.end = at;
+    }
+
+    pub(super) fn end_log(&mut self, now: Duration) {
+        self.add_line(now, "The log ends, and no more triggers fire.".into(), None);
     }
 
     pub(super) fn give_up(&mut self) {
@@ -132,7 +152,7 @@ impl Timeline {
             }
         } else if let Some(HistoryCancelled { sent, remaining }) = location.ext.history_cancelled {
             let text = format!(
-                "The server cancels. The agent confirms: {sent} sent, {remaining} stay stored."
+                "The server cancels. The agent confirms: {sent} sent, {remaining} still stored."
             );
             self.add_line(now, text, Some("cancel"));
         } else if let Some(status) =
@@ -141,7 +161,7 @@ impl Timeline {
         {
             let text = format!(
                 "The agent first says where it is now, and that it holds {}.",
-                count(status.stored_reports as usize, "report")
+                count(status.stored_reports, "report")
             );
             self.add_line(now, text, None);
         }
@@ -176,8 +196,4 @@ impl Timeline {
     fn add_line(&mut self, now: Duration, text: String, mark: Option<&'static str>) {
         self.story.push(Line { at: seconds(now), text, mark });
     }
-}
-
-fn count(number: usize, thing: &str) -> String {
-    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }

@@ -11,8 +11,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
 use super::replay::{Outage, outage};
+use crate::cli::warn;
 use crate::server::driver;
 use crate::support::net;
+use crate::support::words::count;
 use crate::tools::fleet::{self, DeviceConfigs, FleetError, Plan, Progress, Summary, generated};
 use crate::tools::sim::Scenario;
 
@@ -30,7 +32,7 @@ pub(crate) struct Args {
     /// How many devices
     #[arg(long, value_name = "COUNT", default_value_t = 10, value_parser = value_parser!(u32).range(1..=20_000))]
     devices: u32,
-    /// A configuration of `lmc run` in which {n} stands for each device's number, from 1
+    /// A configuration of `lmc run` in which an n in curly braces stands for each device's number, from 1
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Only write that configuration, a matching one for lms, and the tokens to this folder
@@ -65,10 +67,24 @@ struct Run {
     json: bool,
 }
 
+impl Run {
+    fn warning_about(&self, &Outage { from, to }: &Outage) -> Option<String> {
+        let text = humantime::format_duration;
+        let past_the_end = format!("past the end of the drive, at {}", text(self.duration));
+        if from >= self.duration {
+            let advice = "so it never happens; give a longer --duration";
+            return Some(format!("--drop at {} is {past_the_end}, {advice}", text(from)));
+        }
+        let to = text(to.filter(|to| *to > self.duration)?);
+        Some(format!("the end of --drop at {to} is {past_the_end}, so the link stays down"))
+    }
+}
+
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     if let Some(folder) = &args.init {
         return init(&args, folder);
     }
+    args.run.drop.iter().filter_map(|drop| args.run.warning_about(drop)).for_each(warn);
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let summary = runtime.block_on(async {
         match &args.config {
@@ -79,6 +95,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     // The fleet's own server runs until the process ends, and would panic without the runtime's timers.
     std::mem::forget(runtime);
     let summary = summary?;
+    summary.warning().into_iter().for_each(warn);
     let printed = match args.run.json {
         true => writeln!(io::stdout(), "{}", serde_json::json!(summary)),
         false => write!(io::stdout(), "{summary}"),
@@ -140,7 +157,7 @@ async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
     let bar = ProgressBar::new(duration.as_secs()).with_style(style.expect("a sound template"));
     let show = |Progress { elapsed, created, acknowledged }| {
         bar.set_position(elapsed.as_secs());
-        bar.set_message(format!("{acknowledged} of {created} reports acknowledged"));
+        bar.set_message(format!("{acknowledged} of {} acknowledged", count(created, "report")));
     };
     let summary = fleet::run(configs, &plan, net::stop_signal()?, show).await;
     bar.finish_and_clear();

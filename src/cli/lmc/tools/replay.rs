@@ -9,10 +9,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
 use crate::cli::lmc::fixes::LogArgs;
+use crate::cli::warn;
 use crate::input::nmea::LogReader;
-use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
-use crate::tools::sim::{self, Action, Check, Replay, ReplayError, Scenario, junit};
+use crate::tools::sim::{self, OutageKind, Replay, ReplayError, Scenario, junit};
 
 /// The terminal shows this many lines of the timeline; report.html has them all.
 const MAX_STORY_LINES: usize = 30;
@@ -51,13 +51,13 @@ pub(crate) struct Args {
 
 #[derive(Default, clap::Args)]
 pub(super) struct Output {
-    /// Write report.html, track.geojson and wire.jsonl to this folder
+    /// Write report.html, track.geojson, wire.jsonl and summary.json to this folder
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// Print the summary as one JSON object
     #[arg(long)]
     pub json: bool,
-    /// Write the scenario's expectations as JUnit XML
+    /// Write the scenario's expectations as JUnit XML [default expectations: nothing lost or discarded]
     #[arg(long, value_name = "FILE")]
     pub junit: Option<PathBuf>,
 }
@@ -79,22 +79,12 @@ pub(super) fn outage(text: &str) -> Result<Outage, String> {
     }
 }
 
-/// Outages that overlap are one, so that the end of the first does not cut the second short.
-fn joined(mut outages: Vec<Outage>) -> Vec<Outage> {
-    outages.sort_by_key(|outage| outage.from);
-    outages.dedup_by(|later, earlier| {
-        let overlaps = earlier.to.is_none_or(|to| later.from <= to);
-        if overlaps {
-            earlier.to = earlier.to.zip(later.to).map(|(a, b)| a.max(b));
-        }
-        overlaps
-    });
-    outages
-}
-
 pub(super) fn run(args: Args) -> Result<(), Failure> {
     let mut scenario =
         args.scenario.as_deref().map(Scenario::load).transpose()?.unwrap_or_default();
+    if let Some(path) = args.scenario.as_ref().filter(|_| scenario.is_empty()) {
+        warn(format!("{} has no events and no expectations", path.display()));
+    }
     let setup = &mut scenario.setup;
     if let Some(path) = &args.reporting {
         setup.reporting = ConfigurationDocument::load(path)?;
@@ -103,11 +93,12 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     setup
         .set_link(args.rtt, args.kbit_per_s)
         .map_err(|(key, why)| Failure::usage(format!("--{key} {why}")))?;
-    let known = (args.drop, Action::Tell(Event::LinkDown), Action::Tell(Event::LinkUp));
-    for (outages, begin, end) in [known, (args.blackhole, Action::Blackhole, Action::Restore)] {
-        for Outage { from, to } in joined(outages) {
-            scenario.events.push((from, begin.clone()));
-            scenario.events.extend(to.map(|to| (to, end.clone())));
+    for (kind, flag, outages) in [
+        (OutageKind::Drop, "--drop", args.drop),
+        (OutageKind::Blackhole, "--blackhole", args.blackhole),
+    ] {
+        for Outage { from, to } in outages {
+            scenario.schedule.add_outage(kind, flag, from, to);
         }
     }
     let name =
@@ -145,14 +136,15 @@ pub(super) fn play(
     if log.tally().has_skipped() {
         let _ = writeln!(io::stderr(), "{}", log.tally());
     }
+    replay.warnings.iter().for_each(warn);
     if let Some(path) = &output.junit {
-        fs::write(path, junit::render(title, &replay.checks)?).map_err(|error| {
+        fs::write(path, junit::render(title, &replay)?).map_err(|error| {
             Failure::failed(format!("cannot write {}: {error}", path.display()))
         })?;
     }
     let printed = print(&replay, output, title);
-    let unmet: Vec<_> =
-        replay.checks.iter().filter(|check| !check.is_met()).map(Check::to_string).collect();
+    let unmet = replay.checks.iter().filter(|check| !check.is_met);
+    let unmet: Vec<_> = unmet.map(|check| &*check.finding).collect();
     if unmet.is_empty() { Ok(printed?) } else { Err(Failure::failed(unmet.join("; "))) }
 }
 
@@ -184,8 +176,9 @@ fn print(replay: &Replay, output: &Output, title: &str) -> io::Result<()> {
     if !story.is_empty() {
         writeln!(out)?;
     }
-    for (name, count, meaning) in replay.summary.rows() {
-        writeln!(out, "{count:>8}  {name:<10}  {meaning}")?;
+    for row in replay.summary.rows() {
+        let value = row.value.map_or("-".into(), |value| value.to_string());
+        writeln!(out, "{value:>8}  {:<13}  {}", row.label(), row.remark())?;
     }
     match &output.out {
         Some(folder) => writeln!(

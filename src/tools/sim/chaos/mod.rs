@@ -13,7 +13,7 @@ use plan::{Plan, Step};
 
 use serde_json::json;
 
-use super::Action;
+use super::scenario::Action;
 use super::world::World;
 use crate::agent::Now;
 use crate::model::Event;

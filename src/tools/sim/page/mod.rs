@@ -16,21 +16,22 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
         [position.lon(), position.lat()].map(|value| (value * 1e6).round() / 1e6)
     };
     let path = replay.path.iter().step_by(replay.path.len().div_ceil(MAX_PATH_POINTS).max(1));
-    let points = replay.reports.iter().filter_map(|(recorded, fate)| {
-        let report = &recorded.report;
+    let points = replay.reports.iter().filter_map(|entry| {
+        let report = &entry.recorded.report;
         Some((
             degrees(report.location.position?),
-            fate.name(),
+            entry.disposition.name(),
             report.is_emergency,
             report.time,
             report.trigger_ids(),
         ))
     });
-    let checks = replay.checks.iter().map(|check| (check.is_met(), check.to_string()));
+    let checks = replay.checks.iter().map(|check| (check.is_met, &check.finding));
+    let summary = replay.summary.rows().map(|row| (row.label(), row.value.ok(), row.remark()));
     let data = json!({
         "title": title,
         "start": replay.start,
-        "summary": replay.summary.rows(),
+        "summary": summary,
         "verdicts": Vec::from_iter(checks),
         "path": Vec::from_iter(path.copied().map(degrees)),
         "points": Vec::from_iter(points),

@@ -23,7 +23,7 @@
     for (const [name, count, meaning] of summary) {
       const cell = add(byId("counts"), "div");
       cell.style.borderColor = `var(--${name}, var(--rule))`;
-      add(cell, "b", `${count.toLocaleString("en")} ${name}`, name === "lost" && count ? { class: "unmet" } : {});
+      add(cell, "b", `${count?.toLocaleString("en") ?? "no"} ${name}`, name === "lost" && count ? { class: "unmet" } : {});
       add(cell, "span", meaning, { class: "muted" });
     }
     for (const [isMet, text] of verdicts) {
@@ -84,7 +84,7 @@
     const pageY = plot("pages", rows.pages, rows.axis - rows.pages, chronicle.pages);
     for (const [at, reports, hasArrived] of chronicle.pages) {
       const height = Math.max(rows.axis - pageY(reports), 2);
-      const hint = `${reports} reports at ${clock(at)}${hasArrived ? "" : ", which did not arrive"}`;
+      const hint = `${reports} report${reports === 1 ? "" : "s"} at ${clock(at)}${hasArrived ? "" : ", which did not arrive"}`;
       box(x(at) - 1.5, rows.axis - height, 3, height, colour(hasArrived ? "history" : "lost"), hint);
     }
 

@@ -2,11 +2,11 @@
 
 use std::fmt;
 use std::path::Path;
-use std::time::Duration;
 
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
+use super::schedule::Scheduled;
 use super::{Scenario, load_named};
 use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
@@ -45,7 +45,7 @@ pub(super) fn read(
     file: &TextFile,
     index: usize,
     table: toml::Table,
-) -> Result<(Duration, Action), FileError> {
+) -> Result<Scheduled, FileError> {
     let mut keys = Keys {
         file,
         index,
@@ -92,7 +92,7 @@ pub(super) fn read(
     };
     match keys.members.keys().next() {
         Some(key) => Err(keys.fault(key, format!("{name} has no such key"))),
-        None => Ok((at, action)),
+        None => Ok(Scheduled { at, name, action }),
     }
 }
 

@@ -1,6 +1,7 @@
 //! A scenario: how the two sides are set up, what happens to them, and what is expected.
 
 mod action;
+mod schedule;
 
 use std::collections::BTreeMap;
 use std::num::NonZero;
@@ -8,10 +9,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub(crate) use action::Action;
+pub(crate) use schedule::{OutageKind, Schedule};
 use serde::Deserialize;
 
+use super::expectation::Expectation;
 use super::network::Quality;
-use super::summary::Expectation;
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::file::{FileError, TextFile};
@@ -19,14 +21,14 @@ use crate::support::json;
 
 const DEFAULT_REPORTING: &str = include_str!("../../../../config/reporting.json");
 const DEFAULT_USER: &str = "sip:unit7@mcptt.example.org";
-/// Timers run on between the log's end and a later event, so a typo must not cost hours.
+/// Retries and polls go on between the log's end and a later event, so a typo must not cost hours.
 const LATEST_EVENT: Duration = Duration::from_secs(31 * 86_400);
 
 pub(crate) struct Scenario {
     pub setup: Setup,
-    /// In any order; those of one instant happen in this order.
-    pub events: Vec<(Duration, Action)>,
-    pub(super) expectations: Vec<Expectation>,
+    pub schedule: Schedule,
+    /// `None` unless the replay is a test.
+    pub(super) expectations: Option<Vec<Expectation>>,
 }
 
 #[derive(Clone)]
@@ -52,8 +54,7 @@ struct Tables {
     agent: AgentTable,
     #[serde(default)]
     event: Vec<toml::Table>,
-    #[serde(default)]
-    expect: BTreeMap<String, toml::Value>,
+    expect: Option<BTreeMap<String, toml::Value>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -96,6 +97,10 @@ impl AgentTable {
         })
     }
 
+    pub fn max_fix_age(&self) -> Duration {
+        self.settings(PathBuf::new()).max_fix_age
+    }
+
     pub fn settings(&self, store: PathBuf) -> Settings {
         let url = |port| format!("http://127.0.0.1:{port}").parse().expect("a plain URL");
         let defaults = Settings::new(self.user(), url(8480), url(8481), store);
@@ -126,7 +131,7 @@ impl Default for Scenario {
             is_behind_nat: false,
             agent: AgentTable::default(),
         };
-        Self { setup, events: Vec::new(), expectations: Vec::new() }
+        Self { setup, schedule: Schedule::default(), expectations: None }
     }
 }
 
@@ -150,21 +155,29 @@ impl Scenario {
             wait.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))?;
         }
         (setup.agent, setup.is_behind_nat) = (tables.agent, tables.link.nat);
-        for (index, table) in tables.event.into_iter().enumerate() {
-            scenario.events.push(action::read(file, index, table)?);
-        }
-        for (key, value) in &tables.expect {
-            let expectation = Expectation::parse(key, value)
-                .map_err(|why| file.fault(&format!("expect.{key}"), why))?;
-            scenario.expectations.push(expectation);
-        }
+        let events = tables.event.into_iter().enumerate();
+        let events = events.map(|(index, table)| action::read(file, index, table));
+        scenario.schedule = Schedule::new(events.collect::<Result<_, _>>()?);
+        let expectation = |(key, value): (String, toml::Value)| {
+            Expectation::parse(&key, &value)
+                .map_err(|why| file.fault(&format!("expect.{key}"), why))
+        };
+        scenario.expectations =
+            tables.expect.map(|table| table.into_iter().map(expectation).collect()).transpose()?;
         Ok(scenario)
+    }
+
+    /// Whether nothing happens in it, and nothing is expected of it.
+    pub fn is_empty(&self) -> bool {
+        self.schedule.is_empty() && self.expectations.as_ref().is_none_or(Vec::is_empty)
     }
 
     /// A test report with no test in it would pass whatever happened.
     pub fn expect_no_loss_by_default(&mut self) {
-        if self.expectations.is_empty() {
-            self.expectations.extend(Expectation::parse("lost", &0.into()));
+        let expectations = self.expectations.get_or_insert_default();
+        if expectations.is_empty() {
+            let none = |name| Expectation::parse(name, &0.into()).expect("a count of the summary");
+            expectations.extend(["lost", "discarded"].map(none));
         }
     }
 

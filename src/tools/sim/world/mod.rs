@@ -69,6 +69,7 @@ pub(super) struct World<W> {
     now: Duration,
     /// Where the triggers' clock stopped, once the log is over.
     log_end: Option<Duration>,
+    are_triggers_stopped: bool,
     exchanges: BTreeMap<u64, Pending>,
     held_polls: BTreeMap<Ticket, HeldPoll>,
     /// Of those that concern a call, the latest counts.
@@ -96,6 +97,7 @@ impl<W: Observer> World<W> {
             start,
             now: Duration::ZERO,
             log_end: None,
+            are_triggers_stopped: false,
             exchanges: BTreeMap::new(),
             held_polls: BTreeMap::new(),
             server_faults: Vec::new(),
@@ -182,6 +184,13 @@ impl<W: Observer> World<W> {
             self.step();
             self.now = self.deadline().map_or(time, |deadline| deadline.clamp(self.now, time));
         }
+    }
+
+    /// Does what is due now, and lets no trigger fire after that, while the last fix grows old.
+    pub fn stop_triggers(&mut self) {
+        self.step();
+        self.are_triggers_stopped = true;
+        self.agent().core_mut().stop_triggers();
     }
 
     /// Stops the triggers' clock, and runs until there is nothing more to hand over. Says whether
@@ -298,6 +307,9 @@ impl<W: Observer> World<W> {
         }
         self.rng.fill(&mut settings.entropy);
         self.agent = Some(Agent::open(settings, self.agent_now()).map_err(fault)?);
+        if self.are_triggers_stopped {
+            self.agent().core_mut().stop_triggers();
+        }
         Ok(())
     }
 

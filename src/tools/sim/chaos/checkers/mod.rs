@@ -24,7 +24,7 @@ use super::Totals;
 use super::plan::Plan;
 use crate::agent::Notice;
 use crate::model::{Event, Fix, Recorded};
-use crate::tools::sim::account::{Account, Disposition};
+use crate::tools::sim::account::{Account, Disposition, Entry};
 use crate::tools::sim::message::{Message, Side, Topic};
 use crate::tools::sim::network::{Quality, Transit};
 use crate::tools::sim::scenario::Action;
@@ -90,7 +90,7 @@ impl Checkers {
         }
         let (reports, summary) = self.account.close(contents);
         let forbade_storing = self.configurations.has_forbidden_storing();
-        for (Recorded { id, report }, disposition) in reports {
+        for Entry { recorded: Recorded { id, report }, disposition, .. } in reports {
             let made_at = self.truthful.made_at(&id.to_string()).expect("each was noticed");
             // What may not be stored lives only in memory, however long it waits.
             let is_memory_only = forbade_storing && !report.is_alert();
@@ -161,7 +161,7 @@ impl Observer for Checkers {
     }
 
     fn on_notice(&mut self, now: Duration, notice: &Notice) {
-        self.account.on_notice(notice);
+        self.account.on_notice(now, notice);
         match notice {
             Notice::Created(recorded) => {
                 let id = recorded.id.to_string();
@@ -233,7 +233,7 @@ impl Observer for Checkers {
     fn on_served(&mut self, now: Duration, message: &Message) {
         let Some(location) = message.location() else { return };
         self.check_deadlines(now);
-        self.account.delivered(message, &location);
+        self.account.delivered(now, message, &location);
         self.alerts.on_served(now, message, &location, &self.environment);
     }
 

@@ -1,10 +1,13 @@
 //! `lmc replay` and `lmc demo`, as their users run them.
 
+mod figures;
+mod verdicts;
+
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 const DRIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/demo/drive.nmea");
@@ -28,6 +31,11 @@ impl Folder {
 
     fn read(&self, name: &str) -> String {
         fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    fn wire(&self, out: &str) -> Vec<Value> {
+        let wire = self.read(&format!("{out}/wire.jsonl"));
+        wire.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     fn lmc(&self, arguments: &[&str]) -> Output {
@@ -110,9 +118,8 @@ fn behind_nat_a_request_that_is_lost_with_its_poll_is_delivered_again_and_acted_
     let events = [("10s", "link-blackhole"), ("11s", "request-location"), ("12s", "link-up")];
     let output = folder.play(&scenario("link = { nat = true }", &events), &["--out", "out"]);
     assert_eq!(counts(&output, ["reports", "live", "duplicates"]), [1, 1, 0]);
-    let wire = folder.read("out/wire.jsonl");
-    let lines = wire.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-    let requests = lines.filter(|line| line["schema"] == "LocationRequest");
+    let requests =
+        folder.wire("out").into_iter().filter(|line| line["schema"] == "LocationRequest");
     assert_eq!(Vec::from_iter(requests.map(|line| line["delivered"].clone())), [false, true]);
 }
 
@@ -158,11 +165,7 @@ fn the_same_seed_gives_the_same_bytes_and_another_gives_other_ids() {
     }
     assert!(folder.read("a/wire.jsonl") != folder.read("c/wire.jsonl"));
 
-    let wire: Vec<Value> = folder
-        .read("a/wire.jsonl")
-        .lines()
-        .map(|line| serde_json::from_str(line).unwrap())
-        .collect();
+    let wire = folder.wire("a");
     assert!(
         wire.is_sorted_by_key(|line| line["at"].as_str())
             && wire.iter().any(|line| line["delivered"] == false)
@@ -207,7 +210,7 @@ fn the_guides_scenario_meets_its_expectations() {
     let folder = Folder::new();
     folder.write(
         "s.toml",
-        include_str!("../docs/scenarios.md")
+        include_str!("../../docs/scenarios.md")
             .split("```toml\n")
             .nth(1)
             .unwrap()
@@ -230,6 +233,9 @@ fn a_bad_scenario_names_its_file_line_and_key() {
         ("reporting = \"bad.json\"".into(), "bad.json:2: historyReporting: invalid type"),
         ("[link]\nkbit-per-s = 0".into(), "s.toml:2: link.kbit-per-s: must be at least"),
         ("[expect]\nlots = 0".into(), "s.toml:2: expect.lots: unknown key; the summary has fixes,"),
+        ("[expect]\nmax_gap_s = 0".into(), "s.toml:2: expect.max_gap_s: unknown key"),
+        ("[expect]\nlost = 0.5".into(), "s.toml:2: expect.lost: must be a count"),
+        ("[expect]\nmax-gap-s = '< inf'".into(), "s.toml:2: expect.max-gap-s: must be a number"),
         (event("at = 5\ndo = \"restart\""), "s.toml:6: event.1.at: \"5\" is not a time"),
         (event("at = \"5s\"\ndo = \"explode\""), "s.toml:7: event.1.do: unknown event \"explode\""),
         (event("at = \"5s\""), "s.toml:5: event.1.do: is missing"),
