@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
 
-Needs gpsd, gpsdecode and gpsbabel, and a machine with nothing else to do. docs/performance.md has the methods.
+Needs gpsd, gpsdecode, gpsbabel and GNU time, and a machine with nothing else to do. docs/performance.md has the methods.
 """
 
 import argparse
@@ -26,6 +26,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGE = ROOT / "docs/performance.md"
 BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "read": reading.read,
+    "gpx": reading.gpx,
     "drain": history.drain,
     "bytes": history.bytes_a_report,
     "million": history.million,
@@ -53,7 +54,7 @@ def arguments() -> argparse.Namespace:
         parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
     if args.write and args.only:
         parser.error("--write needs a whole run")
-    if missing := [peer for peer in ("gpsd", "gpsdecode", "gpsbabel") if not shutil.which(peer)]:
+    if missing := [peer for peer in ("gpsd", "gpsdecode", "gpsbabel", "time") if not shutil.which(peer)]:
         parser.error(f"not installed: {', '.join(missing)}")
     return args
 

@@ -1,10 +1,13 @@
-//! Framing, sentence clean-up, epochs and dates, as a log and live.
+//! Framing, sentence clean-up, epochs and dates, as a log and live. Input that begins with `<gpx`
+//! reaches the GPX reader.
 
 #![no_main]
 #![expect(dead_code, unused_imports, reason = "whole modules of mcloc are compiled in")]
 
 #[path = "../../src/input"]
 mod input {
+    pub mod gpx;
+    pub mod log;
     pub mod nmea;
 }
 #[path = "../../src/input/nmea/tests/invariants.rs"]

@@ -86,9 +86,9 @@ impl Logging {
     fn start(self, default: LevelFilter) {
         let asked = self.log.or_else(|| Self::from_environment(default)).unwrap_or_else(|| {
             // What is odd about a log is worth knowing even in a quiet command.
-            Targets::new()
-                .with_default(default)
-                .with_target("mcloc::input::nmea", default.max(LevelFilter::WARN))
+            let readers = ["mcloc::input::nmea", "mcloc::input::gpx", "mcloc::input::log"];
+            let level = default.max(LevelFilter::WARN);
+            Targets::new().with_default(default).with_targets(readers.map(|it| (it, level)))
         });
         // The dependencies' traces quote URLs and headers, which hold secrets.
         let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), LevelFilter::TRACE);

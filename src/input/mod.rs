@@ -1,5 +1,10 @@
-//! Where fixes and radio events come from: NMEA 0183, the ports that carry it, and modems.
+//! Where fixes and radio events come from: NMEA 0183 and GPX, the ports and logs that carry them,
+//! and modems.
 
+#[cfg(feature = "daemon")]
+pub(crate) mod gpx;
+#[cfg(feature = "daemon")]
+pub(crate) mod log;
 #[cfg(feature = "daemon")]
 pub(crate) mod modem;
 #[cfg(feature = "modem-manager")]

@@ -5,13 +5,15 @@ use std::path::PathBuf;
 
 use super::Failure;
 use crate::agent::{FixFilter, Jump, TimedFix};
-use crate::input::nmea::{self, Epoch, LogError, LogReader, Options};
+use crate::input::gpx::TrackSpeed;
+use crate::input::log::{LogError, LogOptions, LogReader};
+use crate::input::nmea::{self, Epoch, Options};
 use crate::model::Timestamp;
 use crate::support::export::{Format, Point, TrackWriter};
 
 const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
 
-/// Print the fixes in a receiver's log
+/// Print the fixes in a receiver's log or a GPX file
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[command(flatten)]
@@ -26,11 +28,11 @@ pub(super) struct Args {
 
 #[derive(clap::Args)]
 pub(super) struct LogArgs {
-    /// An NMEA 0183 log, plain or gzipped; - is standard input
+    /// An NMEA 0183 log or a GPX file, plain or gzipped; - is standard input
     // The id `log` is the global --log's.
     #[arg(id = "nmea", value_name = "LOG")]
     pub(super) log: PathBuf,
-    /// The UTC date of the first epoch, for a log without RMC or ZDA
+    /// The UTC date of the first epoch, for a log without RMC or ZDA or a GPX track without times
     #[arg(long, value_name = "YYYY-MM-DD", value_parser = nmea::parse_date)]
     date: Option<Timestamp>,
     /// Move earlier dates forward by whole 1024 weeks, to undo a GPS week rollover
@@ -39,16 +41,16 @@ pub(super) struct LogArgs {
     /// Read sentences whose checksum is wrong or missing
     #[arg(long)]
     ignore_checksums: bool,
+    /// Travel along a GPX track or route at this many km/h, for one that has no times
+    #[arg(long, value_name = "KMH")]
+    pub(super) track_speed_kmh: Option<TrackSpeed>,
 }
 
 impl LogArgs {
-    pub(super) fn options(&self) -> Options {
-        let Self { date, not_before, ignore_checksums, .. } = *self;
-        Options { date, not_before, ignore_checksums }
-    }
-
     pub(super) fn open(&self) -> Result<LogReader, Failure> {
-        Ok(LogReader::open(&self.log, self.options())?)
+        let Self { date, not_before, ignore_checksums, track_speed_kmh: track_speed, .. } = *self;
+        let nmea = Options { date, not_before, ignore_checksums };
+        Ok(LogReader::open(&self.log, LogOptions { nmea, track_speed })?)
     }
 }
 
@@ -88,7 +90,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     if log.tally().fixes > 0 {
         track.finish()?;
     }
-    if log.tally().sentences > 0 {
+    if log.tally().sentences + log.tally().points > 0 {
         // The fixes are out; a closed standard error does not undo that.
         let _ = writeln!(io::stderr(), "{}", log.tally());
         if let Some(filter) = filter {

@@ -1,21 +1,17 @@
 //! From a receiver's bytes to fixes. Nothing here opens a port or reads a clock.
 //!
 //! Bytes are cut into frames, frames are cleaned up and parsed into sentences, sentences gather in
-//! epochs, and each epoch gets a date. `LogReader` and [`Decoder`] differ only in how long they
+//! epochs, and each epoch gets a date. `NmeaLog` and [`Decoder`] differ only in how long they
 //! can wait for the rest of an epoch, or for a date.
 
 mod assembler;
 mod clean;
 mod dating;
 mod decoder;
-#[cfg(feature = "daemon")]
-mod encoding;
 mod frame;
 mod glitch;
 #[cfg(feature = "daemon")]
 mod log;
-#[cfg(feature = "daemon")]
-mod log_clock;
 mod partial_epoch;
 mod rollover;
 mod scanner;
@@ -30,7 +26,9 @@ use std::time::Duration;
 use chrono::{NaiveDate, NaiveTime};
 pub use decoder::Decoder;
 #[cfg(feature = "daemon")]
-pub(crate) use log::{LogError, LogReader};
+pub(super) use log::NmeaLog;
+pub(super) use partial_epoch::METRES_PER_DOP;
+pub(super) use rollover::Rollover;
 pub(crate) use tally::{Cause, Tally};
 
 use crate::model::{Fix, Timestamp};

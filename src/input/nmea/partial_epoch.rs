@@ -5,7 +5,7 @@ use super::sentence::{Accuracy, Altitude, Kind, Sentence, Velocity};
 use crate::model::{Fix, FixType, Position, Timestamp};
 
 /// The range error of a single-frequency receiver under open sky, with room to spare.
-const METRES_PER_DOP: f64 = 5.0;
+pub(in crate::input) const METRES_PER_DOP: f64 = 5.0;
 /// RMC and VTG of one epoch differ by no more than their rounding.
 const SAME_SPEED_MPS: f64 = 0.06;
 /// One receiver may write an instant as 19.295 in GLL and 19.30 in RMC.

@@ -14,7 +14,7 @@ const GPS_EPOCH_MS: i64 = 315_964_800_000;
 const SUSPECT_BEFORE: Timestamp = Timestamp::from_millis(1_262_304_000_000);
 
 #[derive(Debug, Default)]
-pub(super) struct Rollover {
+pub(in crate::input) struct Rollover {
     not_before: Option<Timestamp>,
     /// The system's time, if its clock is set and the source is live.
     pub clock: Option<Timestamp>,

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Tally {
     pub bytes: u64,
     /// Those that fixes are made of, sound or not, and any other with a right checksum.
@@ -28,6 +29,13 @@ pub(crate) struct Tally {
     pub time_glitches: u64,
     pub binary_bytes: u64,
     pub time_jumps: u64,
+    /// All points of a GPX file.
+    pub points: u64,
+    pub untimed_points: u64,
+    /// Points with the time of the fix before them.
+    pub repeated_points: u64,
+    /// Waypoints beside a route or a track, and route points beside a track.
+    pub unused_points: u64,
 }
 
 /// The likely reason why input gives no fix.
@@ -64,6 +72,20 @@ pub(crate) enum Cause {
     Frozen,
     #[error("it has no sentence with a position: RMC, GGA, GNS or GLL")]
     NoPositions,
+    #[error(
+        "it is not NMEA 0183 or GPX: no line has a sentence such as $GPRMC or $GNGGA, and it does \
+         not begin with <gpx>"
+    )]
+    UnknownFormat,
+    #[error("it is GPX without a track, a route or a waypoint")]
+    NoPoints,
+    #[error("it has only waypoints without times, which are places and no track or route")]
+    OnlyWaypoints,
+    #[error(
+        "its points have no times; give a speed to travel along them, as in --track-speed-kmh 50 \
+         (track-speed-kmh in a scenario, gnss.track-speed-kmh in a configuration)"
+    )]
+    NoTimes,
 }
 
 impl Tally {
@@ -107,6 +129,9 @@ impl Tally {
             (self.corrupt, "sentence", "with a corrupt field"),
             (self.untimed, "sentence", "without a time"),
             (self.late, "sentence", "behind a later epoch"),
+            (self.untimed_points, "point", "without a time"),
+            (self.repeated_points, "point", "with a repeated time"),
+            (self.unused_points, "point", "beside the track"),
             (self.binary_bytes, "byte", "of binary data"),
         ];
         kinds.into_iter().filter(|(count, ..)| *count > 0)
@@ -116,9 +141,11 @@ impl Tally {
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let plural = |count, ending| if count == 1 { "" } else { ending };
-        let (fixes, sentences) = (self.fixes, self.sentences);
+        let fixes = self.fixes;
+        let (read, noun) =
+            if self.points > 0 { (self.points, "point") } else { (self.sentences, "sentence") };
         write!(f, "{fixes} fix{} from ", plural(fixes, "es"))?;
-        write!(f, "{sentences} sentence{}; skipped", plural(sentences, "s"))?;
+        write!(f, "{read} {noun}{}; skipped", plural(read, "s"))?;
         let mut separator = "";
         for (count, noun, reason) in self.skipped() {
             write!(f, "{separator} {count} {noun}{} {reason}", plural(count, "s"))?;

@@ -10,10 +10,13 @@ use serde::{Deserialize, Deserializer, de};
 use toml::Value;
 use url::Url;
 
+use crate::input::gpx::TrackSpeed;
+use crate::input::log::{LogOptions, LogReader};
 use crate::input::nmea::{self, Options};
 use crate::input::serial;
 use crate::model::Timestamp;
 use crate::support::file::{FileError, TextFile};
+use crate::support::system;
 
 const GPSD_PORT: u16 = 2947;
 
@@ -31,6 +34,10 @@ pub(crate) struct GnssConfig {
     speed: f64,
     #[serde(default, rename = "loop")]
     pub(super) is_looped: bool,
+    /// Whether a log's fixes get the time at which they are played.
+    #[serde(default)]
+    pub(super) as_of_now: bool,
+    track_speed_kmh: Option<TrackSpeed>,
     #[serde(default, deserialize_with = "date")]
     not_before: Option<Timestamp>,
     #[serde(default, deserialize_with = "date")]
@@ -62,6 +69,10 @@ impl GnssConfig {
     /// What is allowed, and probably a mistake.
     pub fn warning(&self) -> Option<String> {
         match &self.source {
+            Source::Path(path) if path.is_file() => {
+                let checked = LogReader::open(path, self.log_options()).and_then(LogReader::check);
+                checked.err().map(|error| format!("gnss.source: {error}"))
+            }
             Source::Path(path) => serial::path_warning("gnss.source", path)
                 .map(|warning| address_warning(path).unwrap_or(warning)),
             Source::Udp(address) if !address.ip().is_loopback() && self.senders.is_empty() => {
@@ -86,6 +97,12 @@ impl GnssConfig {
     pub(super) fn options(&self) -> Options {
         let Self { date, not_before, ignore_checksums, .. } = *self;
         Options { date, not_before, ignore_checksums }
+    }
+
+    pub(super) fn log_options(&self) -> LogOptions {
+        // As of now, a log needs no date of its own.
+        let date = self.date.or_else(|| self.as_of_now.then(system::time));
+        LogOptions { nmea: Options { date, ..self.options() }, track_speed: self.track_speed_kmh }
     }
 }
 

@@ -5,8 +5,10 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::baud::BaudSearch;
+use super::playback::Log;
 use super::port::{CHUNK_BYTES, Port};
-use super::{GnssConfig, Reading, ReadingSender, Source};
+use super::{GnssConfig, Outcome, Reading, ReadingSender, Source};
+use crate::input::log::Format;
 use crate::input::nmea::{Cause, Decoder, Tally};
 use crate::support::system::{self, Stopwatch};
 
@@ -25,6 +27,7 @@ pub(super) struct Live {
     decoder: Decoder,
     search: BaudSearch,
     is_gpsd: bool,
+    is_stdin: bool,
     /// How long a source may go without a byte, or without a fix.
     max_silence: Duration,
     /// When to check a silent source next, and how many checks this silence has had.
@@ -42,6 +45,7 @@ impl Live {
             decoder: Decoder::with(config.options()),
             search: BaudSearch::new(config.baud),
             is_gpsd: matches!(config.source, Source::Gpsd(..)),
+            is_stdin: config.source == Source::Stdin,
             max_silence: config.max_age.max(MIN_SILENCE),
             next_check: None,
             checks: 0,
@@ -58,8 +62,8 @@ impl Live {
         self.decoder.tally()
     }
 
-    /// Reads until the port must be opened again, and says why.
-    pub async fn listen(&mut self, mut port: Port, sender: &mut ReadingSender) -> String {
+    /// Reads until the port must be opened again, or turns out to hold a GPX file.
+    pub async fn listen(&mut self, mut port: Port, sender: &mut ReadingSender) -> Outcome {
         let mut chunk = [0; CHUNK_BYTES];
         self.period_start = (self.clock.elapsed(), self.tally().clone());
         self.last_fix = None;
@@ -71,6 +75,9 @@ impl Live {
                 biased;
                 read = port.read(&mut chunk) => match read {
                     Ok(0) => break "has ended".into(),
+                    Ok(length) if self.begins_gpx(&chunk[..length]) => {
+                        return Outcome::Log(Log::Pipe(port.into_blocking(&chunk[..length])));
+                    }
                     Ok(length) => self.handle_bytes(&chunk[..length], &mut port, sender).await,
                     Err(error) => break format!("is gone: {error}"),
                 },
@@ -85,7 +92,12 @@ impl Live {
         };
         self.decoder.handle_disconnect();
         self.forward_fixes(self.clock.elapsed(), sender).await;
-        self.problem(&what, sender)
+        Outcome::Problem(self.problem(&what, sender))
+    }
+
+    /// No receiver speaks GPX, so on standard input it is a log.
+    fn begins_gpx(&self, bytes: &[u8]) -> bool {
+        self.is_stdin && self.tally().bytes == 0 && Format::of(bytes) == Format::Gpx
     }
 
     async fn handle_bytes(&mut self, bytes: &[u8], port: &mut Port, sender: &mut ReadingSender) {

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use config::GnssConfig;
 use config::Source;
+use playback::Log;
 use port::Port;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
@@ -54,27 +55,39 @@ pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
     receiver
 }
 
+/// What came of opening a source and listening to it.
+enum Outcome {
+    /// It must be opened again, for this reason.
+    Problem(String),
+    /// It is no live source, and has yet to be played.
+    Log(Log),
+}
+
 async fn read(config: &GnssConfig, mut sender: ReadingSender) {
     let mut live = live::Live::new(config);
     let mut backoff = reopen_backoff();
     loop {
-        let problem = match &config.source {
-            Source::Path(path) if path.is_file() => {
-                match playback::play(path, config, &mut sender).await {
-                    playback::End::Played => return sender.send(Reading::LogEnded).await,
-                    playback::End::NotReady(problem) => problem,
-                }
-            }
+        let outcome = match &config.source {
+            Source::Path(path) if path.is_file() => Outcome::Log(Log::File(path.clone())),
             source => match Port::open(config, live.baud()).await {
                 Ok(port) => {
                     let sentences = live.tally().sentences;
-                    let problem = live.listen(port, &mut sender).await;
+                    let outcome = live.listen(port, &mut sender).await;
                     if live.tally().sentences > sentences {
                         backoff.reset();
                     }
-                    problem
+                    outcome
                 }
-                Err(error) => format!("cannot open {source}: {}", port::explain(&error)),
+                Err(error) => {
+                    Outcome::Problem(format!("cannot open {source}: {}", port::explain(&error)))
+                }
+            },
+        };
+        let problem = match outcome {
+            Outcome::Problem(problem) => problem,
+            Outcome::Log(log) => match playback::play(log, config, &mut sender).await {
+                playback::End::Played => return sender.send(Reading::LogEnded).await,
+                playback::End::NotReady(problem) => problem,
             },
         };
         sender.report(Some(problem), live.tally()).await;

@@ -1,17 +1,26 @@
-//! Plays a regular file as a log, once or in a loop.
+//! Plays a log, once or in a loop.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tracing::info;
 
 use super::{GnssConfig, Reading, ReadingSender};
-use crate::input::nmea::{Cause, Epoch, LogError, LogReader, Options, Tally};
+use crate::input::log::{Input, LogError, LogOptions, LogReader};
+use crate::input::nmea::{Cause, Epoch, Tally};
+use crate::model::{Fix, Timestamp};
+use crate::support::system;
 
 /// The time from the log's last epoch to its first, when it loops.
 const LOOP_GAP: Duration = Duration::from_secs(1);
 /// The tally goes out once in this many epochs.
 const EPOCHS_PER_TALLY: usize = 60;
+
+pub(super) enum Log {
+    File(PathBuf),
+    /// It can be read only once.
+    Pipe(Input),
+}
 
 pub(super) enum End {
     Played,
@@ -19,14 +28,17 @@ pub(super) enum End {
     NotReady(String),
 }
 
-pub(super) async fn play(path: &Path, config: &GnssConfig, sender: &mut ReadingSender) -> End {
+pub(super) async fn play(log: Log, config: &GnssConfig, sender: &mut ReadingSender) -> End {
     let mut player = Player {
-        path: path.into(),
-        options: config.options(),
+        options: config.log_options(),
         is_looped: config.is_looped,
+        dates: match config.as_of_now {
+            true => Dates::AsOfNow { began: system::time(), speed: config.speed() },
+            false => Dates::AsRecorded,
+        },
         sender: sender.clone(),
     };
-    let played = tokio::task::spawn_blocking(move || (player.play(), player.sender)).await;
+    let played = tokio::task::spawn_blocking(move || (player.play(log), player.sender)).await;
     // Cancelled only when the runtime stops; a panic is passed on.
     let (end, used) = match played {
         Ok(played) => played,
@@ -38,17 +50,27 @@ pub(super) async fn play(path: &Path, config: &GnssConfig, sender: &mut ReadingS
 }
 
 struct Player {
-    path: PathBuf,
-    options: Options,
+    options: LogOptions,
     is_looped: bool,
+    dates: Dates,
     sender: ReadingSender,
 }
 
 impl Player {
-    fn play(&mut self) -> End {
+    fn play(&mut self, log: Log) -> End {
         let mut start = Duration::ZERO;
+        let path = match log {
+            Log::File(path) => path,
+            Log::Pipe(input) => {
+                let mut log = LogReader::new(&self.sender.name, input, self.options);
+                if let Err(error) = self.play_once(&mut log, start) {
+                    self.report(Some(error.to_string()), log.tally());
+                }
+                return End::Played;
+            }
+        };
         loop {
-            let mut log = match LogReader::open(&self.path, self.options) {
+            let mut log = match LogReader::open(&path, self.options) {
                 Ok(log) => log,
                 Err(error) => return self.fail(&error, start, &Tally::default()),
             };
@@ -68,7 +90,7 @@ impl Player {
     ) -> Result<Option<Duration>, LogError> {
         let (mut end, mut count) = (start, 0);
         while let Some(epoch) = log.next() {
-            let epoch = delayed(epoch?, start);
+            let epoch = self.dates.place(epoch?, start);
             if count % EPOCHS_PER_TALLY == 0 {
                 self.report(log.lack_of_date().map(|error| error.to_string()), log.tally());
             }
@@ -106,12 +128,32 @@ impl Player {
     }
 }
 
-/// Each pass of a looped log gets later times, or a server would take its fixes for old ones.
-fn delayed(mut epoch: Epoch, delay: Duration) -> Epoch {
-    epoch.offset += delay;
-    epoch.time = epoch.time.map(|time| time + delay);
-    if let Some(fix) = &mut epoch.fix {
-        fix.time = fix.time + delay;
+/// What times the fixes are given.
+#[derive(Clone, Copy)]
+enum Dates {
+    AsRecorded,
+    /// The moment at which each is played. A fast log that kept its own pace would run into the
+    /// future, and a server would hold its last fix for the newest long after.
+    AsOfNow {
+        began: Timestamp,
+        speed: f64,
+    },
+}
+
+impl Dates {
+    /// `start` is the offset at which this pass through the log begins.
+    fn place(self, epoch: Epoch, start: Duration) -> Epoch {
+        let offset = epoch.offset + start;
+        let moved = |time: Timestamp| match self {
+            // Each pass gets later times, or a server would take its fixes for old ones.
+            Self::AsRecorded => time + start,
+            Self::AsOfNow { speed: f64::INFINITY, .. } => system::time(),
+            Self::AsOfNow { began, speed } => {
+                let played = Duration::try_from_secs_f64(offset.as_secs_f64() / speed);
+                began + played.unwrap_or(Duration::MAX)
+            }
+        };
+        let fix = epoch.fix.map(|fix| Fix { time: moved(fix.time), ..fix });
+        Epoch { offset, time: fix.map(|fix| fix.time).or(epoch.time.map(moved)), fix }
     }
-    epoch
 }

@@ -11,10 +11,12 @@ use rustix::io::Errno;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::unix::pipe;
+use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use super::config::{GnssConfig, Source};
 use super::udp::Udp;
+use crate::input::log::Input;
 use crate::input::serial::SerialPort;
 
 pub(super) const CHUNK_BYTES: usize = 4096;
@@ -94,6 +96,15 @@ impl Port {
         }
     }
 
+    /// For a thread outside the runtime, which reads `head` first and then the rest.
+    pub fn into_blocking(self, head: &[u8]) -> Input {
+        Box::new(BlockingPort {
+            port: self,
+            runtime: Handle::current(),
+            rest: head.to_vec().into(),
+        })
+    }
+
     /// Keeps the bytes that wait to be read.
     pub fn set_baud(&mut self, baud: u32) -> io::Result<()> {
         let Stream::Serial(serial) = &self.stream else { return Ok(()) };
@@ -132,6 +143,23 @@ impl Port {
     /// Whether a silent port is worth checking again: to reopen it, or to name an ignored sender.
     pub fn is_worth_checking(&self) -> bool {
         self.node.is_some() || self.may_be_stuck() || matches!(self.stream, Stream::Udp(_))
+    }
+}
+
+struct BlockingPort {
+    port: Port,
+    runtime: Handle,
+    rest: VecDeque<u8>,
+}
+
+impl Read for BlockingPort {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.rest.is_empty() {
+            let mut chunk = [0; CHUNK_BYTES];
+            let length = self.runtime.block_on(self.port.read(&mut chunk))?;
+            self.rest.extend(&chunk[..length]);
+        }
+        Read::read(&mut self.rest, buffer)
     }
 }
 

@@ -96,11 +96,27 @@ fn keys_take_each_form_that_people_write() {
     assert_eq!(config.source, Source::Gpsd("[::1]:2947".into(), Some("/dev/ttyS1".into())));
 }
 
+#[tokio::test]
+async fn as_of_now_a_log_needs_no_date_and_its_rounds_follow_the_playback() {
+    let (_folder, path) = scratch();
+    fs::write(&path, gga("120000") + &gga("120010")).unwrap();
+    let before = crate::support::system::time();
+    let mut agent = Agent::on(&path, "as-of-now = true\nloop = true\nspeed = 2");
+    let began = agent.epoch().await.fix.unwrap().time;
+    assert!((before..=crate::support::system::time()).contains(&began));
+    for (offset_s, played_ms) in [(10, 5000), (11, 5500), (21, 10_500)] {
+        let Epoch { offset, fix, .. } = agent.epoch().await;
+        let played = fix.unwrap().time.since(began);
+        assert_eq!((offset.as_secs(), played.as_millis()), (offset_s, played_ms));
+    }
+}
+
 #[test]
 fn a_bad_key_is_refused_at_its_line() {
     for (key, reason) in [
         ("speed = 0", "3: gnss.speed: must be a number above 0"),
         ("speed = nan", "3: gnss.speed: must be a number above 0"),
+        ("track-speed-kmh = 0", "3: gnss.track-speed-kmh: must be a number of km/h"),
         ("baud = -1", "3: gnss.baud: must be a baud rate"),
         ("date = '1.3.2026'", "3: gnss.date: \"1.3.2026\" is not a date"),
         ("max-age = '0s'", "3: gnss.max-age: must be longer"),

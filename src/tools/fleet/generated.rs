@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::configs::NUMBER;
+use crate::input::gpx::TrackSpeed;
 use crate::support::system;
 
 pub(crate) const AGENTS: &str = "lmc.toml";
@@ -30,6 +31,7 @@ pub(crate) fn write(
     devices: u32,
     server: SocketAddr,
     log: Option<&Path>,
+    track_speed: Option<TrackSpeed>,
     has_callbacks: bool,
 ) -> io::Result<()> {
     if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
@@ -46,7 +48,11 @@ pub(crate) fn write(
     }
     let log = log.map_or(FIXED_FILES[0].0.into(), Path::to_string_lossy);
     let source = toml::Value::from(&*log).to_string();
-    let agents = include_str!("lmc.toml").replace("{server}", &address);
+    let mut agents = include_str!("lmc.toml").replace("{server}", &address);
+    if let Some(speed) = track_speed {
+        agents =
+            agents.replace("[gnss]\n", &format!("[gnss]\ntrack-speed-kmh = {}\n", speed.kmh()));
+    }
     let agents =
         agents.replace("\"{log}\"", &source) + if has_callbacks { "" } else { NO_CALLBACKS };
     let mut files = FIXED_FILES.into_iter().chain([(SERVER, &*users), (AGENTS, &*agents)]);

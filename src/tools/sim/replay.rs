@@ -19,7 +19,8 @@ use super::timeline::Timeline;
 use super::trace::Trace;
 use super::world::{Observer, World, WorldError};
 use crate::agent::Notice;
-use crate::input::nmea::{Epoch, LogError, NOT_BEFORE};
+use crate::input::log::LogError;
+use crate::input::nmea::{Epoch, NOT_BEFORE};
 use crate::model::{Position, Timestamp};
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::HistoryEvent;
@@ -55,7 +56,7 @@ pub(crate) struct Replay {
 /// `title` heads the page.
 pub(crate) fn replay(
     mut log: impl Iterator<Item = Result<Epoch, LogError>>,
-    Scenario { setup, schedule, expectations }: Scenario,
+    Scenario { setup, schedule, expectations, .. }: Scenario,
     out: Option<&Path>,
     title: &str,
 ) -> Result<Replay, ReplayError> {

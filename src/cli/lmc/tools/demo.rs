@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use super::replay::{self, Output};
-use crate::input::nmea::{LogReader, Options};
+use crate::input::log::{LogOptions, LogReader};
 use crate::tools::sim::Scenario;
 
 const FILES: [(&str, &str); 3] = [
@@ -34,7 +34,7 @@ pub(super) fn run(Args { out }: Args) -> Result<(), Failure> {
             fs::write(out.join(name), text).map_err(cannot_write)?;
         }
     }
-    let log = LogReader::open(&own.path().join("drive.nmea"), Options::default())?;
+    let log = LogReader::open(&own.path().join("drive.nmea"), LogOptions::default())?;
     let scenario = Scenario::load(&own.path().join("scenario.toml"))?;
     replay::play(
         log,

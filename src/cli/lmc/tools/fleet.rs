@@ -12,6 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::Failure;
 use super::replay::{Outage, outage};
 use crate::cli::warn;
+use crate::input::gpx::TrackSpeed;
 use crate::server::driver;
 use crate::support::net;
 use crate::support::words::count;
@@ -26,9 +27,12 @@ const USUAL_PORT: u16 = 8480;
 /// --init, adapt them, and pass --config.
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// An NMEA 0183 log for the devices to drive along [default: a synthetic drive]
+    /// An NMEA 0183 log or a GPX file for the devices to drive along [default: a synthetic drive]
     #[arg(id = "nmea", value_name = "LOG", conflicts_with = "config")]
     log: Option<PathBuf>,
+    /// Travel along a GPX track or route at this many km/h, for one that has no times
+    #[arg(long, value_name = "KMH", requires = "nmea", conflicts_with = "config")]
+    track_speed_kmh: Option<TrackSpeed>,
     /// How many devices
     #[arg(long, value_name = "COUNT", default_value_t = 10, value_parser = value_parser!(u32).range(1..=20_000))]
     devices: u32,
@@ -126,6 +130,7 @@ fn write_files(args: &Args, folder: &Path, port: u16) -> Result<(), Failure> {
         args.devices,
         (Ipv4Addr::LOCALHOST, port).into(),
         log.as_deref(),
+        args.track_speed_kmh,
         !args.no_callbacks,
     )
     .map_err(|error| Failure::failed(format!("cannot write to {}: {error}", folder.display())))

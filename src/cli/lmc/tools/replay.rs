@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::Failure;
 use crate::cli::lmc::fixes::LogArgs;
 use crate::cli::warn;
-use crate::input::nmea::LogReader;
+use crate::input::log::LogReader;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::tools::sim::{self, OutageKind, Replay, ReplayError, Scenario, junit};
 
@@ -79,12 +79,13 @@ pub(super) fn outage(text: &str) -> Result<Outage, String> {
     }
 }
 
-pub(super) fn run(args: Args) -> Result<(), Failure> {
+pub(super) fn run(mut args: Args) -> Result<(), Failure> {
     let mut scenario =
         args.scenario.as_deref().map(Scenario::load).transpose()?.unwrap_or_default();
     if let Some(path) = args.scenario.as_ref().filter(|_| scenario.is_empty()) {
         warn(format!("{} has no events and no expectations", path.display()));
     }
+    args.input.track_speed_kmh = args.input.track_speed_kmh.or(scenario.track_speed);
     let setup = &mut scenario.setup;
     if let Some(path) = &args.reporting {
         setup.reporting = ConfigurationDocument::load(path)?;

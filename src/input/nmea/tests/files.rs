@@ -42,6 +42,9 @@ fn text_around_a_sentence_changes_nothing() {
     assert_reads_clean(each_line(|line| format!("NMEA,{line},1772366400123\n")));
     assert_reads_clean(each_line(|line| format!("\"{line}\" costs $5 # or so\n")));
     assert_reads_clean(each_line(|line| format!("{line}1772366400\n")));
+    assert_reads_clean(each_line(|line| format!("<13>gpx-logger: {line}\n")));
+    assert_reads_clean(format!("<?xml version='1.0'?><log>\n{}</log>", drive(0..5)));
+    assert_reads_clean(format!("# made from a <gpx> file\n{}", drive(0..5)));
 }
 
 #[test]
@@ -140,7 +143,7 @@ fn wrong_checksums_throughout_name_the_flag_that_ignores_them() {
 #[test]
 fn a_file_without_a_fix_names_the_likely_cause() {
     assert!(refusal("").ends_with("it is empty"));
-    assert!(refusal("<gpx><name>$5 a day</name></gpx>\n").contains("it is not NMEA"));
+    assert!(refusal("<p>$5 a day</p>\n").contains("it is not NMEA"));
     assert!(refusal(b"\xf8\x80\x00x\xfe\x98\x06$\xe6".repeat(50)).contains("baud rate"));
     assert!(refusal(&b"PK\x03\x04\x14\0\0\0"[..]).contains("packed with zip"));
     assert!(refusal(line("GPRMC,,V,,,,,,,,,,N")).contains("says that it has none"));
@@ -167,5 +170,5 @@ fn an_endless_line_is_not_kept_and_hides_nothing() {
     assert!(!framer.is_in_sentence());
 
     let endless = b"$GPGGA,".chain(io::repeat(b'1').take(1 << 20)).chain(Cursor::new(drive(0..5)));
-    assert_eq!(LogReader::new(endless, Options::default()).flatten().count(), 5);
+    assert_eq!(LogReader::new("the log", endless, LogOptions::default()).flatten().count(), 5);
 }

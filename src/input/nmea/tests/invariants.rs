@@ -3,7 +3,8 @@
 use std::io::{Cursor, Read};
 use std::time::Duration;
 
-use crate::input::nmea::{Decoder, Epoch, LogReader, NOT_BEFORE, Options};
+use crate::input::log::{LogOptions, LogReader};
+use crate::input::nmea::{Decoder, Epoch, NOT_BEFORE, Options};
 use crate::model::Fix;
 
 pub fn check(bytes: &[u8], cut: usize, ignore_checksums: bool) {
@@ -28,7 +29,9 @@ pub fn check(bytes: &[u8], cut: usize, ignore_checksums: bool) {
 
 fn as_log(head: &[u8], tail: &[u8], options: Options) -> Vec<Epoch> {
     let input = Cursor::new(head.to_vec()).chain(Cursor::new(tail.to_vec()));
-    LogReader::new(input, options).flatten().collect()
+    LogReader::new("the log", input, LogOptions { nmea: options, track_speed: None })
+        .flatten()
+        .collect()
 }
 
 fn check_fix(fix: &Fix) {

@@ -10,7 +10,8 @@ mod properties;
 
 use std::io::Cursor;
 
-use super::{Epoch, LogError, LogReader, Options, Tally};
+use super::{Epoch, Options, Tally};
+use crate::input::log::{LogError, LogOptions, LogReader};
 use crate::model::Fix;
 
 const HERE: &str = "4807.0380,N,01131.0000,E";
@@ -50,7 +51,8 @@ struct Reading {
 }
 
 fn read_with(log: impl Into<Vec<u8>>, options: Options) -> Reading {
-    let mut reader = LogReader::new(Cursor::new(log.into()), options);
+    let options = LogOptions { nmea: options, track_speed: None };
+    let mut reader = LogReader::new("the log", Cursor::new(log.into()), options);
     let mut error = None;
     let epochs: Vec<_> =
         reader.by_ref().filter_map(|epoch| epoch.map_err(|it| error = Some(it)).ok()).collect();

@@ -14,6 +14,7 @@ use serde::Deserialize;
 
 use super::expectation::Expectation;
 use super::network::Quality;
+use crate::input::gpx::TrackSpeed;
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::file::{FileError, TextFile};
@@ -26,6 +27,8 @@ const LATEST_EVENT: Duration = Duration::from_secs(31 * 86_400);
 
 pub(crate) struct Scenario {
     pub setup: Setup,
+    /// For a log that is a GPX track without times.
+    pub track_speed: Option<TrackSpeed>,
     pub schedule: Schedule,
     /// `None` unless the replay is a test.
     pub(super) expectations: Option<Vec<Expectation>>,
@@ -48,6 +51,7 @@ struct Tables {
     reporting: Option<PathBuf>,
     fetch_history: Option<bool>,
     seed: Option<u64>,
+    track_speed_kmh: Option<TrackSpeed>,
     #[serde(default)]
     link: LinkTable,
     #[serde(default)]
@@ -131,7 +135,7 @@ impl Default for Scenario {
             is_behind_nat: false,
             agent: AgentTable::default(),
         };
-        Self { setup, schedule: Schedule::default(), expectations: None }
+        Self { setup, track_speed: None, schedule: Schedule::default(), expectations: None }
     }
 }
 
@@ -139,7 +143,7 @@ impl Scenario {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let file = &TextFile::read(path)?;
         let tables: Tables = file.toml()?;
-        let mut scenario = Self::default();
+        let mut scenario = Self { track_speed: tables.track_speed_kmh, ..Self::default() };
         let setup = &mut scenario.setup;
         if let Some(path) = &tables.reporting {
             setup.reporting = load_named(file, "reporting", path, ConfigurationDocument::load)?;

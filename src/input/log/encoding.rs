@@ -6,7 +6,7 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-pub(super) type Input = Box<dyn Read + Send>;
+use super::Input;
 
 const HEAD_BYTES: u64 = 8;
 const OTHER_ARCHIVES: [(&[u8], &str); 5] = [
