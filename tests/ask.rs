@@ -82,6 +82,9 @@ fn history_comes_once_and_newest_first_from_a_device_with_or_without_extensions(
             [47, 46]
         );
         assert_eq!(seconds(&chain.ask("history --json").success()), Vec::from_iter((0..48).rev()));
+        let day =
+            "history --json --start 2026-03-01 --end 2026-03-01 --min-interval 2s --timeout 30";
+        assert_eq!(seconds(&chain.ask(day).success()).len(), 48);
         chain.device.wait_for(|status| status["stored"] == 0);
     }
 }
@@ -132,6 +135,51 @@ fn a_label_stays_text_in_every_format() {
     let geojson: Value =
         serde_json::from_str(&chain.ask("location --format geojson").success()).unwrap();
     assert_eq!(geojson["features"][0]["properties"]["label"], "<b>&\u{1b}[2J");
+}
+
+#[test]
+fn a_groups_history_as_gpx_has_a_track_for_each_device_oldest_first() {
+    const OTHER: &str = "sip:unit8@mcptt.example.org";
+    const GROUP: &str = "sip:ambulances@mcptt.example.org";
+    let folder = tempfile::tempdir().unwrap();
+    let token = folder.path().join("token");
+    fs::write(&token, "token-of-unit8").unwrap();
+    let keys = format!(
+        "user = [
+            {{ mc-service-ids = [{USER:?}], groups = [{GROUP:?}], token-file = 'unit7.token' }},
+            {{ mc-service-ids = [{OTHER:?}], groups = [{GROUP:?}], token-file = {token:?} }},
+            {{ mc-service-ids = ['sip:d@b'], token-file = 'dispatch.token', may-locate = ['*'] }},
+        ]"
+    );
+    let lms = Lms::start(&every_fix(), &keys);
+    let other = format!("identity.mc-service-ids = [{OTHER:?}]\nserver.token-file = {token:?}");
+    let labelled = "identity.ue-label = '<7>'".to_owned();
+    // The first user has two devices.
+    let _running = [(String::new(), 2), (labelled, 3), (other, 4)].map(|(keys, reports)| {
+        let device = Device::new(&lms.url);
+        device.set(&keys);
+        let (mut receiver, agent) = (device.plug_in(), device.start());
+        device.wait_until_configured();
+        receiver.drive(reports);
+        device.wait_for(|status| status["delivered_live"] == reports);
+        (agent, receiver, device)
+    });
+    let mut ask = Command::new(LMC);
+    ask.args(["ask", "history", "--group", GROUP, "--format", "gpx", "--api-root", &lms.url]);
+    let gpx = finish(ask.arg("--token-file").arg(lms.path("dispatch.token"))).success();
+    let track = |text: &str| {
+        let times = text.split("<time>2026-03-01T12:00:").skip(1).map(|rest| &rest[..2]);
+        format!("{} {}", text.split_once("</name>").unwrap().0, Vec::from_iter(times).join(" "))
+    };
+    let mut tracks = Vec::from_iter(gpx.split("<trk><name>").skip(1).map(track));
+    tracks.sort();
+    let expected = [
+        format!("{USER} (&lt;7&gt;) 00 01 02"),
+        format!("{USER} 00 01"),
+        format!("{OTHER} 00 01 02 03"),
+    ];
+    assert_eq!(tracks, expected, "{gpx}");
+    assert!(gpx.ends_with("</trkseg></trk>\n</gpx>\n"));
 }
 
 #[test]
@@ -186,9 +234,10 @@ fn watch_three_reports(arguments: &str) {
 fn bad_usage_is_exit_2_and_a_refusal_exit_1() {
     let mut lms = Lms::start(&every_fix(), "");
     let cases = [
-        ("history --start 1m --end 2m", "startTime: is after endTime"),
+        ("history --start 1m --end 2m", "is after --end"),
         ("history --start noon", "is not a time"),
         ("history --criteria {\"periodicReport\":7}", "periodicReport: must be an object"),
+        ("history --criteria {\"traveledDistance\":{}}", "traveledDistance: unknown member"),
         ("status --format gpx", "a status is no track"),
         ("location --token-file absent", "absent: "),
     ];

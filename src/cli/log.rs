@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use crate::support::words::count;
+
 /// A pipe that has room at all takes this much without waiting (`PIPE_BUF`).
 const MAX_LINE_BYTES: usize = 4096;
 /// How long to wait for a slow reader. After a line is dropped, there is no wait until one is
@@ -28,7 +30,7 @@ impl Write for LogWriter {
         DROPPED_LINES.store(0, Ordering::Relaxed);
         let mut text = match dropped {
             0 => Vec::new(),
-            _ => format!("{dropped} lines of this log were dropped, as nobody read it\n").into(),
+            _ => format!("this log dropped {}, as nobody read it\n", count(dropped, "line")).into(),
         };
         text.extend(line);
         if text.len() > MAX_LINE_BYTES {

@@ -25,6 +25,7 @@ use crate::model::{Event, Timestamp};
 use crate::protocol::http::{Agent, Settings};
 use crate::support::exchange::{Call, CallError, CallId, Outcome, Request};
 use crate::support::system::{self, SleepDetector, Stopwatch};
+use crate::support::words::count;
 
 /// How long the start waits for DNS, and how long a source is held back for the first
 /// configuration.
@@ -364,7 +365,7 @@ impl Driver {
         self.client.tokens().stop().await;
         self.notify_observer();
         let snapshot = self.snapshot(now);
-        info!("stopped with {} reports stored", snapshot.agent.stored);
+        info!("stopped with {} stored", count(snapshot.agent.stored, "report"));
         snapshot
     }
 }

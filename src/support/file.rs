@@ -11,8 +11,11 @@ use serde_json::value::RawValue;
 use toml::de::{DeTable, DeValue};
 
 use super::json::{Invalid, segments};
+use super::wrong_value::{Syntax, reword};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
+/// The keys that name a file, besides those that end in `-file`.
+const PATH_KEYS: [&str; 6] = ["body", "fallback", "path", "reporting", "socket", "store"];
 
 /// A fault in a file, as `path:line: key: reason`.
 #[derive(Debug, thiserror::Error)]
@@ -71,7 +74,7 @@ impl TextFile {
             path: self.path.clone(),
             line: error.span().map(|span| line_at(&self.text, span.start)),
             key,
-            reason: error.message().trim().replace('\n', "; "),
+            reason: reword(&error.message().trim().replace('\n', "; "), Syntax::Toml),
         };
         let document = toml::Deserializer::parse(&self.text).map_err(|error| {
             let line = error
@@ -84,8 +87,20 @@ impl TextFile {
                 None => fault,
             }
         })?;
-        serde_path_to_error::deserialize(document)
-            .map_err(|error| fault(segments(error.path()).join("."), error.inner()))
+        let keys = serde_path_to_error::deserialize(document).map_err(|error| {
+            let mut fault = fault(segments(error.path()).join("."), error.inner());
+            // Serde sees a date or a time of day as a table.
+            let written = error.inner().span().and_then(|span| self.text.get(span));
+            if let Some(time) = written.filter(|it| it.parse::<toml::value::Datetime>().is_ok()) {
+                fault.reason = fault.reason.replace("not a table", &format!("not {time}"));
+            }
+            fault
+        })?;
+        // An empty path would be taken for this file's own folder.
+        match self.root().and_then(|root| empty_path_in(&root)) {
+            Some(key) => Err(self.fault(&key, "is empty, and must name a file")),
+            None => Ok(keys),
+        }
     }
 
     /// A fault in a TOML key that parsed, but makes no sense. A missing key gets its table's line.
@@ -99,8 +114,12 @@ impl TextFile {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
+    fn root(&self) -> Option<DeValue<'_>> {
+        Some(DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner()))
+    }
+
     fn offset_of(&self, key: &str) -> Option<usize> {
-        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let root = self.root()?;
         let steps = key.split('.').scan(&root, |value, step| {
             let next = match step.parse::<usize>() {
                 Ok(index) => value.get(index),
@@ -132,6 +151,23 @@ impl Invalid {
             Some(*value)
         });
         Some(line_at(text, steps.last()?.as_ptr().addr() - text.as_ptr().addr()))
+    }
+}
+
+/// The dotted key of a path that is empty or blank.
+fn empty_path_in(value: &DeValue) -> Option<String> {
+    let below = |step: &dyn fmt::Display, value| Some(format!("{step}.{}", empty_path_in(value)?));
+    match value {
+        DeValue::Array(items) => {
+            items.iter().enumerate().find_map(|(index, item)| below(&index, item.get_ref()))
+        }
+        DeValue::Table(table) => table.iter().find_map(|(key, value)| {
+            let (key, value): (&str, _) = (key.get_ref(), value.get_ref());
+            let is_path = key.ends_with("-file") || PATH_KEYS.contains(&key);
+            let is_empty = value.as_str().is_some_and(|text| text.trim().is_empty());
+            if is_path && is_empty { Some(key.into()) } else { below(&key, value) }
+        }),
+        _ => None,
     }
 }
 

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::wrong_value::{Syntax, reword};
 use crate::support::limits::{MAX_DEPTH, MAX_ID_BYTES};
 
 /// Reasons quote the peer's values, which may be of any length.
@@ -68,7 +69,8 @@ impl From<serde_path_to_error::Error<serde_json::Error>> for Invalid {
         let missing =
             reason.strip_prefix("missing field `").and_then(|name| name.strip_suffix('`'));
         member.extend(missing.map(str::to_owned));
-        let reason = if missing.is_some() { "is missing" } else { reason };
+        let reason =
+            if missing.is_some() { "is missing".into() } else { reword(reason, Syntax::Json) };
         Self { line: (error.line() > 0).then_some(error.line()), ..Self::at(member, reason) }
     }
 }

@@ -21,3 +21,4 @@ pub(crate) mod testing;
 #[cfg(feature = "server")]
 pub(crate) mod web;
 pub(crate) mod words;
+mod wrong_value;

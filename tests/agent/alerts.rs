@@ -109,7 +109,7 @@ fn a_store_that_is_deleted_under_the_agent_is_written_anew() {
     harness.store(51);
     wait_until("the reports to be written", || on_disk(&harness.device) == 51);
     std::fs::remove_file(harness.device.path("lmc.db")).unwrap();
-    harness.agent.wait_for_log("was deleted or replaced; 51 reports were rescued, 0 lost");
+    harness.agent.wait_for_log("was deleted or replaced; 51 reports rescued, 0 lost");
     harness.restart(|_| {});
     harness.assert_every_report_arrives();
 }

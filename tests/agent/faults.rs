@@ -259,7 +259,7 @@ fn survives(call: &str, nth: u32, is_for_good: bool) -> bool {
     harness.device.event("emergency-end");
     harness.store(3);
     harness.agent.stop();
-    let has_owned_up = harness.agent.log().contains("reports could not be written");
+    let has_owned_up = harness.agent.log().contains(" could not be written, and will be lost");
 
     harness.agent = harness.device.start();
     harness.fetch_history();

@@ -255,7 +255,7 @@ fn a_log_that_nobody_reads_does_not_stop_the_agent() {
 
     let log = BufReader::new(agent.child.stderr.take().unwrap());
     let reader =
-        std::thread::spawn(|| log.lines().any(|line| line.unwrap().contains("were dropped")));
+        std::thread::spawn(|| log.lines().any(|line| line.unwrap().contains("this log dropped")));
     wait_until("word of the dropped lines", || {
         device.event("emergency-end");
         reader.is_finished()

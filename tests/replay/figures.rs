@@ -122,7 +122,8 @@ fn each_figure_can_be_expected_and_is_shown_everywhere() {
         assert!(stderr(&output).contains(&format!("lmc: expected {name} ")), "{output:?}");
         assert!(String::from_utf8_lossy(&output.stdout).contains(&format!("{value}  {name}")));
         assert!(folder.read("j").contains(&format!(r#"<property name="{name}" value="{value}"#)));
-        assert!(folder.read("report.html").contains(&format!(r#"["{name}",{value}"#)));
+        let caption = name.trim_end_matches("-s").replace('-', " ");
+        assert!(folder.read("report.html").contains(&format!(r#"{caption}",{value}"#)));
     }
 }
 

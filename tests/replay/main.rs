@@ -230,7 +230,7 @@ fn a_bad_scenario_names_its_file_line_and_key() {
     let cases = [
         ("\nsead = 1".into(), "s.toml:2: sead: unknown field"),
         ("reporting = \"none.json\"".into(), "s.toml:1: reporting: none.json: No such file"),
-        ("reporting = \"bad.json\"".into(), "bad.json:2: historyReporting: invalid type"),
+        ("reporting = \"bad.json\"".into(), "bad.json:2: historyReporting: must be true or false"),
         ("[link]\nkbit-per-s = 0".into(), "s.toml:2: link.kbit-per-s: must be at least"),
         ("[expect]\nlots = 0".into(), "s.toml:2: expect.lots: unknown key; the summary has fixes,"),
         ("[expect]\nmax_gap_s = 0".into(), "s.toml:2: expect.max_gap_s: unknown key"),

@@ -7,6 +7,7 @@ use tracing::info;
 use crate::agent::job::{Job, JobName, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::Verdict;
+use crate::support::words::count;
 
 pub(super) const STATUS: JobName =
     JobName { activity: "sending the status", problem: "the status cannot be sent" };
@@ -113,7 +114,7 @@ impl Announcer {
 
     /// `stored` is how many reports it named.
     pub fn status_acknowledged(&mut self, now: Duration, spool: &Spool, stored: u64) {
-        info!("told the server of {stored} stored reports");
+        info!("told the server of {}", count(stored, "stored report"));
         self.status.succeed();
         // Reports stored while the status was on its way are left behind by a server that heard of
         // none, or that has asked already.

@@ -15,6 +15,7 @@ use super::job::{Job, JobName, LinkEvidence};
 use super::settings::Capabilities;
 use super::spool::{Spool, Unreadable};
 use crate::model::{Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, Verdict};
+use crate::support::words::count;
 
 const PAGE: JobName = JobName { activity: "sending history", problem: "history cannot be sent" };
 
@@ -151,13 +152,19 @@ impl History {
             transfer.acknowledged(now, &sent.page);
         }
         let (sent, remaining) = (transfer.sent, spool.count(now, &transfer.selection));
-        info!("history transfer cancelled: {sent} reports sent, {remaining} stay stored");
+        info!(
+            "history transfer cancelled: {} sent, {remaining} still stored",
+            count(sent, "report")
+        );
         Cancelled { sent, remaining }
     }
 
     pub fn end_transfer(&mut self) {
         if let Some(transfer) = self.transfer.take() {
-            info!("history transfer ended after {} reports; the rest stay stored", transfer.sent);
+            info!(
+                "history transfer ended after {}; the rest stay stored",
+                count(transfer.sent, "report")
+            );
         }
     }
 
@@ -195,8 +202,9 @@ impl History {
             transfer.acknowledged(now, &page);
             if page.is_last {
                 info!(
-                    "history transfer complete: {} reports in {} pages",
-                    transfer.sent, page.number
+                    "history transfer complete: {} in {}",
+                    count(transfer.sent, "report"),
+                    count(page.number, "page")
                 );
                 self.transfer = None;
             }

@@ -10,6 +10,7 @@ use crate::agent::store::{
     self, Changes, Durability, Lock, Owner, Persisted, Salvaged, Store, StoreError,
 };
 use crate::model::ReportId;
+use crate::support::words::count;
 
 /// Soon enough that one failed write still keeps the promised second.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -228,7 +229,7 @@ impl Disk {
     fn report_salvage(&self, what: &str, Salvaged { moved_to, rescued, lost }: &Salvaged) {
         let kept = moved_to.as_ref().map(|path| format!(" and is now {}", path.display()));
         let (path, kept) = (self.path.display(), kept.unwrap_or_default());
-        error!("the store {path} {what}{kept}; {rescued} reports were rescued, {lost} lost");
+        error!("the store {path} {what}{kept}; {} rescued, {lost} lost", count(*rescued, "report"));
     }
 
     fn fail(&mut self, now: Duration, error: &StoreError) {

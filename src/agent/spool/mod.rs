@@ -14,6 +14,7 @@ use tracing::warn;
 use super::settings::Settings;
 use crate::agent::store::{Changes, Durability, Losses, Owner, Persisted, Session, Store};
 use crate::model::{Recorded, Report, ReportId};
+use crate::support::words::count;
 
 /// How much of `sync_within` is left for the write itself.
 const WRITE_TIME: Duration = Duration::from_millis(250);
@@ -287,8 +288,8 @@ impl Spool {
         }
         if !self.unsaved.is_empty() {
             warn!(
-                "{} reports could not be written, and are lost if the agent stops now",
-                self.unsaved.len()
+                "{} could not be written, and will be lost if the agent stops now",
+                count(self.unsaved.len(), "report")
             );
         }
     }

@@ -7,6 +7,7 @@ use super::{AgentFile, Failure};
 use crate::agent::{LinkState, Origin, Status};
 use crate::daemon::{Files, control};
 use crate::model::Measurement;
+use crate::support::words::count;
 
 /// Show what the running agent is doing
 #[derive(clap::Args)]
@@ -34,7 +35,8 @@ pub(super) fn run(Args { file, json }: Args) -> Result<(), Failure> {
 fn lines(status: &Status) -> Vec<(&'static str, String)> {
     let Status { reports, delivered_live, delivered_history, unacknowledged, .. } = status;
     let list = |items: &[String]| (!items.is_empty()).then(|| items.join(", "));
-    let some = |count: u64, what: &str| (count > 0).then(|| format!("{count} {what}"));
+    let some =
+        |number: u64, what| (number > 0).then(|| format!("{} {what}", count(number, "report")));
     let lines = [
         ("link", Some(link(status))),
         ("emergency", status.emergency.then(|| "on".into())),
@@ -49,26 +51,22 @@ fn lines(status: &Status) -> Vec<(&'static str, String)> {
             (status.configuration == Origin::Fallback)
                 .then(|| "in force, until a server gives a configuration".into()),
         ),
-        ("stored", Some(format!("{} reports", status.stored))),
+        ("stored", Some(count(status.stored, "report"))),
         (
             "transfer",
-            status
-                .transfer
-                .as_ref()
-                .map(|t| format!("{} reports sent, in pages of {}", t.sent, t.page_reports)),
+            status.transfer.as_ref().map(|t| {
+                format!("{} sent, in pages of {}", count(t.sent, "report"), t.page_reports)
+            }),
         ),
         (
             "reports",
             Some(format!(
-                "{reports} since the start; {delivered_live} delivered live, {delivered_history} as history, {unacknowledged} on their way"
+                "{reports} since the start; {delivered_live} delivered live, {delivered_history} as history, {unacknowledged} on the way"
             )),
         ),
         ("dropped", Some(status.losses.to_string())),
-        (
-            "set aside",
-            some(status.set_aside, "reports that the server refuses; lmc export has them"),
-        ),
-        ("withheld", some(status.of_other_identities, "reports recorded under another identity")),
+        ("set aside", some(status.set_aside, "that the server refuses; see lmc export")),
+        ("withheld", some(status.of_other_identities, "recorded under another identity")),
     ];
     let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
     lines.into_iter().filter_map(|(name, text)| Some((name, text?))).chain(problems).collect()

@@ -14,6 +14,7 @@ use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Response};
 use crate::support::json::Invalid;
 use crate::support::problem::Problem;
+use crate::support::words::count;
 
 const FETCH: JobName = JobName {
     activity: "fetching the configuration",
@@ -151,7 +152,8 @@ impl ConfigurationClient {
         let describe = |fault| format!("a part of the fetched configuration is not used: {fault}");
         let mut skipped = Vec::from_iter(faults.iter().take(MAX_LISTED_FAULTS).map(describe));
         if let Some(more @ 1..) = faults.len().checked_sub(MAX_LISTED_FAULTS) {
-            skipped.push(format!("{more} more parts of the fetched configuration are not used"));
+            let more = count(more, "more part");
+            skipped.push(format!("the agent does not use {more} of the fetched configuration"));
         }
         if skipped != self.skipped {
             skipped.iter().for_each(|problem| warn!("{problem}"));

@@ -10,6 +10,7 @@ use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocat
 use crate::server::common::Context;
 use crate::server::common::access::{User, forbidden};
 use crate::support::problem::Problem;
+use crate::support::words::count;
 
 /// What a message has told the server that it did not know.
 pub(crate) struct News {
@@ -67,7 +68,7 @@ pub(crate) fn note_return(
         device.reported.fetched.clear();
         return false;
     };
-    info!("{key} is on the network, with {stored} stored reports");
+    info!("{key} is on the network, with {}", count(stored, "stored report"));
     device.reconnect();
     device.pending.fetch.set_due(stored > 0 && cx.settings.fetch_history);
     true
@@ -91,7 +92,7 @@ pub(crate) fn record(
     let live = cx.store.add_reports(device.number, now, false, live);
     let page = message.location_history_data.take().unwrap_or_default();
     let history = cx.store.add_reports(device.number, now, true, page);
-    debug!("{key}: {} live and {} stored reports are new", live.len(), history.len());
+    debug!("{key}: new reports: {} live, {} stored", live.len(), history.len());
     if !history.is_empty() {
         device.stalled_transfers = 0;
     }

@@ -10,9 +10,16 @@ use crate::model::FixType;
 
 pub(super) const HEAD: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
 <gpx version="1.1" creator="mcloc" xmlns="http://www.topografix.com/GPX/1/1" xmlns:gpxtpx="http://www.garmin.com/xmlschemas/TrackPointExtension/v2">
-<trk><trkseg>
 "#;
-pub(super) const TAIL: &str = "</trkseg></trk>\n</gpx>\n";
+pub(super) const TRACK_HEAD: &str = "<trk><trkseg>\n";
+pub(super) const TRACK_TAIL: &str = "</trkseg></trk>\n";
+pub(super) const TAIL: &str = "</gpx>\n";
+
+pub(super) fn begin_named_track(mut out: impl Write, name: &str) -> io::Result<()> {
+    out.write_all(b"<trk>")?;
+    element(&mut Writer::new(&mut out), "name", Some(xml::text(name)))?;
+    out.write_all(b"<trkseg>\n")
+}
 
 pub(super) fn point(out: impl Write, point: &Point) -> io::Result<()> {
     let Some(position) = point.position else { return Ok(()) };

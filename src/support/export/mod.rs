@@ -2,6 +2,8 @@
 
 mod csv;
 mod gpx;
+#[cfg(feature = "tools")]
+mod gpx_tracks;
 mod point;
 #[cfg(test)]
 mod tests;
@@ -10,6 +12,8 @@ pub(crate) mod xml;
 
 use std::io::{self, Write};
 
+#[cfg(feature = "tools")]
+pub(crate) use gpx_tracks::GpxTracks;
 pub(crate) use point::Point;
 use point::Value;
 
@@ -83,11 +87,11 @@ impl<W: Write> TrackWriter<W> {
     pub fn finish(mut self) -> io::Result<W> {
         self.text.clear();
         self.begin();
-        self.text.push_str(match self.format {
-            Format::Json | Format::Csv => "",
-            Format::Gpx => gpx::TAIL,
-            Format::Geojson => "\n]}\n",
-        });
+        match self.format {
+            Format::Json | Format::Csv => {}
+            Format::Gpx => self.text.extend([gpx::TRACK_TAIL, gpx::TAIL]),
+            Format::Geojson => self.text.push_str("\n]}\n"),
+        }
         self.out.write_all(self.text.as_bytes())?;
         self.flush()?;
         Ok(self.out)
@@ -100,7 +104,7 @@ impl<W: Write> TrackWriter<W> {
         }
         match self.format {
             Format::Json => {}
-            Format::Gpx => self.text.push_str(gpx::HEAD),
+            Format::Gpx => self.text.extend([gpx::HEAD, gpx::TRACK_HEAD]),
             Format::Geojson => self.text.push_str(GEOJSON_HEAD),
             Format::Csv => {
                 let point = Point::default();

@@ -25,6 +25,7 @@ use tracing::{debug, warn};
 use crate::support::exchange::{self, Request, Response};
 use crate::support::problem::Problem;
 use crate::support::system::Stopwatch;
+use crate::support::words::count;
 
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const ACCEPT_QUEUE: u32 = 4096;
@@ -175,7 +176,7 @@ impl<H: Handler> Connection<H> {
                 Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
             })??;
         if !rate.lock().is_ok_and(|mut rate| rate.allows_one_more()) {
-            let detail = format!("more than {} requests a second", limits.requests_per_s);
+            let detail = format!("more than {} a second", count(limits.requests_per_s, "request"));
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail));
         }
         Ok(handler.respond(self.peer, Request::from_parts(head, body)).await)

@@ -21,7 +21,9 @@ impl TokenFile {
     pub fn read(&self) -> Result<String, FileError> {
         let token = TextFile::read(&self.path)?.text.trim().to_owned();
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            let reason = "must hold one token, of printable ASCII with no spaces".into();
+            let is_empty = if token.is_empty() { "is empty, and " } else { "" };
+            let reason =
+                format!("{is_empty}must hold one token, of printable ASCII with no spaces");
             return Err(FileError {
                 path: self.path.clone(),
                 line: None,

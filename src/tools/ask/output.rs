@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::model::Measurement;
 use crate::protocol::http::wire::information::{Notification, UserLocation};
-use crate::support::export::{Format, Point, TrackWriter};
+use crate::support::export::{Format, GpxTracks, Point, TrackWriter};
 
 const TICK: Duration = Duration::from_millis(120);
 
@@ -24,17 +24,20 @@ enum Sink {
     Table(BufWriter<Stdout>),
     StatusLines(BufWriter<Stdout>),
     Track(TrackWriter<BufWriter<Stdout>>),
+    /// Printed at the end, since a track runs from its oldest point.
+    Gpx(GpxTracks),
 }
 
 impl Output {
     /// Without a format, it prints a table.
-    pub fn of_reports(format: Option<Format>, only_history: bool) -> Self {
+    pub fn of_reports(format: Option<Format>, only_history: bool) -> io::Result<Self> {
         let out = BufWriter::new(io::stdout());
         let sink = match format {
+            Some(Format::Gpx) => Sink::Gpx(GpxTracks::new(only_history)?),
             Some(format) => Sink::Track(TrackWriter::new(out, format)),
             None => Sink::Table(out),
         };
-        Self::new(sink, false, only_history)
+        Ok(Self::new(sink, false, only_history))
     }
 
     pub fn of_statuses(as_json: bool) -> Self {
@@ -56,6 +59,7 @@ impl Output {
             match &mut self.sink {
                 Sink::Table(out) | Sink::StatusLines(out) => out.flush(),
                 Sink::Track(track) => track.flush(),
+                Sink::Gpx(_) => Ok(()),
             }
         })?;
         let last = notification
@@ -74,6 +78,9 @@ impl Output {
         self.progress.finish_and_clear();
         match self.sink {
             Sink::Track(track) if is_complete || self.rows > 0 => track.finish().map(drop),
+            Sink::Gpx(tracks) if is_complete || self.rows > 0 => {
+                tracks.finish(BufWriter::new(io::stdout()))
+            }
             Sink::Table(_) if is_complete && self.rows == 0 => writeln!(io::stderr(), "no reports"),
             _ => Ok(()),
         }
@@ -94,6 +101,7 @@ impl Output {
             let point = Point { user, label, kind, ..Point::from(report) };
             match &mut self.sink {
                 Sink::Track(track) => track.write(&point)?,
+                Sink::Gpx(tracks) => tracks.add(location.ext.client_id.as_deref(), &point)?,
                 Sink::Table(out) | Sink::StatusLines(out) => {
                     report_row(out, self.rows == 0, &point)?
                 }
@@ -133,7 +141,7 @@ impl Output {
                     [cell(stored), cell(start), cell(end), device(user, label), triggers.join(",")],
                 )
             }
-            Sink::Track(_) => Ok(()),
+            Sink::Track(_) | Sink::Gpx(_) => Ok(()),
         }
     }
 }

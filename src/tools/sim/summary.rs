@@ -73,6 +73,12 @@ impl Row {
         }
     }
 
+    /// The same for a page, which has no use for keys: `s max gap` for `max-gap-s`.
+    pub(super) fn caption(&self) -> String {
+        let Some(name) = self.name.strip_suffix("-s") else { return self.label() };
+        format!("{}{}", if self.value.is_ok() { "s " } else { "" }, name.replace('-', " "))
+    }
+
     /// What the value means, or why there is none.
     pub fn remark(&self) -> &'static str {
         self.value.err().unwrap_or(self.meaning)

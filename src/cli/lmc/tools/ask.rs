@@ -7,16 +7,15 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Failure, block_on};
+use super::{Failure, block_on, time};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::information::InformationRequest;
 use crate::protocol::http::wire::request::RequestedHistory;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::export::Format;
 use crate::support::file::{FileError, TextFile};
-use crate::support::json;
+use crate::support::json::{self, Invalid};
 use crate::support::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
-use crate::support::system;
 use crate::tools::ask::{AskError, Endpoints, Output, Requester, configure};
 
 /// Ask a server where users are or were, as a dispatcher does
@@ -91,7 +90,7 @@ enum Question {
         #[command(flatten)]
         whom: Whom,
         /// Stop after this long
-        #[arg(long = "for", value_name = "DURATION", value_parser = humantime::parse_duration)]
+        #[arg(long = "for", value_name = "DURATION", value_parser = time::duration)]
         duration: Option<Duration>,
     },
 }
@@ -102,6 +101,7 @@ enum Style {
     Table,
     /// A JSON object a line
     Json,
+    /// A track for each device, oldest point first
     Gpx,
     Geojson,
     Csv,
@@ -124,17 +124,17 @@ struct Whom {
 #[derive(clap::Args)]
 struct Wait {
     /// After this long with no news, cancel at the device and print what the server holds
-    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = time::duration)]
     timeout: Duration,
 }
 
 #[derive(clap::Args)]
 struct Filter {
-    /// From this time on: 2026-03-01T12:00:00Z, or how long ago, such as 20m
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    /// From this time on: 2026-03-01 or 2026-03-01T12:00:00Z, in UTC; or how long ago, such as 20m
+    #[arg(long, value_name = "TIME", value_parser = time::start)]
     start: Option<Timestamp>,
-    /// Up to and including this time
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    /// Up to and including this time, or this whole day
+    #[arg(long, value_name = "TIME", value_parser = time::end)]
     end: Option<Timestamp>,
     /// Only the newest N of each device
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
@@ -143,10 +143,10 @@ struct Filter {
     #[arg(long, value_name = "ID")]
     trigger: Vec<String>,
     /// Only reports that match this TriggeringCriteria, such as '{"periodicReport":{}}'
-    #[arg(long, value_name = "JSON", value_parser = |text: &str| json::decode::<Value>(text.as_bytes()))]
+    #[arg(long, value_name = "JSON", value_parser = criteria)]
     criteria: Option<Value>,
-    /// The least time between pages
-    #[arg(long, value_name = "SECONDS")]
+    /// The least time between pages, such as 2s
+    #[arg(long, value_name = "DURATION", value_parser = time::seconds_rounded_up)]
     min_interval: Option<u32>,
 }
 
@@ -194,8 +194,9 @@ struct ServerArgs {
     allow_plain_http: bool,
 }
 
-fn time(text: &str) -> Result<Timestamp, String> {
-    humantime::parse_duration(text).map(|ago| system::time() - ago).or_else(|_| text.parse())
+fn criteria(text: &str) -> Result<Value, Invalid> {
+    let criteria = json::decode(text.as_bytes())?;
+    RequestedHistory::check_own_criteria(&criteria, &[]).map(|()| criteria)
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
@@ -270,6 +271,10 @@ impl Question {
             ..InformationRequest::default()
         };
         if let Self::History { filter, .. } = self {
+            if let Some((start, end)) = filter.start.zip(filter.end).filter(|(from, to)| from > to)
+            {
+                return Err(Failure::usage(format!("--start, {start}, is after --end, {end}")));
+            }
             let history = RequestedHistory {
                 number_of_reports: filter.newest,
                 start_time: filter.start,
@@ -298,7 +303,7 @@ impl Question {
             (Self::Status { .. }, _) => {
                 Err(Failure::usage("--format: a status is no track; use table or json"))
             }
-            _ => Ok(Output::of_reports(format, matches!(self, Self::History { .. }))),
+            _ => Ok(Output::of_reports(format, matches!(self, Self::History { .. }))?),
         }
     }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::Failure;
 use super::replay::{Outage, outage};
+use super::{Failure, time};
 use crate::cli::warn;
 use crate::input::gpx::TrackSpeed;
 use crate::server::driver;
@@ -20,6 +20,9 @@ use crate::tools::fleet::{self, DeviceConfigs, FleetError, Plan, Progress, Summa
 use crate::tools::sim::Scenario;
 
 const USUAL_PORT: u16 = 8480;
+/// Clap turns `{n}` into a line break, unless something parts it, as this reset of the style does.
+const CONFIG_HELP: &str =
+    "A configuration of `lmc run` in which {\x1b[0mn} stands for each device's number, from 1";
 
 /// Simulate many devices against a server, and count what is lost
 ///
@@ -36,8 +39,7 @@ pub(crate) struct Args {
     /// How many devices
     #[arg(long, value_name = "COUNT", default_value_t = 10, value_parser = value_parser!(u32).range(1..=20_000))]
     devices: u32,
-    /// A configuration of `lmc run` in which an n in curly braces stands for each device's number, from 1
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, value_name = "FILE", help = CONFIG_HELP)]
     config: Option<PathBuf>,
     /// Only write that configuration, a matching one for lms, and the tokens to this folder
     #[arg(long, value_name = "DIR", conflicts_with_all = ["config", "Run"])]
@@ -52,7 +54,7 @@ pub(crate) struct Args {
 #[derive(clap::Args)]
 struct Run {
     /// How long the devices drive
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = Scenario::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     duration: Duration,
     /// Take all devices off network together; as in 5s..20s, or 5s.. for good
     #[arg(long, value_name = "FROM..TO", value_parser = outage)]
@@ -64,11 +66,16 @@ struct Run {
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// After the drive, give up on a server that takes no report for this long
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = Scenario::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     patience: Duration,
     /// Print the summary as one JSON object
     #[arg(long)]
     json: bool,
+}
+
+/// A bare number is seconds.
+fn duration(text: &str) -> Result<Duration, String> {
+    Scenario::check_time(time::duration(text)?, text)
 }
 
 impl Run {

@@ -5,6 +5,7 @@ mod demo;
 mod fleet;
 mod manual;
 mod replay;
+mod time;
 
 use tracing::level_filters::LevelFilter;
 

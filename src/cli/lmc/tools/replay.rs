@@ -40,7 +40,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "TIME", value_parser = Scenario::parse_time)]
     rtt: Option<Duration>,
     /// The link's bit rate, each way [default: 256]
-    #[arg(long, value_name = "RATE")]
+    #[arg(long, value_name = "RATE", value_parser = |text: &str| text.parse::<f64>().or(Err("must be a number")))]
     kbit_per_s: Option<f64>,
     /// What ids and jitter are drawn from [default: 1]
     #[arg(long)]

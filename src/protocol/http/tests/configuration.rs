@@ -24,8 +24,8 @@ fn an_invalid_configuration_names_its_member_and_changes_nothing() {
             every(0),
             "triggeringCriteria.periodicReport.periodicReport: must be a whole number from 1",
         ),
-        (json!({ "configScope": "SOME" }), "configScope: unknown variant `SOME`"),
-        (json!({ "historyReporting": "no" }), "historyReporting: invalid type"),
+        (json!({ "configScope": "SOME" }), "configScope: must be `FULL` or `UPDATE`, not `SOME`"),
+        (json!({ "historyReporting": "no" }), "historyReporting: must be true or false"),
         (
             json!({ "ext": { "offNetworkTriggeringCriteria": { "travelledDistance": {} } } }),
             "travelledDistance.travelledDistance: is missing",

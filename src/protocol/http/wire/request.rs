@@ -14,6 +14,8 @@ use crate::support::json::Invalid;
 use crate::support::json::{check_id, is_default};
 use crate::support::limits::MAX_TRIGGERS;
 
+const CRITERIA_PATH: [&str; 2] = ["requestLocationHistory", "triggerCriteria"];
+
 #[skip_serializing_none]
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -66,8 +68,7 @@ impl RequestedHistory {
         }
         let mut triggers = match &self.trigger_criteria {
             Some(value) => {
-                let path = ["requestLocationHistory", "triggerCriteria"];
-                criteria::read_filter(&Node::root(value, &path, &Trail::default()))?
+                criteria::read_filter(&Node::root(value, &CRITERIA_PATH, &Trail::default()))?
             }
             None => TriggerFilter::default(),
         };
@@ -83,6 +84,11 @@ impl RequestedHistory {
         })
     }
 
+    /// Checks criteria that a user wrote, at `path`. An unknown member is a typo, and would select everything.
+    pub fn check_own_criteria(written: &Value, path: &[&str]) -> Result<(), Invalid> {
+        check_strictly(written, path, criteria::read_filter)
+    }
+
     /// The least time between pages.
     pub fn pace(&self) -> Duration {
         Duration::from_secs(self.minimum_interval_length.unwrap_or(0).into())
@@ -94,6 +100,13 @@ impl LocationRequest {
     pub fn from_own_file(written: &Value) -> Result<Self, Invalid> {
         let request: Self = serde_path_to_error::deserialize(written)?;
         request.clone().read()?;
+        let history = request.request_location_history.as_ref();
+        if let Some(criteria) = history.and_then(|history| history.trigger_criteria.as_ref()) {
+            RequestedHistory::check_own_criteria(criteria, &CRITERIA_PATH)?;
+        }
+        if let Some(items) = &request.requested_location_info {
+            check_strictly(items, &["requestedLocationInfo"], read_items)?;
+        }
         // Whatever does not survive being read and written again was not understood.
         let mut understood = request.clone();
         understood.ext = RequestExt { cancel_history: true, trigger_ids: vec![String::new()] };
@@ -137,6 +150,18 @@ impl LocationRequest {
             kind,
         })
     }
+}
+
+/// Refuses a member that `read` does not ask for.
+fn check_strictly<T>(
+    written: &Value,
+    path: &[&str],
+    read: impl FnOnce(&Node) -> Result<T, Invalid>,
+) -> Result<(), Invalid> {
+    let trail = Trail::default();
+    let root = Node::root(written, path, &trail);
+    read(&root)?;
+    root.first_unknown().map_or(Ok(()), Err)
 }
 
 /// The dotted path of a member that `whole` has and `part` lacks.

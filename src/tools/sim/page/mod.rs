@@ -27,7 +27,7 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
         ))
     });
     let checks = replay.checks.iter().map(|check| (check.is_met, &check.finding));
-    let summary = replay.summary.rows().map(|row| (row.label(), row.value.ok(), row.remark()));
+    let summary = replay.summary.rows().map(|row| (row.caption(), row.value.ok(), row.remark()));
     let data = json!({
         "title": title,
         "start": replay.start,

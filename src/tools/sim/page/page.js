@@ -23,7 +23,7 @@
     for (const [name, count, meaning] of summary) {
       const cell = add(byId("counts"), "div");
       cell.style.borderColor = `var(--${name}, var(--rule))`;
-      add(cell, "b", `${count?.toLocaleString("en") ?? "no"} ${name}`, name === "lost" && count ? { class: "unmet" } : {});
+      add(cell, "b", `${count?.toLocaleString("en") ?? "–"} ${name}`, name === "lost" && count ? { class: "unmet" } : {});
       add(cell, "span", meaning, { class: "muted" });
     }
     for (const [isMet, text] of verdicts) {

@@ -188,9 +188,16 @@ impl Scenario {
     /// Reads a time since the log's first epoch, such as `90s` or `1h 5m`.
     pub fn parse_time(text: &str) -> Result<Duration, String> {
         match humantime::parse_duration(text.trim()) {
-            Ok(time) if time <= LATEST_EVENT => Ok(time),
-            Ok(_) => Err(format!("{text:?} is more than 31 days; minutes are written m")),
+            Ok(time) => Self::check_time(time, text),
             Err(error) => Err(format!("{text:?} is not a time such as \"90s\" or \"5m\": {error}")),
+        }
+    }
+
+    /// `text` is how the time was written.
+    pub fn check_time(time: Duration, text: &str) -> Result<Duration, String> {
+        match time <= LATEST_EVENT {
+            true => Ok(time),
+            false => Err(format!("{text:?} is more than 31 days; minutes are written m")),
         }
     }
 }
