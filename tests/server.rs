@@ -98,6 +98,8 @@ fn a_bad_configuration_names_its_line_and_key() {
         ("reporting = 'absent.json'".into(), ":1: reporting: "),
         ("retention = '0s'".into(), ":1: retention: must be at least 1s"),
         ("callback-hosts = ['*']".into(), ":1: callback-hosts.0: must be an address"),
+        ("[tiles]\nurl = 'https://a.example/{z}/{x}'".into(), ":2: tiles.url: has no {y}"),
+        ("tiles.url = 'http://a.example/{z}/{x}/{y}'".into(), ":1: tiles.url: plain HTTP off"),
         (user("a") + &user("a"), ":5: user.1.mc-service-ids: a is listed twice"),
         (user("a") + &user("b"), ":6: user.1.token-file: holds the same token as user.0"),
         (user("a").replace("'token'", "'absent'"), ":3: user.0.token-file: "),

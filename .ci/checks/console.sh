@@ -3,4 +3,4 @@
 # target/console.
 set -euo pipefail
 mkdir -p target/console
-python3 .ci/checks/console.py target/console
+python3 -B .ci/checks/console.py target/console

@@ -7,17 +7,16 @@ use serde_json::{Value, json};
 use super::common::Context;
 use super::common::access::{forbidden, not_found};
 use super::common::incoming::Incoming;
-use super::devices::{Device, DeviceKey, Fetch};
+use super::devices::{Device, DeviceKey, Fetch, overdue_at};
 use super::parts::Parts;
 use super::requesters::{Draft, Stage};
+use crate::model::Timestamp;
 use crate::protocol::http::wire::information::Cancellation;
 use crate::support::exchange::{Response, empty_response, json_response};
 use crate::support::problem::Problem;
-use crate::support::web;
+use crate::support::web::{self, Tiles};
 
 const TRACK_REPORTS_AT_ONCE: u32 = 5000;
-const POLICY: &str =
-    "default-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
 /// The media type and the text of the file at a path.
 pub(crate) fn file_at(path: &str) -> Option<(&'static str, &'static str)> {
@@ -31,17 +30,21 @@ pub(crate) fn file_at(path: &str) -> Option<(&'static str, &'static str)> {
     })
 }
 
-pub(crate) fn file_response((media_type, text): (&'static str, &str)) -> Response {
+pub(crate) fn file_response((media_type, text): (&'static str, &str), tiles: &Tiles) -> Response {
+    let policy = format!(
+        "default-src 'self'; img-src data: {}; form-action 'none'; frame-ancestors 'none'",
+        tiles.origin()
+    );
     let mut response = Response::new(text.into());
     let headers = [
         (CONTENT_TYPE, media_type),
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (CONTENT_SECURITY_POLICY, &policy),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (CACHE_CONTROL, "no-cache"),
     ];
     response
         .headers_mut()
-        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        .extend(headers.map(|(name, value)| (name, value.try_into().expect("it is ASCII"))));
     response
 }
 
@@ -53,20 +56,39 @@ fn uncached(body: &Value) -> Response {
 
 pub(crate) fn list_devices(
     cx: &Context,
-    parts: &Parts,
+    parts: &mut Parts,
     incoming: &Incoming,
 ) -> Result<Response, Problem> {
     let user = incoming.caller.user()?;
     let shown = parts
         .devices
-        .iter()
-        .filter(|(key, _)| cx.settings.user_for(&incoming.caller, &key.user).is_ok());
-    let devices: Vec<_> =
-        shown.map(|(key, device)| describe_device(cx, parts, key, device)).collect();
-    Ok(uncached(&json!({ "user": user.name(), "devices": devices })))
+        .keys_where(|key, _| cx.settings.user_for(&incoming.caller, &key.user).is_ok());
+    let devices = shown.iter().filter_map(|key| {
+        let due = due(cx, parts, key);
+        Some(describe_device(cx, parts, key, parts.devices.get(key)?, due))
+    });
+    // The page takes the time from here, as a browser's clock may be wrong.
+    let mut list = json!({ "user": user.name(), "now": cx.now.time, "tiles": cx.settings.tiles });
+    list["devices"] = devices.collect();
+    Ok(uncached(&list))
 }
 
-fn describe_device(cx: &Context, parts: &Parts, key: &DeviceKey, device: &Device) -> Value {
+/// When a device is overdue unless it is heard before.
+fn due(cx: &Context, parts: &mut Parts, key: &DeviceKey) -> Option<Timestamp> {
+    let Parts { devices, configurations, .. } = parts;
+    let device = devices.get(key)?;
+    let periods = configurations.report_periods(&cx.settings, &key.user);
+    overdue_at(device, devices.last_heard(key, device), periods)
+        .filter(|_| !devices.is_gone(key, cx.now.time))
+}
+
+fn describe_device(
+    cx: &Context,
+    parts: &Parts,
+    key: &DeviceKey,
+    device: &Device,
+    due: Option<Timestamp>,
+) -> Value {
     let link = match device.callable_registration(cx.now.time) {
         Some(_) if device.retry.has_failed() => "out of reach",
         _ if device.is_registered(cx.now.time) => "registered",
@@ -83,6 +105,8 @@ fn describe_device(cx: &Context, parts: &Parts, key: &DeviceKey, device: &Device
         "number": device.number, "user": key.user, "label": reported.label, "aliases": reported.aliases,
         "link": link, "emergency": reported.in_emergency,
         "current": reported.current, "backlog": reported.backlog, "history": history,
+        "heard": parts.devices.last_heard(key, device), "due": due,
+        "overdue": due.is_some_and(|due| due <= cx.now.time),
     })
 }
 

@@ -151,6 +151,12 @@ impl Server {
         }
     }
 
+    /// The last commit, which also writes down when each device last polled.
+    pub fn stop(&mut self, now: Now) {
+        self.parts.devices.keep_polls();
+        self.commit(now);
+    }
+
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
         self.cx.now = now;
         self.cx.outgoing.next()
@@ -240,7 +246,7 @@ impl Server {
         parts.requesters.review(cx);
     }
 
-    /// Deletes what is past the retention, a little at a time.
+    /// Deletes what is past the retention, a little at a time, and writes down the devices' polls.
     fn sweep(&mut self) {
         let Self { cx, parts, .. } = self;
         let Some(retention) = cx.settings.retention else { return };
@@ -249,6 +255,7 @@ impl Server {
         }
         let limit = cx.now.time - retention;
         if cx.store.delete_some_received_before(limit) == 0 {
+            parts.devices.keep_polls();
             parts.devices.forget_silent(limit, cx.now.time);
             parts.transfers.retain_devices(&parts.devices);
             self.device_calls.retain_devices(cx, &parts.devices);

@@ -148,7 +148,7 @@ pub(crate) fn dispatch(
         return requesters::relay(cx, &mut parts.requesters.requests, secret, request).map(Some);
     }
     if let Some(file) = console::file_at(path).filter(|_| method == Method::GET) {
-        return Ok(Some(console::file_response(file)));
+        return Ok(Some(console::file_response(file, &cx.settings.tiles)));
     }
     let caller = Caller::of(request.headers(), &*cx.settings.secrets)?;
     let incoming = &Incoming { ticket, caller, peer, request };

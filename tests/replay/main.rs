@@ -90,8 +90,40 @@ fn the_demonstration_tells_its_story_and_says_where_the_page_is() {
     ] {
         rest = rest.split_once(part).unwrap_or_else(|| panic!("no {part:?} in {rest}")).1;
     }
-    let page = folder.read("replay/report.html");
+    // The tiles' URL is used only once their button is pressed, which `.ci/checks/replay_page.py` shows.
+    let page = folder.read("replay/report.html").replace("https://tile.openstreetmap.org", "");
     assert!(!page.contains("http:") && !page.contains("https:"));
+}
+
+#[test]
+fn the_page_names_the_tiles_of_the_scenario_or_of_the_flags() {
+    let folder = Folder::new();
+    let tiles =
+        "[tiles]\nurl = 'https://a.example/{z}/{x}/{y}'\ncredit = '</script>A'\nmax-zoom = 9";
+    let other = "http://b.example:81/{z}/{x}/{y}";
+    for (flags, origin, credit, zoom) in [
+        (&[][..], "https://a.example", "\\u003c/script>A", 9),
+        (&["--tile-credit", "B", "--tile-max-zoom", "12"], "https://a.example", "B", 12),
+        (&["--tile-url", other], "http://b.example:81", "b.example", 19),
+    ] {
+        assert!(folder.play(tiles, &[flags, &["--out", "out"]].concat()).status.success());
+        let page = folder.read("out/report.html");
+        for part in [
+            format!("img-src data: {origin}\""),
+            format!(r#""url":"{origin}/{{z}}/{{x}}/{{y}}""#),
+            format!(r#""credit":"{credit}""#),
+            format!(r#""maxZoom":{zoom}"#),
+        ] {
+            assert!(page.contains(&part), "{flags:?}: no {part}");
+        }
+    }
+    for (scenario, flags, told) in [
+        ("[tiles]\nurl = 'https://a.example'", &[][..], "s.toml:2: tiles.url: has no {z}"),
+        ("", &["--tile-max-zoom", "30"], "--tile-max-zoom: must be from 0 to 24"),
+    ] {
+        let output = folder.play(scenario, flags);
+        assert!(output.status.code() == Some(2) && stderr(&output).contains(told), "{output:?}");
+    }
 }
 
 #[test]

@@ -19,6 +19,7 @@ use crate::support::exchange::Call;
 use crate::support::json::Invalid;
 use crate::support::net::peer_url;
 use crate::support::problem::Problem;
+use crate::support::web::Tiles;
 
 const MAX_URI_BYTES: usize = 2048;
 
@@ -38,6 +39,8 @@ pub(crate) struct Settings {
     pub request_life: Duration,
     /// `None` keeps reports for ever.
     pub retention: Option<Duration>,
+    /// For the console's map.
+    pub tiles: Tiles,
     pub users: Users,
     pub partners: Vec<Arc<Partner>>,
     pub secrets: Arc<dyn Secrets>,
@@ -179,6 +182,7 @@ impl Settings {
             callback_hosts: Vec::new(),
             request_life: Self::DEFAULT_REQUEST_LIFE,
             retention: None,
+            tiles: Tiles::default(),
             users,
             partners: Vec::new(),
             secrets: Arc::new(OneToken { token: token.into(), user }),

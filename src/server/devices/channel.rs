@@ -128,6 +128,7 @@ impl<P> Channel<P> {
         let awaited = device.ok_or_else(|| not_found("this registration has no poll"))?.retry.call;
         let query = Query::of(incoming.request.uri())?;
         let polled = self.mailbox(cx, &key).handle_poll(cx, incoming, query, awaited);
+        devices.note_poll(&key, cx.now.time);
         // An idle poll leaves the device as it is, and so writes nothing to the disk.
         let lost = awaited.filter(|call| polled.dropped.contains(call));
         if (polled.is_back || lost.is_some())

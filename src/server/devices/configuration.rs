@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tracing::info;
 
+use super::overdue::ReportPeriods;
 use super::registry::Devices;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::server::common::access::{User, forbidden, not_found};
@@ -44,17 +45,20 @@ impl UserConfiguration {
     }
 }
 
-/// By user.
 #[derive(Default)]
-pub(crate) struct Configurations(Table<String, UserConfiguration>);
+pub(crate) struct Configurations {
+    by_user: Table<String, UserConfiguration>,
+    /// A cache, as a console asks for those of every user again and again.
+    periods: BTreeMap<String, ReportPeriods>,
+}
 
 impl Configurations {
     pub fn load(store: &Store) -> Result<Self, StoreError> {
-        Table::load(store, DOCUMENT_KIND).map(Self)
+        Ok(Self { by_user: Table::load(store, DOCUMENT_KIND)?, periods: BTreeMap::new() })
     }
 
     pub fn save(&mut self, store: &mut Store) {
-        self.0.save(store, DOCUMENT_KIND);
+        self.by_user.save(store, DOCUMENT_KIND);
     }
 
     /// `GET /configurations`.
@@ -68,11 +72,11 @@ impl Configurations {
             .in_force(settings, user)
             .ok_or_else(|| not_found("this user has no configuration"))?;
         let response = json_response(StatusCode::OK, document);
-        let before = self.0.get(user);
+        let before = self.by_user.get(user);
         let mut after = before.cloned().unwrap_or_default();
         after.learn_triggers(document);
         if before != Some(&after) {
-            self.0.insert(user.clone(), after);
+            self.by_user.insert(user.clone(), after);
         }
         Ok(response)
     }
@@ -109,11 +113,20 @@ impl Configurations {
 
     /// The kind behind each trigger id that a user's reports may carry.
     pub fn trigger_kinds(&self, settings: &Settings, user: &String) -> BTreeMap<String, String> {
-        let mut stored = self.0.get(user).cloned().unwrap_or_default();
+        let mut stored = self.by_user.get(user).cloned().unwrap_or_default();
         if let Some(document) = self.in_force(settings, user) {
             stored.learn_triggers(document);
         }
         stored.trigger_kinds
+    }
+
+    pub fn report_periods(&mut self, settings: &Settings, user: &String) -> ReportPeriods {
+        if !self.periods.contains_key(user) {
+            let document = self.in_force(settings, user);
+            let periods = document.map(|it| ReportPeriods::of(&it.read_leniently().0));
+            self.periods.insert(user.clone(), periods.unwrap_or_default());
+        }
+        self.periods[user]
     }
 
     fn in_force<'a>(
@@ -121,7 +134,7 @@ impl Configurations {
         settings: &'a Settings,
         user: &String,
     ) -> Option<&'a ConfigurationDocument> {
-        let own = self.0.get(user).and_then(|stored| stored.own.as_ref());
+        let own = self.by_user.get(user).and_then(|stored| stored.own.as_ref());
         own.or(settings.reporting.as_ref())
     }
 
@@ -130,7 +143,7 @@ impl Configurations {
         let mut body = self.in_force(settings, user).map_or_else(|| json!({}), |full| json!(full));
         body["configScope"] = json!("FULL");
         body["ext"]["mcServiceId"] = json!(addressee);
-        if let Some(by) = self.0.get(user).and_then(|c| c.changed_by.as_ref()) {
+        if let Some(by) = self.by_user.get(user).and_then(|c| c.changed_by.as_ref()) {
             body["mcServiceId"] = json!(by);
         }
         body
@@ -149,10 +162,11 @@ impl Configurations {
             users.iter().map(|user| change.applied_to(self.in_force(settings, user.name())));
         for (user, full) in users.iter().zip(merged.collect::<Result<Vec<_>, _>>()?) {
             let user = user.name();
-            let mut stored = self.0.get(user).cloned().unwrap_or_default();
+            let mut stored = self.by_user.get(user).cloned().unwrap_or_default();
             stored.learn_triggers(&full);
             (stored.own, stored.changed_by) = (Some(full), by.map(str::to_owned));
-            self.0.insert(user.clone(), stored);
+            self.by_user.insert(user.clone(), stored);
+            self.periods.remove(user);
             for key in devices.keys_where(|key, _| key.user == *user) {
                 if let Some(device) = devices.get_mut(&key) {
                     device.pending.configurations += 1;

@@ -22,7 +22,7 @@ use crate::support::json::Invalid;
 use crate::support::json::check_id;
 use crate::support::problem::Problem;
 
-const LONGEST_REGISTRATION: Duration = Duration::from_secs(3600);
+pub(super) const LONGEST_REGISTRATION: Duration = Duration::from_secs(3600);
 
 /// The answer to a registration.
 #[derive(Serialize)]

@@ -1,5 +1,7 @@
 //! All devices that the server has heard from.
 
+use std::collections::BTreeMap;
+
 use super::device::{Device, DeviceKey};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::information::UserLocation;
@@ -13,41 +15,45 @@ const DOCUMENT_KIND: &str = "device";
 const MAX_DEVICES_OF_A_USER: usize = 1024;
 
 #[derive(Default)]
-pub(crate) struct Devices(Table<DeviceKey, Device>);
+pub(crate) struct Devices {
+    table: Table<DeviceKey, Device>,
+    /// When each last polled. It is kept apart, so that an idle poll writes nothing to the disk.
+    polled: BTreeMap<DeviceKey, Timestamp>,
+}
 
 impl Devices {
     pub fn load(store: &Store) -> Result<Self, StoreError> {
-        Table::load(store, DOCUMENT_KIND).map(Self)
+        Ok(Self { table: Table::load(store, DOCUMENT_KIND)?, polled: BTreeMap::new() })
     }
 
     pub fn save(&mut self, store: &mut Store) {
-        self.0.save(store, DOCUMENT_KIND);
+        self.table.save(store, DOCUMENT_KIND);
     }
 
     pub fn get(&self, key: &DeviceKey) -> Option<&Device> {
-        self.0.get(key)
+        self.table.get(key)
     }
 
     pub fn get_mut(&mut self, key: &DeviceKey) -> Option<&mut Device> {
-        self.0.get_mut(key)
+        self.table.get_mut(key)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&DeviceKey, &Device)> {
-        self.0.iter()
+        self.table.iter()
     }
 
     pub fn keys_where(&self, is_wanted: impl Fn(&DeviceKey, &Device) -> bool) -> Vec<DeviceKey> {
-        self.0.keys_where(is_wanted)
+        self.table.keys_where(is_wanted)
     }
 
     pub fn of_user(&self, user: &str) -> impl Iterator<Item = (&DeviceKey, &Device)> {
         let first = DeviceKey { user: user.into(), client: String::new() };
-        self.0.range(first..).take_while(move |(key, _)| key.user == user)
+        self.table.range(first..).take_while(move |(key, _)| key.user == user)
     }
 
     /// Whether the UE seems to be back under another client id, as when its store was lost.
     pub fn is_replaced(&self, key: &DeviceKey) -> bool {
-        let Some(old) = self.0.get(key) else { return false };
+        let Some(old) = self.table.get(key) else { return false };
         self.of_user(&key.user).any(|(_, new)| {
             new.number > old.number
                 && new.first_heard >= old.heard
@@ -69,19 +75,38 @@ impl Devices {
     ) -> Result<(DeviceKey, &mut Device), Problem> {
         let key = DeviceKey { user: user.name().clone(), client: client.into() };
         let now = cx.now.time;
-        if self.0.get(&key).is_none() {
+        if self.table.get(&key).is_none() {
             if self.of_user(&key.user).count() >= MAX_DEVICES_OF_A_USER {
                 return Err(forbidden(format!(
                     "a user has at most {MAX_DEVICES_OF_A_USER} clients"
                 )));
             }
-            let numbers = self.0.iter().map(|(_, device)| device.number);
+            let numbers = self.table.iter().map(|(_, device)| device.number);
             let highest = numbers.fold(cx.store.highest_device(), i64::max);
-            self.0.insert(key.clone(), Device::new(highest + 1, now));
+            self.table.insert(key.clone(), Device::new(highest + 1, now));
         }
-        let device = self.0.get_mut(&key).expect("it is there or was just added");
+        self.polled.remove(&key);
+        let device = self.table.get_mut(&key).expect("it is there or was just added");
         device.heard = now;
         Ok((key, device))
+    }
+
+    pub fn note_poll(&mut self, key: &DeviceKey, now: Timestamp) {
+        self.polled.insert(key.clone(), now);
+    }
+
+    /// Has the next `save` write down the polls so far.
+    pub fn keep_polls(&mut self) {
+        for (key, polled) in std::mem::take(&mut self.polled) {
+            if let Some(device) = self.table.get_mut(&key) {
+                device.heard = device.heard.max(polled);
+            }
+        }
+    }
+
+    /// When a device's latest message or poll arrived.
+    pub fn last_heard(&self, key: &DeviceKey, device: &Device) -> Timestamp {
+        self.polled.get(key).map_or(device.heard, |polled| device.heard.max(*polled))
     }
 
     /// A device's identities, current location and status, as the server has them.
@@ -101,6 +126,6 @@ impl Devices {
 
     /// Forgets the devices that are not registered and were last heard before `limit`.
     pub fn forget_silent(&mut self, limit: Timestamp, now: Timestamp) {
-        self.0.retain(|device| device.heard >= limit || device.is_registered(now));
+        self.table.retain(|device| device.heard >= limit || device.is_registered(now));
     }
 }

@@ -15,6 +15,7 @@ use crate::server::{CallbackHost, Caller, Partner, Settings, User, Users};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
 use crate::support::net::{ClientTls, ServerTls, TokenFile, peer_url};
+use crate::support::web::{TileKeys, Tiles};
 
 const DEFAULT_LISTEN: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8480);
 const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
@@ -44,6 +45,7 @@ struct Keys {
     retention: Option<Duration>,
     tls: Option<ServerTls>,
     client_tls: ClientTls,
+    tiles: TileKeys,
     user: Vec<UserKeys>,
     partner: Vec<PartnerKeys>,
 }
@@ -109,6 +111,9 @@ impl Config {
             request_life: lasting(&file, "request-life", keys.request_life)?
                 .unwrap_or(Settings::DEFAULT_REQUEST_LIFE),
             retention: lasting(&file, "retention", keys.retention)?.or(Some(DEFAULT_RETENTION)),
+            tiles: Tiles::default()
+                .with(&keys.tiles, keys.allow_plain_http)
+                .map_err(|(key, reason)| file.fault(&format!("tiles.{key}"), reason))?,
             users,
             partners,
             secrets: Arc::new(TokenFiles::new(callers.list, partner_tokens)),

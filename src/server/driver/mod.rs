@@ -141,7 +141,7 @@ impl Driver {
                         self.take_request(peer, &request, reply)
                     }
                     Input::Outcome(id, outcome) => self.take_outcome(id, outcome),
-                    Input::Stop => return self.server.commit(self.now()),
+                    Input::Stop => return self.server.stop(self.now()),
                 }
             }
         }

@@ -3,6 +3,7 @@
 mod access;
 mod alerts;
 mod cancel;
+mod console;
 mod device;
 mod history;
 mod partner;

@@ -12,12 +12,12 @@ fn s(seconds: u64) -> Duration {
 
 impl Lab {
     /// Registers `UNIT7` to poll, and gives the poll's path.
-    fn register_to_poll(&mut self) -> String {
+    pub(super) fn register_to_poll(&mut self) -> String {
         let answer = self.call(UNIT7, "POST", REGISTRATIONS, registration("c", POLLING));
         format!("/lms-reporting/v1/polls/{}", answer.body["ext"]["pollId"].as_str().unwrap())
     }
 
-    fn poll(&mut self, who: &str, uri: String, body: Option<Value>) -> Ticket {
+    pub(super) fn poll(&mut self, who: &str, uri: String, body: Option<Value>) -> Ticket {
         let request = http::Request::builder()
             .method(if body.is_some() { "POST" } else { "GET" })
             .uri(uri)

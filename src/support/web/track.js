@@ -1,206 +1,243 @@
-// drawTrack(element, { path, points }) draws a track without a map, north up. Call it again to redraw.
-//   path:   optional [[lon, lat], ...], a thin line under the points
-//   points: [{ lon, lat, kind, emergency, title }], where kind is one of KINDS
-"use strict";
 
-const drawTrack = (() => {
-  const METRES_PER_DEGREE = 111195;
-  const SMALLEST_SPAN_M = 100;
-  const MARGIN_PX = 36;
-  const HOVER_PX = 12;
+// A map of a track and of devices, north up. It fits what it shows until the reader zooms or drags.
+class TrackMap {
+  static HOVER_PX = 14;
+  static MOST_NAMES = 60;
 
-  const polygon = (...corners) => (pen, x, y, r) => {
-    corners.forEach(([dx, dy], i) => pen[i ? "lineTo" : "moveTo"](x + dx * r, y + dy * r));
-    pen.closePath();
-  };
-  const circle = (pen, x, y, r) => pen.arc(x, y, r, 0, 2 * Math.PI);
-  const cross = (pen, x, y, r) => {
-    for (const dy of [r, -r]) {
-      pen.moveTo(x - r, y - dy);
-      pen.lineTo(x + r, y + dy);
+  // Gets the device whose mark was pressed.
+  onPick = () => {};
+  #path = [];
+  #points = [];
+  #devices = [];
+  // The marks that are in view, each with its pixel.
+  #placed = [];
+  #viewport = null;
+  #isFitted = true;
+
+  // tiles: see TileLayer
+  constructor(element, tiles) {
+    element.replaceChildren();
+    const bar = addElement(element, "div", "track-bar");
+    this.plot = addElement(element, "div", "track-plot");
+    this.tiles = new TileLayer(this.plot, bar, tiles, () => this.#paint());
+    this.canvas = addElement(this.plot, "canvas");
+    this.canvas.setAttribute("role", "img");
+    this.ends = ["Start", "End"].map((name) => {
+      const end = addElement(this.plot, "div", `track-${name.toLowerCase()}`);
+      addElement(end, "span", "", name);
+      return end;
+    });
+    this.tip = Object.assign(addElement(this.plot, "div", "track-tip"), { hidden: true });
+    this.legend = addElement(element, "div", "track-legend");
+    this.#addZoomButtons(addElement(bar, "span", "track-zoom"));
+    this.#followPointers();
+    new ResizeObserver(() => this.#paint()).observe(this.plot);
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.#paint());
+  }
+
+  // path:    [[lon, lat], ...] from start to end, a thin line
+  // points:  [{ lon, lat, kind, emergency, title }], where kind is one of Pen.REPORTS
+  // devices: [{ lon, lat, kind, name, title, isSelected }], most urgent first; kind is one of Pen.DEVICES
+  // What is left out stays as it is.
+  draw({ path, points, devices }) {
+    const located = (things) =>
+      things
+        .filter(({ lon, lat }) => Number.isFinite(lon) && Number.isFinite(lat))
+        .map((thing) => ({ ...thing, place: Viewport.placeOf(thing.lon, thing.lat) }));
+    if (path) this.#path = located(path.map(([lon, lat]) => ({ lon, lat }))).map(({ place }) => place);
+    if (points) this.#points = located(points);
+    if (devices) this.#devices = located(devices);
+    this.#paint();
+  }
+
+  fit() {
+    this.#isFitted = true;
+    this.#paint();
+  }
+
+  #move(change) {
+    if (!this.#viewport) return;
+    [this.#viewport, this.#isFitted, this.tip.hidden] = [change(this.#viewport), false, true];
+    this.#paint();
+  }
+
+  // The track and its device if there is one, or else all devices.
+  #placesToFit() {
+    const selected = this.#devices.filter((device) => device.isSelected);
+    const track = this.#path.concat(this.#points.concat(selected).map(({ place }) => place));
+    return track.length > 0 ? track : this.#devices.map(({ place }) => place);
+  }
+
+  #paint() {
+    const { clientWidth: width, clientHeight: height } = this.plot;
+    if (width === 0 || height === 0) return;
+    if (this.#isFitted) {
+      const places = this.#placesToFit();
+      this.#viewport = places.length > 0 ? Viewport.fitting(places, width, height) : null;
     }
-  };
-
-  // In the order of drawing, so that what needs attention lies on top.
-  const KINDS = {
-    live: { shape: circle },
-    history: { shape: polygon([0, -1.3], [1.3, 0], [0, 1.3], [-1.3, 0]) },
-    stored: { shape: polygon([-0.9, -0.9], [0.9, -0.9], [0.9, 0.9], [-0.9, 0.9]) },
-    discarded: { shape: polygon([0, 1.2], [-1.2, -0.9], [1.2, -0.9]) },
-    lost: { shape: cross, isOutline: true },
-    emergency: { shape: (pen, x, y, r) => circle(pen, x, y, r + 3.5), isOutline: true },
-  };
-  const isOf = (point, kind) => (kind === "emergency" ? point.emergency : point.kind === kind);
-  const views = new WeakMap();
-
-  function add(parent, tag, className = "") {
-    return parent.appendChild(Object.assign(document.createElement(tag), { className }));
+    const viewport = (this.#viewport = this.#viewport?.resized(width, height));
+    const pen = new Pen(this.canvas, width, height);
+    this.plot.classList.toggle("moved", !this.#isFitted);
+    this.fitButton.disabled = this.#isFitted;
+    this.tiles.show(viewport);
+    this.#showLegend();
+    this.#showEnds(viewport);
+    this.#placed = [];
+    if (!viewport) return pen.text("No positions", "muted", width / 2, height / 2);
+    if (!this.tiles.isOn) pen.grid(viewport.metresPerPixel);
+    pen.scaleAndNorth(viewport.metresPerPixel);
+    this.#drawPath(pen, viewport);
+    const [points, devices] = [this.#points, this.#devices].map((things) =>
+      things.flatMap((thing) => {
+        const [x, y] = viewport.project(thing.place);
+        return viewport.contains(x, y, 10) ? { thing, x, y } : [];
+      }),
+    );
+    this.#drawPoints(pen, points);
+    this.#drawDevices(pen, devices);
+    this.#placed = devices.concat(points);
   }
 
-  // A cleared canvas, sharp on any screen, that is drawn on in CSS pixels.
-  function penOf(canvas, width, height) {
-    const ratio = window.devicePixelRatio || 1;
-    Object.assign(canvas, { width: width * ratio, height: height * ratio });
-    const pen = canvas.getContext("2d");
-    pen.scale(ratio, ratio);
-    return pen;
-  }
-
-  // The track is cut open at the widest gap in longitude, which need not be the antimeridian.
-  function longitudes(places) {
-    const sorted = Float64Array.from(places, ([lon]) => lon).sort();
-    let [west, gap] = [sorted[0], sorted[0] + 360 - sorted.at(-1)];
-    for (let i = 1; i < sorted.length; i++) {
-      if (sorted[i] - sorted[i - 1] > gap) [west, gap] = [sorted[i], sorted[i] - sorted[i - 1]];
+  // The line breaks where it leaves one side of the world for the other.
+  #drawPath(pen, viewport) {
+    const lines = [];
+    for (const pixel of this.#path.map((place) => viewport.project(place))) {
+      const line = lines.at(-1);
+      if (line && Math.abs(pixel[0] - line.at(-1)[0]) <= viewport.scale / 2) line.push(pixel);
+      else lines.push([pixel]);
     }
-    return { west, span: 360 - gap };
+    pen.lines(this.tiles.isOn ? "muted" : "path", this.tiles.isOn ? 1.5 : 1, lines);
   }
 
-  // Equirectangular, true to scale at the middle latitude.
-  function fit(places, width, height) {
-    const { west, span } = longitudes(places);
-    const south = places.reduce((least, [, lat]) => Math.min(least, lat), 90);
-    const north = places.reduce((most, [, lat]) => Math.max(most, lat), -90);
-    const middle = (south + north) / 2;
-    const squeeze = Math.cos((middle * Math.PI) / 180);
-    const need = (degrees, pixels) =>
-      Math.max(degrees * METRES_PER_DEGREE, SMALLEST_SPAN_M) / Math.max(pixels - 2 * MARGIN_PX, 1);
-    const metresPerPixel = Math.max(need(span * squeeze, width), need(north - south, height));
-    const scale = METRES_PER_DEGREE / metresPerPixel;
-    const project = (lon, lat) => [
-      width / 2 + (lon - west + (lon < west ? 360 : 0) - span / 2) * squeeze * scale,
-      height / 2 - (lat - middle) * scale,
-    ];
-    return { project, metresPerPixel };
-  }
-
-  function stroke(pen, colour, width, ...lines) {
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round" });
-    pen.beginPath();
-    for (const line of lines) line.forEach(([x, y], i) => pen[i ? "lineTo" : "moveTo"](x, y));
-    pen.stroke();
-  }
-
-  function mark(pen, kind, colour, x, y, radius) {
-    Object.assign(pen, { fillStyle: colour, strokeStyle: colour, lineWidth: 1.6 });
-    pen.beginPath();
-    KINDS[kind].shape(pen, x, y, radius);
-    pen[KINDS[kind].isOutline ? "stroke" : "fill"]();
-  }
-
-  // The longest round distance that fits in 140 pixels: the scale bar, and a cell of the grid.
-  function scaleStep(metresPerPixel) {
-    const most = 140 * metresPerPixel;
-    const power = 10 ** Math.floor(Math.log10(most));
-    const metres = [5, 2, 1].map((n) => n * power).find((m) => m <= most) ?? power;
-    const label = metres < 1000 ? `${metres} m` : `${(metres / 1000).toLocaleString("en")} km`;
-    return { pixels: metres / metresPerPixel, label };
-  }
-
-  function drawGrid(pen, colour, step, width, height) {
-    for (let x = 16; x < width; x += step) stroke(pen, colour, 1, [[x, 0], [x, height]]);
-    for (let y = height - 14; y > 0; y -= step) stroke(pen, colour, 1, [[0, y], [width, y]]);
-  }
-
-  function drawScale(pen, colour, { pixels, label }, width, height) {
-    const [left, right, y] = [16, 16 + pixels, height - 14];
-    stroke(pen, colour, 1.5, [[left, y - 5], [left, y], [right, y], [right, y - 5]]);
-    const x = width - 20;
-    stroke(pen, colour, 1.5, [[x, 44], [x, 28]], [[x - 4, 33], [x, 28], [x + 4, 33]]);
-    pen.fillStyle = colour;
-    pen.fillText(label, (left + right) / 2, y - 6);
-    pen.fillText("N", x, 23);
-  }
+  static #isOf = (thing, kind) => (kind === "emergency" ? thing.emergency : thing.kind === kind);
 
   // Marks of one kind that would cover each other are drawn once, which keeps 50,000 quick.
-  function drawPoints(pen, colourOf, placed) {
-    const radius = placed.length > 2000 ? 2.2 : placed.length > 300 ? 3 : 4;
-    for (const kind of Object.keys(KINDS)) {
-      const [colour, taken] = [colourOf(kind), new Set()];
-      const cell = kind === "emergency" ? 6 : 1.5;
-      for (const { point, x, y } of placed) {
+  #drawPoints(pen, points) {
+    const radius = points.length > 2000 ? 2.2 : points.length > 300 ? 3 : 4;
+    for (const [kind, style] of Object.entries(Pen.REPORTS)) {
+      const [taken, cell] = [new Set(), kind === "emergency" ? 9 : 1.5];
+      for (const { thing, x, y } of points) {
         const spot = Math.round(x / cell) * 65536 + Math.round(y / cell);
-        if (!isOf(point, kind) || taken.has(spot)) continue;
+        if (!TrackMap.#isOf(thing, kind) || taken.has(spot)) continue;
         taken.add(spot);
-        mark(pen, kind, colour, x, y, radius);
+        pen.mark(style, x, y, radius);
       }
     }
   }
 
-  function drawLegend({ legend, canvas, points }, colourOf) {
-    legend.replaceChildren();
-    for (const kind of Object.keys(KINDS)) {
-      const count = points.filter((point) => isOf(point, kind)).length;
-      if (count === 0) continue;
-      const item = add(legend, "li");
-      mark(penOf(add(item, "canvas"), 18, 18), kind, colourOf(kind), 9, 9, 4);
-      item.append(`${kind} `);
-      add(item, "span", "muted").textContent = count.toLocaleString("en");
+  // In a crowd only the urgent are large and named, and their names may cover the others.
+  #drawDevices(pen, devices) {
+    const isUrgent = ({ thing }) => thing.isSelected || ["in emergency", "overdue"].includes(thing.kind);
+    const candidates = devices.length > TrackMap.MOST_NAMES ? devices.filter(isUrgent) : devices;
+    const prominent = candidates.slice(0, TrackMap.MOST_NAMES);
+    for (const mark of devices.toReversed()) {
+      pen.mark(Pen.DEVICES[mark.thing.kind], mark.x, mark.y, prominent.includes(mark) ? 6 : 3.5);
     }
-    const counts = Array.from(legend.children, (item) => item.textContent).join(", ");
-    canvas.setAttribute("aria-label", `Track: ${counts || "no positions"}`);
+    // The selected device's name would cover its track.
+    const named = prominent.filter(({ thing }) => !thing.isSelected);
+    pen.names(named.map(({ thing, x, y }) => ({ name: thing.name, x, y })));
   }
 
-  function paint(view) {
-    const { clientWidth: width, clientHeight: height } = view.plot;
-    const style = getComputedStyle(view.plot);
-    const colourOf = (name) => style.getPropertyValue(`--${name}`);
-    const pen = penOf(view.canvas, width, height);
-    Object.assign(pen, { font: "12px system-ui, sans-serif", textAlign: "center" });
-    drawLegend(view, colourOf);
-    view.placed = [];
-    const places = view.path.concat(view.points.map(({ lon, lat }) => [lon, lat]));
-    if (places.length === 0) {
-      pen.fillStyle = colourOf("muted");
-      return pen.fillText("No positions", width / 2, height / 2);
-    }
-    const { project, metresPerPixel } = fit(places, width, height);
-    const step = scaleStep(metresPerPixel);
-    view.placed = view.points.map((point) => {
-      const [x, y] = project(point.lon, point.lat);
-      return { point, x, y };
+  #showEnds(viewport) {
+    const [first, last] = [this.#path[0], this.#path.at(-1)];
+    const upper = first && first[1] > last[1] ? 1 : 0;
+    [first, last].forEach((place, index) => {
+      const [end, pixel] = [this.ends[index], place && viewport?.project(place)];
+      end.hidden = !pixel || !viewport.contains(...pixel);
+      end.classList.toggle("upper", index === upper);
+      if (pixel) Object.assign(end.style, { left: `${pixel[0]}px`, top: `${pixel[1]}px` });
     });
-    drawGrid(pen, colourOf("grid"), step.pixels, width, height);
-    stroke(pen, colourOf("path"), 1, view.path.map(([lon, lat]) => project(lon, lat)));
-    drawPoints(pen, colourOf, view.placed);
-    drawScale(pen, colourOf("muted"), step, width, height);
   }
 
-  function hover({ plot, tip, placed }, { offsetX, offsetY }) {
-    let [nearest, least] = [null, HOVER_PX];
-    for (const candidate of placed) {
-      const distance = Math.hypot(candidate.x - offsetX, candidate.y - offsetY);
-      if (distance <= least) [nearest, least] = [candidate, distance];
+  #showLegend() {
+    this.legend.replaceChildren();
+    const groups = [["Devices", Pen.DEVICES, this.#devices], ["Track", Pen.REPORTS, this.#points]];
+    const described = groups.filter(([, , things]) => things.length > 0).map(([heading, kinds, things]) => {
+      const line = addElement(this.legend, "p");
+      // Alone, a group needs no heading.
+      if (this.#devices.length > 0 && this.#points.length > 0) addElement(line, "span", "muted", heading);
+      const counts = Object.entries(kinds).flatMap(([kind, style]) => {
+        const { length } = things.filter((thing) => TrackMap.#isOf(thing, kind));
+        if (length === 0) return [];
+        const item = addElement(line, "span");
+        new Pen(addElement(item, "canvas"), 18, 18).mark(style, 9, 9, 4.5);
+        item.append(`${kind} `);
+        addElement(item, "span", "muted", length.toLocaleString("en"));
+        return item.textContent;
+      });
+      return `${heading}: ${counts.join(", ")}`;
+    });
+    this.canvas.setAttribute("aria-label", described.join(". ") || "Track: no positions");
+  }
+
+  #addZoomButtons(group) {
+    const add = (text, title, onclick) =>
+      Object.assign(addElement(group, "button", "", text), { title, ariaLabel: title, onclick });
+    add("+", "Zoom in", () => this.#move((viewport) => viewport.zoomed(2)));
+    add("−", "Zoom out", () => this.#move((viewport) => viewport.zoomed(0.5)));
+    this.fitButton = add("Fit", "Fit the map to what it shows", () => this.fit());
+  }
+
+  // One pointer drags, and two pinch. The wheel zooms only with Ctrl, and else scrolls the page.
+  #followPointers() {
+    const { canvas } = this;
+    const pressed = new Map();
+    const pixelOf = (event) => [event.offsetX, event.offsetY];
+    const distance = ([ax, ay], [bx, by]) => Math.hypot(ax - bx, ay - by);
+    let isDragging = false;
+    canvas.onpointerdown = (event) => {
+      if (event.button !== 0) return;
+      pressed.set(event.pointerId, pixelOf(event));
+      canvas.setPointerCapture(event.pointerId);
+      isDragging = false;
+      this.#showTip(this.#nearest(pixelOf(event)));
+    };
+    canvas.onpointermove = (event) => {
+      const [from, to] = [pressed.get(event.pointerId), pixelOf(event)];
+      if (!from) return this.#showTip(this.#nearest(to));
+      const other = Array.from(pressed.values()).find((pixel) => pixel !== from);
+      // One finger scrolls the page, until the map has been zoomed.
+      const scrolls = event.pointerType === "touch" && this.#isFitted && !other;
+      if (scrolls || (!isDragging && distance(from, to) < 5)) return;
+      isDragging = true;
+      pressed.set(event.pointerId, to);
+      if (other) this.#move((it) => it.zoomed((distance(to, other) + 1) / (distance(from, other) + 1), ...other));
+      else this.#move((it) => it.panned(to[0] - from[0], to[1] - from[1]));
+    };
+    canvas.onpointerup = canvas.onpointercancel = (event) => pressed.delete(event.pointerId);
+    canvas.onpointerleave = (event) => event.pointerType === "mouse" && this.#showTip(null);
+    canvas.onclick = (event) => {
+      const thing = !isDragging && this.#nearest(pixelOf(event))?.thing;
+      if (!thing || !(thing.kind in Pen.DEVICES) || thing.isSelected) return;
+      this.#showTip(null);
+      this.onPick(thing);
+    };
+    canvas.ondblclick = (event) => this.#move((it) => it.zoomed(2, ...pixelOf(event)));
+    const onWheel = (event) => {
+      if (!event.ctrlKey) return;
+      event.preventDefault();
+      this.#move((it) => it.zoomed(2 ** (-event.deltaY / 200), ...pixelOf(event)));
+    };
+    canvas.addEventListener("wheel", onWheel, { passive: false });
+  }
+
+  #nearest([x, y]) {
+    let [nearest, least] = [null, TrackMap.HOVER_PX];
+    for (const mark of this.#placed) {
+      const distance = Math.hypot(mark.x - x, mark.y - y);
+      if (distance < least) [nearest, least] = [mark, distance];
     }
-    tip.hidden = !nearest?.point.title;
-    if (tip.hidden) return;
-    tip.textContent = nearest.point.title;
-    const left = Math.min(nearest.x - tip.offsetWidth / 2, plot.clientWidth - tip.offsetWidth - 4);
-    const above = nearest.y - tip.offsetHeight - 10;
+    return nearest;
+  }
+
+  #showTip(mark) {
+    const { plot, tip } = this;
+    tip.hidden = !mark;
+    if (!mark) return;
+    tip.textContent = mark.thing.title;
+    const left = Math.min(mark.x - tip.offsetWidth / 2, plot.clientWidth - tip.offsetWidth - 4);
+    const above = mark.y - tip.offsetHeight - 10;
     tip.style.left = `${Math.max(left, 4)}px`;
-    tip.style.top = `${above > 0 ? above : nearest.y + 10}px`;
+    tip.style.top = `${above > 0 ? above : mark.y + 10}px`;
   }
-
-  function build(element) {
-    element.replaceChildren();
-    const plot = add(element, "div", "track-plot");
-    const [canvas, tip] = [add(plot, "canvas"), add(plot, "div", "track-tip")];
-    const view = { plot, canvas, tip, legend: add(element, "ul", "track-legend") };
-    tip.hidden = true;
-    canvas.setAttribute("role", "img");
-    canvas.onpointermove = canvas.onpointerdown = (event) => hover(view, event);
-    canvas.onpointerleave = () => (tip.hidden = true);
-    new ResizeObserver(() => paint(view)).observe(plot);
-    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => paint(view));
-    views.set(element, view);
-    return view;
-  }
-
-  return (element, { path, points } = {}) => {
-    const isPlace = (lon, lat) => Number.isFinite(lon) && Number.isFinite(lat);
-    const view = views.get(element) ?? build(element);
-    view.path = (path ?? []).filter(([lon, lat]) => isPlace(lon, lat));
-    view.points = (points ?? []).filter(({ lon, lat }) => isPlace(lon, lat));
-    paint(view);
-  };
-})();
+}

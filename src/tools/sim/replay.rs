@@ -56,7 +56,7 @@ pub(crate) struct Replay {
 /// `title` heads the page.
 pub(crate) fn replay(
     mut log: impl Iterator<Item = Result<Epoch, LogError>>,
-    Scenario { setup, schedule, expectations, .. }: Scenario,
+    Scenario { setup, tiles, schedule, expectations, .. }: Scenario,
     out: Option<&Path>,
     title: &str,
 ) -> Result<Replay, ReplayError> {
@@ -100,7 +100,9 @@ pub(crate) fn replay(
         writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;
         let summary = serde_json::to_string(&replay.summary).expect("plain numbers") + "\n";
         writing(&out.join("summary.json"), |path| fs::write(path, summary))?;
-        writing(&out.join("report.html"), |path| fs::write(path, page::render(&replay, title)))?;
+        writing(&out.join("report.html"), |path| {
+            fs::write(path, page::render(&replay, title, &tiles))
+        })?;
     }
     Ok(replay)
 }

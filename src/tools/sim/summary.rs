@@ -73,10 +73,9 @@ impl Row {
         }
     }
 
-    /// The same for a page, which has no use for keys: `s max gap` for `max-gap-s`.
+    /// The name as a page heads the value with it: `max gap` for `max-gap-s`.
     pub(super) fn caption(&self) -> String {
-        let Some(name) = self.name.strip_suffix("-s") else { return self.label() };
-        format!("{}{}", if self.value.is_ok() { "s " } else { "" }, name.replace('-', " "))
+        self.name.trim_end_matches("-s").replace('-', " ")
     }
 
     /// What the value means, or why there is none.

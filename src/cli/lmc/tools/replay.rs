@@ -12,6 +12,7 @@ use crate::cli::lmc::fixes::LogArgs;
 use crate::cli::warn;
 use crate::input::log::LogReader;
 use crate::protocol::http::wire::ConfigurationDocument;
+use crate::support::web::TileKeys;
 use crate::tools::sim::{self, OutageKind, Replay, ReplayError, Scenario, junit};
 
 /// The terminal shows this many lines of the timeline; report.html has them all.
@@ -47,6 +48,16 @@ pub(crate) struct Args {
     seed: Option<u64>,
     #[command(flatten)]
     output: Output,
+    /// Where report.html gets map tiles when its button is pressed, with {z}, {x} and {y} for the
+    /// tile [default: OpenStreetMap]
+    #[arg(long, value_name = "URL")]
+    tile_url: Option<String>,
+    /// Whose map that is, which the page shows [default: the URL's host]
+    #[arg(long, value_name = "TEXT")]
+    tile_credit: Option<String>,
+    /// The deepest zoom level that it has tiles for [default: 19]
+    #[arg(long, value_name = "LEVEL")]
+    tile_max_zoom: Option<i64>,
 }
 
 #[derive(Default, clap::Args)]
@@ -94,6 +105,10 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
     setup
         .set_link(args.rtt, args.kbit_per_s)
         .map_err(|(key, why)| Failure::usage(format!("--{key} {why}")))?;
+    let tiles =
+        TileKeys { url: args.tile_url, credit: args.tile_credit, max_zoom: args.tile_max_zoom };
+    scenario.tiles = (scenario.tiles.with(&tiles, true))
+        .map_err(|(key, why)| Failure::usage(format!("--tile-{key}: {why}")))?;
     for (kind, flag, outages) in [
         (OutageKind::Drop, "--drop", args.drop),
         (OutageKind::Blackhole, "--blackhole", args.blackhole),

@@ -1,21 +1,23 @@
-//! `report.html`: one page that needs no network.
+//! `report.html`: one page that needs no network, unless its reader asks for map tiles.
 
 use serde_json::json;
 
 use super::Replay;
 use crate::model::Position;
-use crate::support::web::{STYLE_CSS, TRACK_JS};
+use crate::support::web::{STYLE_CSS, TRACK_JS, Tiles};
 
 const TEMPLATE: &str = include_str!("page.html");
-const PAGE_JS: &str = include_str!("page.js");
+const PAGE_JS: &str = concat!(include_str!("timeline.js"), include_str!("page.js"));
 /// A screen shows no more of a line than this.
 const MAX_PATH_POINTS: usize = 20_000;
 
-pub(super) fn render(replay: &Replay, title: &str) -> String {
+pub(super) fn render(replay: &Replay, title: &str, tiles: &Tiles) -> String {
     let degrees = |position: Position| {
         [position.lon(), position.lat()].map(|value| (value * 1e6).round() / 1e6)
     };
-    let path = replay.path.iter().step_by(replay.path.len().div_ceil(MAX_PATH_POINTS).max(1));
+    let step = replay.path.len().div_ceil(MAX_PATH_POINTS).max(1);
+    // The page marks the last fix as the end.
+    let path = replay.path.iter().step_by(step).chain(replay.path.last());
     let points = replay.reports.iter().filter_map(|entry| {
         let report = &entry.recorded.report;
         Some((
@@ -27,7 +29,10 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
         ))
     });
     let checks = replay.checks.iter().map(|check| (check.is_met, &check.finding));
-    let summary = replay.summary.rows().map(|row| (row.caption(), row.value.ok(), row.remark()));
+    let summary = replay
+        .summary
+        .rows()
+        .map(|row| (row.caption(), row.value.ok(), row.is_in_seconds(), row.remark()));
     let data = json!({
         "title": title,
         "start": replay.start,
@@ -35,11 +40,13 @@ pub(super) fn render(replay: &Replay, title: &str) -> String {
         "verdicts": Vec::from_iter(checks),
         "path": Vec::from_iter(path.copied().map(degrees)),
         "points": Vec::from_iter(points),
-        "chronicle": replay.timeline,
+        "timeline": replay.timeline,
+        "tiles": tiles,
     });
     // With no `<` in it, nobody's text can end the script element. It goes in last, so it is never searched.
     let data = data.to_string().replace('<', "\\u003c");
     TEMPLATE
+        .replace("/*TILES*/", tiles.origin())
         .replace("/*STYLE*/", STYLE_CSS)
         .replace("/*SCRIPT*/", &[TRACK_JS, PAGE_JS].concat())
         .replace("/*DATA*/", &data)

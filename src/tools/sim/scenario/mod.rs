@@ -19,6 +19,7 @@ use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::file::{FileError, TextFile};
 use crate::support::json;
+use crate::support::web::{TileKeys, Tiles};
 
 const DEFAULT_REPORTING: &str = include_str!("../../../../config/reporting.json");
 const DEFAULT_USER: &str = "sip:unit7@mcptt.example.org";
@@ -29,6 +30,8 @@ pub(crate) struct Scenario {
     pub setup: Setup,
     /// For a log that is a GPX track without times.
     pub track_speed: Option<TrackSpeed>,
+    /// For the page's map.
+    pub tiles: Tiles,
     pub schedule: Schedule,
     /// `None` unless the replay is a test.
     pub(super) expectations: Option<Vec<Expectation>>,
@@ -56,6 +59,8 @@ struct Tables {
     link: LinkTable,
     #[serde(default)]
     agent: AgentTable,
+    #[serde(default)]
+    tiles: TileKeys,
     #[serde(default)]
     event: Vec<toml::Table>,
     expect: Option<BTreeMap<String, toml::Value>>,
@@ -135,7 +140,13 @@ impl Default for Scenario {
             is_behind_nat: false,
             agent: AgentTable::default(),
         };
-        Self { setup, track_speed: None, schedule: Schedule::default(), expectations: None }
+        Self {
+            setup,
+            track_speed: None,
+            tiles: Tiles::default(),
+            schedule: Schedule::default(),
+            expectations: None,
+        }
     }
 }
 
@@ -159,6 +170,9 @@ impl Scenario {
             wait.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))?;
         }
         (setup.agent, setup.is_behind_nat) = (tables.agent, tables.link.nat);
+        scenario.tiles = Tiles::default()
+            .with(&tables.tiles, true)
+            .map_err(|(key, why)| file.fault(&format!("tiles.{key}"), why))?;
         let events = tables.event.into_iter().enumerate();
         let events = events.map(|(index, table)| action::read(file, index, table));
         scenario.schedule = Schedule::new(events.collect::<Result<_, _>>()?);

@@ -1,0 +1,1 @@
+"""What the checks of the console and of the replay's page share."""
