@@ -264,7 +264,7 @@ fn handle_answer(
     parts: &mut Parts,
     key: &DeviceKey,
     purpose: Purpose,
-    answer: UeLocation,
+    mut answer: UeLocation,
 ) {
     match purpose {
         Purpose::Configure(_) => {}
@@ -272,6 +272,8 @@ fn handle_answer(
         Purpose::History(number) => {
             let running = parts.transfers.get_mut(key).filter(|transfer| transfer.number == number);
             let step = running.map(|transfer| transfer.handle_answer(&answer, cx.now.uptime));
+            // The last page, or a cancel, has overtaken the answer, whose status is from before.
+            answer.location_history_status.take_if(|_| step.is_none());
             parts.receive(cx, key, answer, Arrival::Answered, step);
         }
         Purpose::Ask(target, arrival) => {

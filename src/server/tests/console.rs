@@ -1,4 +1,4 @@
-//! What the console says of a device that falls silent, and where its tiles come from.
+//! What the console says of a device's silence and backlog, and where its tiles come from.
 
 use super::*;
 use crate::support::web::{TileKeys, Tiles};
@@ -142,6 +142,21 @@ fn a_poll_counts_as_contact_and_is_written_down_at_a_stop_and_every_ten_minutes(
     lab.restart_with(HOME, adjust);
     assert_eq!(lab.first_device()["heard"], json!(now.time));
     lab.assert_overdue_after(120);
+}
+
+#[test]
+fn the_backlog_is_empty_though_the_last_page_has_overtaken_the_answer_to_the_request() {
+    let mut lab = Lab::new();
+    let radio = lab.add_radio(UNIT7, 0..5);
+    let request = http::Request::post("/console/devices/1/history")
+        .header("authorization", format!("Bearer {DISPATCH}"));
+    let now = lab.now;
+    lab.home().handle_request(now, Ipv4Addr::LOCALHOST.into(), &request.body(Vec::new()).unwrap());
+    let call = lab.home().poll_call(now).unwrap();
+    let answer = lab.carry(HOME, &call).unwrap();
+    lab.send_page(radio);
+    lab.home().handle_outcome(now, call.id, answer);
+    assert_eq!(lab.first_device()["backlog"], 0);
 }
 
 #[test]
