@@ -81,8 +81,9 @@ class Pen {
   }
 
   // Names marks, the first ones first, on a side where the name is whole and covers nothing.
-  names(marks) {
-    const taken = marks.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]);
+  // `reserved` has boxes to keep clear too, each as [left, top, right, bottom].
+  names(marks, reserved) {
+    const taken = reserved.concat(marks.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]));
     const isFree = ([left, top, right, bottom]) =>
       left > 2 && top > 2 && right < this.width - 2 && bottom < this.height - 2 &&
       !taken.some((box) => left < box[2] && right > box[0] && top < box[3] && bottom > box[1]);

@@ -135,7 +135,11 @@ class TrackMap {
     }
     // The selected device's name would cover its track.
     const named = prominent.filter(({ thing }) => !thing.isSelected);
-    pen.names(named.map(({ thing, x, y }) => ({ name: thing.name, x, y })));
+    const ends = this.ends.filter((end) => !end.hidden).map((end) => {
+      const [plot, label] = [this.canvas, end.firstChild].map((element) => element.getBoundingClientRect());
+      return [label.left - plot.left, label.top - plot.top, label.right - plot.left, label.bottom - plot.top];
+    });
+    pen.names(named.map(({ thing, x, y }) => ({ name: thing.name, x, y })), ends);
   }
 
   #showEnds(viewport) {
