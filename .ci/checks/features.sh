@@ -3,7 +3,7 @@
 # The default set is linted by .ci/run itself.
 set -euo pipefail
 
-for features in "" daemon modem-manager server; do
+for features in "" daemon modem-manager sip server; do
     cargo clippy --locked --no-default-features --features "$features" --all-targets -- -D warnings
 done
 

@@ -102,6 +102,13 @@ impl Job {
         self.backs_off_until = Duration::ZERO;
     }
 
+    /// For an alert that cannot get through without this job: ends a pause too.
+    #[cfg(feature = "sip")]
+    pub fn hurry(&mut self, now: Duration) {
+        (self.backs_off_until, self.not_before) = (Duration::ZERO, Duration::ZERO);
+        self.schedule(now);
+    }
+
     pub fn back_off(&mut self, now: Duration) {
         self.backs_off_until = now + self.backoff.next_wait();
     }

@@ -9,11 +9,11 @@ mod job;
 mod now;
 mod reporting;
 mod settings;
+#[cfg(feature = "sip")]
+mod single_reports;
 mod spool;
 mod status;
 pub(crate) mod store;
-#[cfg(test)]
-mod tests;
 mod trigger;
 
 use std::path::PathBuf;
@@ -26,11 +26,11 @@ pub use now::Now;
 pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
 use reporting::{Mode, Reporting};
 use serde_json::Value;
-pub(crate) use settings::{Capabilities, Seeds, Settings};
+pub(crate) use settings::{Capabilities, Handover, Seeds, Settings};
 pub(crate) use spool::Notice;
 use spool::{Spool, Unreadable};
 pub use status::{LinkState, Status};
-use tracing::{debug, info, warn};
+use tracing::{debug, field, info, warn};
 
 use crate::model::{
     Cancelled, Configuration, Emergency, Event, Fired, Fix, Items, Message, Page, Recorded,
@@ -178,7 +178,7 @@ impl Core {
         });
         let is_cancelled = configuration.is_cancelled;
         self.delivery.configure(now.uptime, &mut self.spool, &configuration);
-        self.reporting.configure(configuration);
+        self.reporting.configure(now, configuration);
         match is_cancelled {
             true => info!("new configuration: on-network reporting is cancelled"),
             false => {
@@ -206,7 +206,10 @@ impl Core {
         }
         let (page, cancelled) = match request.kind {
             RequestKind::Location => {
-                info!(requester = ?request.requesting_user, "location requested");
+                info!(
+                    requester = request.requesting_user.as_ref().map(field::debug),
+                    "location requested"
+                );
                 let report = self.reporting.report_at_once(
                     now,
                     self.mode(),
@@ -466,7 +469,8 @@ impl Core {
             self.spool.record(now.uptime, report, is_live, !configuration.stores_nothing);
         debug!(id = %recorded.id, is_live, report = ?recorded.report, "triggered");
         if is_live {
-            self.delivery.send_live(now.uptime, recorded.id, reply_to);
+            let is_awaited = reply_to.is_some() && !self.capabilities.location_in_answer;
+            self.delivery.send_live(now.uptime, recorded.id, reply_to, is_awaited);
         }
         recorded
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::store::Durability;
 use crate::model::Configuration;
 
+#[derive(Clone)]
 pub(crate) struct Settings {
     pub mc_service_ids: Vec<String>,
     pub store: PathBuf,
@@ -24,15 +25,36 @@ pub(crate) struct Settings {
     pub seeds: Seeds,
 }
 
+/// The defaults, which are the same for every protocol.
+impl Settings {
+    pub const MAX_REPORTS: u64 = 1_000_000;
+    pub const SYNC_WITHIN: Duration = Duration::from_secs(1);
+    pub const RETRY_MAX: Duration = Duration::from_secs(30);
+    /// How long an adapter waits for an answer.
+    pub const TIMEOUT: Duration = Duration::from_secs(10);
+}
+
 /// What an adapter's protocol can carry.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Capabilities {
     /// Whether a location can come with the status of the stored reports.
     pub status: bool,
-    /// Whether a server can tell stored reports from the current location. If not, they stay stored.
-    pub history: bool,
-    /// The most stored reports in one message.
-    pub reports_per_message: usize,
+    /// Whether the answer to a request has the location in it. If not, the report is all that the
+    /// requester gets, and so a newer one must not take its place.
+    pub location_in_answer: bool,
+    pub handover: Handover,
+}
+
+/// How stored reports reach the server.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[cfg_attr(not(feature = "sip"), expect(dead_code, reason = "only one adapter has no pages"))]
+pub(crate) enum Handover {
+    /// Newest first, in pages of at most this many, which the server knows for history.
+    Pages(usize),
+    /// Unasked, oldest first, and one at a time with this pause between them.
+    Replay(Duration),
+    /// They stay stored.
+    None,
 }
 
 /// All the randomness that the core will ever use.

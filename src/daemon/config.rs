@@ -1,22 +1,25 @@
 //! The agent's configuration file.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
-use url::{Host, Url};
+#[cfg(not(feature = "sip"))]
+use serde::de::IgnoredAny as Sip;
+use url::Url;
 
-use super::Uplink;
-use super::address::Callbacks;
+use super::Peer;
+use super::http::config::{Callback, Server};
+#[cfg(feature = "sip")]
+use super::sip::config::Sip;
 use super::token::OAuthKeys;
-use super::uplink::Server;
+use crate::agent;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
 use crate::protocol::http::{Fallback, FallbackError, Settings};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
-use crate::support::net::{self, ServerTls};
 
 const MAX_PAGE_REPORTS: u64 = 10_000;
 const MAX_REPORTS: u64 = 1_000_000_000;
@@ -25,12 +28,24 @@ const MAX_IDS: usize = 16;
 
 /// A configuration that has passed every check.
 pub(crate) struct Config {
-    pub settings: Settings,
-    pub uplink: Uplink,
+    pub peer: Peer,
     pub gnss: GnssConfig,
     pub modem: Option<ModemConfig>,
     pub control_socket: PathBuf,
     pub metrics: Option<SocketAddr>,
+}
+
+/// The checked keys of the tables that are not one protocol's.
+pub(super) struct Common {
+    pub mc_service_ids: Vec<String>,
+    pub groups: Vec<String>,
+    pub ue_label: Option<String>,
+    pub store: PathBuf,
+    pub max_reports: u64,
+    pub max_page_reports: Option<usize>,
+    pub sync_within: Duration,
+    pub max_fix_age: Duration,
+    pub fallback: Option<Fallback>,
 }
 
 /// The agent's paths and identity. `lmc status`, `event` and `export` need only these, and may not
@@ -47,7 +62,8 @@ struct Tables {
     identity: Identity,
     gnss: GnssConfig,
     modem: Option<ModemTable>,
-    server: Server,
+    server: Option<Server>,
+    sip: Option<Sip>,
     oauth: Option<OAuthKeys>,
     callback: Option<Callback>,
     #[serde(default)]
@@ -68,16 +84,6 @@ struct Identity {
     ue_label: Option<String>,
     #[serde(default)]
     groups: Vec<String>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-struct Callback {
-    enabled: Option<bool>,
-    listen: Option<SocketAddr>,
-    advertise: Option<String>,
-    allow_plain_http: Option<bool>,
-    tls: Option<ServerTls>,
 }
 
 #[derive(Default, Deserialize)]
@@ -149,58 +155,86 @@ impl Config {
                 return Err(file.fault(key, "names a directory, and must name a file"));
             }
         }
-        let settings = tables.settings(file, store)?;
-        let mut uplink = tables.server.uplink(file, &settings, tables.oauth.as_ref())?;
-        // With a server on another machine, most devices are behind NAT, and poll.
-        let by_default = net::is_loopback(&settings.api_root).then(Callback::default);
-        if let Some(callback) = tables.callback.as_ref().or(by_default.as_ref()) {
-            uplink.callbacks =
-                callback.load(file, &settings.api_root, tables.server.allow_plain_http)?;
-        }
+        let peer = tables.peer(file, store)?;
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
-        Ok(Self { settings, uplink, gnss: tables.gnss, modem, control_socket, metrics })
+        Ok(Self { peer, gnss: tables.gnss, modem, control_socket, metrics })
     }
 }
 
 impl Tables {
-    fn settings(&self, file: &TextFile, store: PathBuf) -> Result<Settings, FileError> {
-        let Self { identity, server, .. } = self;
-        let api_root = root_url(&server.api_root, server.allow_plain_http)
-            .map_err(|why| file.fault("server.api-root", why))?;
-        let wait = |key, value: Option<Duration>| {
-            value.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))
+    fn peer(&self, file: &TextFile, store: PathBuf) -> Result<Peer, FileError> {
+        let (common, oauth) = (self.common(file, store)?, self.oauth.as_ref());
+        let Some(sip) = &self.sip else {
+            let server = self.server.as_ref();
+            let server =
+                server.ok_or_else(|| file.fault("server", "is missing, and so is [sip]"))?;
+            return server.load(file, common, self.callback.as_ref(), oauth);
         };
+        let unused = [
+            ("server", self.server.is_some()),
+            ("callback", self.callback.is_some()),
+            ("history.max-page-reports", self.history.max_page_reports.is_some()),
+        ];
+        if let Some((key, _)) = unused.into_iter().find(|(_, is_there)| *is_there) {
+            return Err(
+                file.fault(key, "is for TS 24.283, and [sip] takes its place; keep only one")
+            );
+        }
+        load_sip(sip, file, common, oauth)
+    }
+
+    fn common(&self, file: &TextFile, store: PathBuf) -> Result<Common, FileError> {
         let count = |key, value: Option<u64>, most: u64| match value {
             Some(count) if !(1..=most).contains(&count) => {
                 Err(file.fault(key, format!("must be from 1 to {most}")))
             }
             value => Ok(value),
         };
-        let sync_within = self.store.sync_within;
-        if sync_within.is_some_and(|wait| wait > MAX_SYNC_WITHIN) {
+        let sync_within = self.store.sync_within.unwrap_or(agent::Settings::SYNC_WITHIN);
+        if sync_within > MAX_SYNC_WITHIN {
             return Err(file.fault("store.sync-within", "must be at most 1h"));
         }
-        // The callback root is known only once the listener is bound.
-        let defaults =
-            Settings::new(&identity.mc_service_ids[0], api_root.clone(), api_root, store);
+        let max_reports = count("store.max-reports", self.store.max_reports, MAX_REPORTS)?;
         let page_reports =
             count("history.max-page-reports", self.history.max_page_reports, MAX_PAGE_REPORTS)?;
-        Ok(Settings {
-            mc_service_ids: identity.mc_service_ids.clone(),
-            groups: identity.groups.clone(),
-            ue_label: identity.ue_label.clone(),
-            max_reports: count("store.max-reports", self.store.max_reports, MAX_REPORTS)?
-                .unwrap_or(defaults.max_reports),
-            max_page_reports: page_reports
-                .map_or(defaults.max_page_reports, |reports| reports as usize),
-            sync_within: sync_within.unwrap_or(defaults.sync_within),
+        Ok(Common {
+            mc_service_ids: self.identity.mc_service_ids.clone(),
+            groups: self.identity.groups.clone(),
+            ue_label: self.identity.ue_label.clone(),
+            store,
+            max_reports: max_reports.unwrap_or(agent::Settings::MAX_REPORTS),
+            max_page_reports: page_reports.map(|reports| reports as usize),
+            sync_within,
             max_fix_age: self.gnss.max_age,
-            timeout: wait("server.timeout", server.timeout)?.unwrap_or(defaults.timeout),
-            retry_max: wait("server.retry-max", server.retry_max)?.unwrap_or(defaults.retry_max),
-            extensions: server.extensions.unwrap_or(defaults.extensions),
             fallback: self.reporting.fallback(file)?,
-            ..defaults
         })
+    }
+}
+
+#[cfg(feature = "sip")]
+fn load_sip(
+    sip: &Sip,
+    file: &TextFile,
+    common: Common,
+    oauth: Option<&OAuthKeys>,
+) -> Result<Peer, FileError> {
+    Ok(Peer::Sip(sip.load(file, common, oauth)?.into()))
+}
+
+#[cfg(not(feature = "sip"))]
+fn load_sip(_: &Sip, file: &TextFile, _: Common, _: Option<&OAuthKeys>) -> Result<Peer, FileError> {
+    Err(file.fault("sip", "this lmc was built without SIP; build it with the feature `sip`"))
+}
+
+impl Common {
+    /// Checks a `timeout` or a `retry-max`.
+    pub fn wait(
+        file: &TextFile,
+        key: &str,
+        value: Option<Duration>,
+        default: Duration,
+    ) -> Result<Duration, FileError> {
+        value.map_or(Ok(default), Settings::check_wait).map_err(|why| file.fault(key, why))
     }
 }
 
@@ -248,42 +282,6 @@ impl Identity {
     }
 }
 
-impl Callback {
-    fn load(
-        &self,
-        file: &TextFile,
-        api_root: &Url,
-        allow_plain_http: bool,
-    ) -> Result<Option<Callbacks>, FileError> {
-        if self.enabled == Some(false) {
-            return Ok(None);
-        }
-        let allow_plain_http = self.allow_plain_http.unwrap_or(allow_plain_http);
-        let listen = self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
-        let advertise = self
-            .advertise
-            .as_deref()
-            .map(|text| advertised(text, self.tls.is_some(), allow_plain_http));
-        let advertise =
-            advertise.transpose().map_err(|why| file.fault("callback.advertise", why))?;
-        let is_local_only = advertise.as_ref().map_or(listen.ip().is_loopback(), net::is_loopback);
-        if is_local_only && !net::is_loopback(api_root) {
-            let key = if advertise.is_some() { "callback.advertise" } else { "callback.listen" };
-            let why = "a server on another machine cannot reach a loopback address; listen on 0.0.0.0, \
-                       or remove [callback] or set callback.enabled = false, and the agent polls";
-            return Err(file.fault(key, why));
-        }
-        if self.tls.is_none() && !listen.ip().is_loopback() && !allow_plain_http {
-            return Err(file.fault(
-                "callback.listen",
-                "off loopback this needs [callback.tls], or allow-plain-http = true",
-            ));
-        }
-        let tls = self.tls.as_ref().map(|tls| tls.load(file, "callback.tls")).transpose()?;
-        Ok(Some(Callbacks { listen, advertise, tls }))
-    }
-}
-
 impl Metrics {
     fn address(&self, file: &TextFile) -> Result<SocketAddr, FileError> {
         if !self.listen.ip().is_loopback() && !self.allow_plain_http {
@@ -293,40 +291,4 @@ impl Metrics {
         }
         Ok(self.listen)
     }
-}
-
-/// A URL, or `host:port` in the listener's own scheme.
-fn advertised(text: &str, has_tls: bool, allow_plain_http: bool) -> Result<Url, String> {
-    let scheme = if text.contains("://") {
-        ""
-    } else if has_tls {
-        "https://"
-    } else {
-        "http://"
-    };
-    let url = root_url(&format!("{scheme}{text}"), allow_plain_http)?;
-    let is_wildcard = match url.host() {
-        Some(Host::Ipv4(address)) => address.is_unspecified(),
-        Some(Host::Ipv6(address)) => address.is_unspecified(),
-        _ => false,
-    };
-    if is_wildcard || url.port() == Some(0) {
-        Err("is no address that a server can call".into())
-    } else {
-        Ok(url)
-    }
-}
-
-fn root_url(text: &str, allow_plain_http: bool) -> Result<Url, String> {
-    let url = net::peer_url(text.trim(), allow_plain_http)?;
-    if url.query().is_some() || url.fragment().is_some() {
-        return Err("must have no query and no fragment".into());
-    }
-    if url.path().trim_end_matches('/').ends_with(crate::protocol::http::wire::REPORTING_API) {
-        return Err(format!(
-            "must end before {}, which the agent adds",
-            crate::protocol::http::wire::REPORTING_API
-        ));
-    }
-    Ok(url)
 }

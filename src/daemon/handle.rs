@@ -5,13 +5,11 @@ use tokio::sync::{mpsc, oneshot};
 use super::Snapshot;
 use crate::input::modem::ModemNews;
 use crate::model::Event;
-use crate::support::exchange::{Request, Response};
 
 const QUEUED_COMMANDS: usize = 16;
 
 pub(super) enum Command {
     Event(Event, oneshot::Sender<bool>),
-    Callback(Box<Request>, oneshot::Sender<Response>),
     ModemProblem(Option<String>),
     Snapshot(oneshot::Sender<Snapshot>),
     Flush(oneshot::Sender<()>),
@@ -49,10 +47,6 @@ impl Handle {
     /// Returns once the reports that waited in memory are on disk, if the disk works.
     pub(super) async fn flush(&self) -> Option<()> {
         self.ask(Command::Flush).await
-    }
-
-    pub(super) async fn callback(&self, request: Request) -> Option<Response> {
-        self.ask(|answer| Command::Callback(Box::new(request), answer)).await
     }
 
     async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {

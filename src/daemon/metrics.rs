@@ -7,7 +7,7 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::callbacks::{LIMITS, stopping};
+use super::http::callbacks::{LIMITS, stopping};
 use super::{Handle, Snapshot};
 use crate::agent::LinkState;
 use crate::support::exchange::{Request, Response};
@@ -40,7 +40,7 @@ impl Handler for Exporter {
     }
 }
 
-fn render(Snapshot { agent, .. }: &Snapshot) -> String {
+fn render(Snapshot { agent, sip, .. }: &Snapshot) -> String {
     let mut text = String::new();
     let mut family = |name: &str, help: &str, samples: &[(&str, f64)]| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -57,6 +57,16 @@ fn render(Snapshot { agent, .. }: &Snapshot) -> String {
     ];
     for (name, help, is_set) in flags {
         family(name, help, &[("", is_set.into())]);
+    }
+    if let Some(sip) = sip {
+        let authorised = sip.authorised.map(|is_set| ("", is_set.into()));
+        family("authorised", "Whether the server has accepted the token.", authorised.as_slice());
+        let left = sip.registration_expires_s.map(|seconds| ("", seconds as f64));
+        family(
+            "registration_expires_seconds",
+            "What is left of the registration.",
+            left.as_slice(),
+        );
     }
     let counts = [
         ("stored_reports", "Reports that wait to be asked for.", agent.stored),

@@ -1,21 +1,21 @@
 //! `lmc run`: the agent's core on tokio, with real sources, sockets and clocks.
 
-mod address;
-mod callbacks;
-mod client;
 mod config;
 pub(crate) mod control;
 mod driver;
+mod endpoint;
 mod handle;
+mod http;
 mod metrics;
 mod probe;
 mod routes;
+#[cfg(feature = "sip")]
+mod sip;
 mod snapshot;
 mod systemd;
 mod tls_clock;
 mod token;
 mod trigger_clock;
-mod uplink;
 
 use std::io;
 use std::net::SocketAddr;
@@ -23,14 +23,14 @@ use std::net::SocketAddr;
 pub(crate) use config::{Config, Files};
 pub(crate) use driver::Driver;
 #[cfg(feature = "tools")]
-pub(crate) use driver::Observer;
+pub(crate) use endpoint::Observer;
+pub(crate) use endpoint::Peer;
 pub(crate) use handle::Handle;
 pub(crate) use probe::{Finding, probe};
-pub(crate) use snapshot::Snapshot;
+pub(crate) use snapshot::{SipSnapshot, Snapshot};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tracing::info;
-pub(crate) use uplink::Uplink;
 
 use crate::agent::OpenError;
 use crate::input::modem;
@@ -52,8 +52,8 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     let stop = net::stop_signal()?;
     // A file size limit must fail a write, as a full disk does, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-    let Config { settings, uplink, gnss, modem, control_socket, metrics } = config;
-    let driver = Driver::start(settings, uplink).await?;
+    let Config { peer, gnss, modem, control_socket, metrics } = config;
+    let driver = Driver::start(peer).await?;
     let mut tasks = JoinSet::new();
     tasks.spawn(control::open(control_socket, driver.handle())?);
     if let Some(address) = metrics {

@@ -1,15 +1,12 @@
 //! The date by which certificates are judged. A device without a battery starts in 1970, or on the
 //! day when it was last switched off, and a new certificate is not valid yet by such a clock.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use rustls::pki_types::UnixTime;
 use rustls::time_provider::TimeProvider;
 
-use super::Uplink;
-use super::token::TokenConfig;
 use crate::model::Timestamp;
 use crate::support::system;
 
@@ -19,19 +16,6 @@ pub(super) struct TlsClock {
 }
 
 impl TlsClock {
-    /// Makes the TLS clients and the callback listener check certificates against a new clock.
-    pub fn install(uplink: &mut Uplink) -> Arc<Self> {
-        let tls_clock = Arc::<Self>::default();
-        uplink.tls.time_provider = tls_clock.clone();
-        if let TokenConfig::OAuth(oauth) = &mut uplink.token {
-            oauth.tls.time_provider = tls_clock.clone();
-        }
-        if let Some(tls) = uplink.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
-            Arc::make_mut(tls).time_provider = tls_clock.clone();
-        }
-        tls_clock
-    }
-
     pub fn note_fix(&self, time: Timestamp) {
         self.latest_fix_ms.store(time.millis(), Ordering::Relaxed);
     }

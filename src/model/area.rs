@@ -1,6 +1,6 @@
 //! The shapes of TS 23.032 that have an extent, and what lies inside them.
 
-use super::{Fix, Position};
+use super::{Edge, Fix, Position};
 
 /// Past this distance from a corner, a polygon's inside could not be told from its outside.
 const MAX_POLYGON_SPAN_M: f64 = 9_000_000.0;
@@ -28,6 +28,12 @@ pub(crate) enum Area {
         outer_m: f64,
         offset_deg: f64,
         included_deg: f64,
+    },
+    /// An entry must get `inner_m` past the edge of `shape`, and an exit `outer_m`.
+    Bordered {
+        shape: Box<Area>,
+        inner_m: f64,
+        outer_m: f64,
     },
 }
 
@@ -57,8 +63,26 @@ impl Area {
             Self::Arc { inner_m, outer_m, included_deg, .. } => {
                 outer_m > inner_m && *included_deg > 0.0
             }
+            Self::Bordered { shape, .. } => return shape.clone().checked().map(|_| self),
         };
         if has_extent { Ok(self) } else { Err("has no extent") }
+    }
+
+    /// Without widths the area stays as it is, and so keeps its side in the store.
+    pub fn with_border(self, inner_m: f64, outer_m: f64) -> Self {
+        match inner_m > 0.0 || outer_m > 0.0 {
+            true => Self::Bordered { shape: Box::new(self), inner_m, outer_m },
+            false => self,
+        }
+    }
+
+    /// How far past the edge a crossing must get.
+    pub fn border_m(&self, edge: Edge) -> f64 {
+        match (self, edge) {
+            (Self::Bordered { inner_m, .. }, Edge::Enter) => *inner_m,
+            (Self::Bordered { outer_m, .. }, Edge::Exit) => *outer_m,
+            _ => 0.0,
+        }
     }
 
     /// A fix without an altitude is judged by its position alone.
@@ -77,6 +101,7 @@ impl Area {
                 (*inner_m..=*outer_m).contains(&distance_m)
                     && (azimuth_deg - offset_deg).rem_euclid(360.0) <= *included_deg
             }
+            Self::Bordered { shape, .. } => shape.contains(fix),
         }
     }
 
@@ -113,6 +138,7 @@ impl Area {
                     .chain(to_ends.filter(|_| *included_deg < 360.0));
                 signed(to_edges.fold(f64::INFINITY, f64::min))
             }
+            Self::Bordered { shape, .. } => shape.depth_m(fix),
         }
     }
 
@@ -140,6 +166,9 @@ impl Area {
                 4,
                 vec![centre.lat(), centre.lon(), *inner_m, *outer_m, *offset_deg, *included_deg],
             ),
+            Self::Bordered { shape, inner_m, outer_m } => {
+                (5, vec![shape.fingerprint().into(), *inner_m, *outer_m])
+            }
         };
         let mut crc = flate2::Crc::new();
         crc.update(&[shape]);

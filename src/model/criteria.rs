@@ -19,6 +19,8 @@ pub(crate) struct Configuration {
     pub is_cancelled: bool,
     pub stores_nothing: bool,
     pub uploads_automatically: bool,
+    /// Its receipt starts the minimum interval, as a report does. The period runs on.
+    pub starts_minimum_interval: bool,
 }
 
 impl Configuration {
@@ -39,6 +41,7 @@ pub(crate) struct Profile {
 
 pub(crate) type Criteria = Vec<Trigger>;
 
+/// A server's trigger that takes several rules is several of these in a row, which share one `id`.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Trigger {
     pub id: Option<Arc<str>>,
@@ -55,12 +58,14 @@ pub(crate) enum Rule {
         normal: Adaptive,
         rrc_inactive: Adaptive,
     },
-    /// `index` is the area's place in its list, as the standard gives areas no id.
+    /// `index` is the area's place in its list, which names it if the trigger has no id.
     Area {
         edge: Edge,
         index: usize,
         area: Area,
     },
+    /// Any of the areas that the same criteria name.
+    AnyArea(Edge),
     AnyZone(ZoneKind),
     Zone(Edge, Zone),
     RatChange,
@@ -73,6 +78,18 @@ pub(crate) struct Adaptive {
     pub min_distance_m: f64,
     pub persistence: Duration,
     pub additional: Duration,
+}
+
+/// The values that a server may leave out.
+impl Default for Adaptive {
+    fn default() -> Self {
+        Self {
+            min_period: Duration::ZERO,
+            min_distance_m: f64::INFINITY,
+            persistence: Duration::ZERO,
+            additional: Duration::from_secs(1),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -113,7 +130,7 @@ impl Rule {
             Self::Periodic(_) => TriggerKind::Periodic,
             Self::Distance { .. } => TriggerKind::Distance,
             Self::Adaptive { .. } => TriggerKind::Adaptive,
-            Self::Area { edge, .. } => TriggerKind::Area(*edge),
+            Self::Area { edge, .. } | Self::AnyArea(edge) => TriggerKind::Area(*edge),
             Self::AnyZone(kind) => TriggerKind::AnyZone(*kind),
             Self::Zone(edge, zone) => TriggerKind::Zone(*edge, zone.kind()),
             Self::RatChange => TriggerKind::RatChange,
@@ -123,6 +140,11 @@ impl Rule {
 }
 
 impl Trigger {
+    /// Whether both are rules of one of the server's triggers, and not just given equal ids.
+    pub fn is_one_with(&self, other: &Self) -> bool {
+        self.id.as_ref().zip(other.id.as_ref()).is_some_and(|(a, b)| Arc::ptr_eq(a, b))
+    }
+
     /// The id that reports carry: the server's, or else one made of the trigger's kind.
     pub fn reported_id(&self) -> Arc<str> {
         match (&self.id, &self.rule) {

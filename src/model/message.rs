@@ -47,7 +47,7 @@ impl From<&Request> for ReplyTo {
     }
 }
 
-/// Stored reports, newest first.
+/// Stored reports, in the order of their transfer.
 #[derive(Debug, Clone)]
 pub(crate) struct Page {
     /// Shared, because the agent keeps a page until its verdict comes.

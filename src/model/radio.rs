@@ -98,7 +98,10 @@ impl FromStr for RatChange {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Zone {
     Cell(Cell),
+    /// A tracking area code, in whichever network.
     TrackingArea(u32),
+    /// A tracking area identity: the code in one network.
+    Tai(Plmn, u32),
     Plmn(Plmn),
     MbmsSa(u16),
     MbsfnArea(u8),
@@ -135,7 +138,7 @@ impl Zone {
     pub fn kind(self) -> ZoneKind {
         match self {
             Self::Cell(_) => ZoneKind::Cell,
-            Self::TrackingArea(_) => ZoneKind::TrackingArea,
+            Self::TrackingArea(_) | Self::Tai(..) => ZoneKind::TrackingArea,
             Self::Plmn(_) => ZoneKind::Plmn,
             Self::MbmsSa(_) => ZoneKind::MbmsSa,
             Self::MbsfnArea(_) => ZoneKind::MbsfnArea,
@@ -234,6 +237,14 @@ impl Radio {
             ZoneKind::MbsFsa => known.mbs_fsa?.map(Zone::MbsFsa),
         };
         Some(Vec::from_iter(zone))
+    }
+
+    /// `None` while the radio has not said.
+    pub fn is_in(&self, zone: Zone) -> Option<bool> {
+        match zone {
+            Zone::Tai(plmn, tac) => Some((self.known.plmn?, self.known.tac?) == (plmn, tac)),
+            _ => Some(self.zones(zone.kind())?.contains(&zone)),
+        }
     }
 
     /// Cells whose network is unknown have no global identity, and are left out.

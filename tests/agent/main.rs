@@ -16,6 +16,8 @@ mod privacy;
 mod probe;
 mod proxy;
 mod receivers;
+#[cfg(feature = "sip")]
+mod sip;
 mod sources;
 mod storage;
 mod syscalls;

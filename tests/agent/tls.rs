@@ -12,23 +12,23 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::*;
 
-const HERE: &str = "127.0.0.1";
-const FAR_FUTURE: i32 = 2126;
+pub(super) const HERE: &str = "127.0.0.1";
+pub(super) const FAR_FUTURE: i32 = 2126;
 
-struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub(super) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 /// A certificate and its key, as PEM.
-struct Papers(String, String);
+pub(super) struct Papers(String, String);
 
 impl Authority {
-    fn new(name: &str) -> Self {
+    pub(super) fn new(name: &str) -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(rcgen::DnType::CommonName, name);
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
-    fn issue(&self, name: &str, until_year: i32) -> Papers {
+    pub(super) fn issue(&self, name: &str, until_year: i32) -> Papers {
         let (key, mut params) =
             (KeyPair::generate().unwrap(), CertificateParams::new([name.into()]).unwrap());
         (params.not_before, params.not_after) =
@@ -43,7 +43,7 @@ impl Authority {
     }
 
     /// Puts `ca.pem`, `own.pem` and `own.key` in a device's folder.
-    fn equip(&self, device: &Device) {
+    pub(super) fn equip(&self, device: &Device) {
         let Papers(certificate, key) = self.issue(HERE, FAR_FUTURE);
         device.write("ca.pem", self.0.pem());
         device.write("own.pem", certificate);
@@ -74,6 +74,10 @@ impl Papers {
 
     /// A server that shows these, and demands a certificate from the authority of `clients`.
     fn serve(&self, clients: Option<&Authority>) -> Mock {
+        Mock::with_tls(every_fix(), Some(self.server(clients)))
+    }
+
+    pub(super) fn server(&self, clients: Option<&Authority>) -> Arc<ServerConfig> {
         let verifier = clients.map_or_else(WebPkiClientVerifier::no_client_auth, |authority| {
             WebPkiClientVerifier::builder_with_provider(authority.roots(), crypto())
                 .build()
@@ -84,10 +88,7 @@ impl Papers {
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_client_cert_verifier(verifier);
-        Mock::with_tls(
-            every_fix(),
-            Some(builder.with_single_cert(self.chain(), self.key()).unwrap().into()),
-        )
+        builder.with_single_cert(self.chain(), self.key()).unwrap().into()
     }
 }
 

@@ -179,6 +179,13 @@ impl Alerts {
         }
     }
 
+    /// Waits no longer for the tries in flight, which may still be acknowledged.
+    #[cfg(feature = "sip")]
+    pub fn hurry(&mut self, now: Duration) {
+        self.in_flight.clear();
+        self.unacknowledged.iter_mut().for_each(|alert| alert.due_at = alert.due_at.min(now));
+    }
+
     pub fn end_head_start(&mut self, now: Duration) {
         for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == 0) {
             alert.due_at = now;

@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use tracing::info;
-
 use crate::agent::job::{Job, JobName, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::Verdict;
-use crate::support::words::count;
 
 pub(super) const STATUS: JobName =
     JobName { activity: "sending the status", problem: "the status cannot be sent" };
@@ -25,6 +22,15 @@ enum FirstFix {
     Seen,
 }
 
+/// Whether the current location has to be sent alone. A later variant is more pressing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Location {
+    NotDue,
+    Due,
+    /// A late alert is the last position that the server has heard.
+    DueAfterAlert,
+}
+
 pub(super) struct Announcer {
     /// Due while the server does not know of all stored reports.
     status: Job,
@@ -32,9 +38,7 @@ pub(super) struct Announcer {
     refused_on_return: Option<Verdict>,
     /// How many reports had been made when a request overtook the acknowledgement of the status.
     requested_early_at: Option<u64>,
-    is_location_due: bool,
-    /// Whether a late alert is the last position that the server has heard.
-    follows_alert: bool,
+    location: Location,
     first_fix: FirstFix,
 }
 
@@ -44,8 +48,7 @@ impl Announcer {
             status: Job::new(STATUS, retry_max),
             refused_on_return: None,
             requested_early_at: None,
-            is_location_due: false,
-            follows_alert: false,
+            location: Location::NotDue,
             first_fix: FirstFix::Awaited { until: now + FIRST_FIX_WAIT },
         }
     }
@@ -59,11 +62,11 @@ impl Announcer {
     }
 
     pub fn is_location_due(&self) -> bool {
-        self.is_location_due
+        self.location != Location::NotDue
     }
 
     pub fn follows_alert(&self) -> bool {
-        self.follows_alert
+        self.location == Location::DueAfterAlert
     }
 
     pub fn first_fix_awaited_until(&self) -> Duration {
@@ -76,14 +79,17 @@ impl Announcer {
     }
 
     pub fn note_fix(&mut self) {
-        self.is_location_due |= self.first_fix == FirstFix::Owed;
+        if self.first_fix == FirstFix::Owed {
+            self.set_location_due(true);
+        }
         self.first_fix = FirstFix::Seen;
     }
 
     /// `has_location` says that the current location went with it.
     pub fn note_late_alert(&mut self, has_location: bool) {
-        self.is_location_due |= !has_location;
-        self.follows_alert |= !has_location;
+        if !has_location {
+            self.location = Location::DueAfterAlert;
+        }
         if self.first_fix != FirstFix::Seen {
             self.first_fix = FirstFix::Owed;
         }
@@ -104,8 +110,7 @@ impl Announcer {
     }
 
     pub fn set_location_due(&mut self, is_due: bool) {
-        self.is_location_due = is_due;
-        self.follows_alert &= is_due;
+        self.location = if is_due { self.location.max(Location::Due) } else { Location::NotDue };
     }
 
     pub fn status_sent(&mut self) {
@@ -114,7 +119,6 @@ impl Announcer {
 
     /// `stored` is how many reports it named.
     pub fn status_acknowledged(&mut self, now: Duration, spool: &Spool, stored: u64) {
-        info!("told the server of {}", count(stored, "stored report"));
         self.status.succeed();
         // Reports stored while the status was on its way are left behind by a server that heard of
         // none, or that has asked already.

@@ -263,7 +263,7 @@ impl Link {
         self.answered > Some(departure.at)
     }
 
-    pub(super) fn note_round_trip(&mut self, took: Duration) {
+    pub(in crate::agent) fn note_round_trip(&mut self, took: Duration) {
         let known = self.round_trip.filter(|_| self.is_on());
         self.round_trip = Some(known.map_or(took, |known| known.min(took)));
     }

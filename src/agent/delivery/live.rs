@@ -20,12 +20,15 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 struct Waiting {
     id: ReportId,
     reply_to: Option<Box<ReplyTo>>,
+    /// Whether a requester waits for this very report.
+    is_awaited: bool,
     since: Duration,
 }
 
 pub(super) struct SentReport {
     pub recorded: Recorded,
     pub reply_to: Option<ReplyTo>,
+    is_awaited: bool,
     since: Duration,
 }
 
@@ -50,8 +53,15 @@ pub(super) struct Live {
 }
 
 impl Live {
-    pub fn push(&mut self, now: Duration, id: ReportId, reply_to: Option<ReplyTo>) {
-        self.waiting.push_back(Waiting { id, reply_to: reply_to.map(Box::new), since: now });
+    pub fn push(
+        &mut self,
+        now: Duration,
+        id: ReportId,
+        reply_to: Option<ReplyTo>,
+        is_awaited: bool,
+    ) {
+        let reply_to = reply_to.map(Box::new);
+        self.waiting.push_back(Waiting { id, reply_to, is_awaited, since: now });
     }
 
     pub fn clear(&mut self) {
@@ -80,15 +90,27 @@ impl Live {
     pub fn deadline(&self, room: Room) -> Option<Duration> {
         let oldest = self.waiting.front()?;
         let is_due = room == Room::Free || self.waiting.len() > MAX_WAITING;
-        Some(if is_due { Duration::ZERO } else { oldest.since + MAX_WAIT })
+        let can_only_wait = oldest.is_awaited && room == Room::Full;
+        if is_due {
+            Some(Duration::ZERO)
+        } else {
+            (!can_only_wait).then(|| oldest.since + MAX_WAIT)
+        }
     }
 
-    /// Reports go in order. Once the oldest has waited too long, only the newest is still live.
+    /// Reports go in order. Once the oldest has waited too long, only the newest is still live,
+    /// and any that a requester waits for.
     pub fn poll(&mut self, now: Duration, spool: &mut Spool, room: Room) -> Option<SentReport> {
         let is_overdue = |waiting: &Waiting| now >= waiting.since + MAX_WAIT;
-        let is_behind =
-            self.waiting.len() > MAX_WAITING || self.waiting.front().is_some_and(is_overdue);
-        let next = if is_behind {
+        let is_full = self.waiting.len() > MAX_WAITING;
+        let is_behind = is_full || self.waiting.front().is_some_and(is_overdue);
+        let next = if is_behind
+            && !is_full
+            && let Some(before) = self.waiting.iter().position(|waiting| waiting.is_awaited)
+        {
+            self.shed(now, spool, before);
+            self.waiting.pop_front_if(|_| room != Room::Full)
+        } else if is_behind {
             let newest = self.waiting.pop_back_if(|_| room != Room::Full);
             let can_wait = newest.is_none() && !self.waiting.back().is_some_and(is_overdue);
             self.shed(now, spool, self.waiting.len() - usize::from(can_wait));
@@ -96,9 +118,14 @@ impl Live {
         } else {
             self.waiting.pop_front_if(|_| room == Room::Free)
         };
-        let Waiting { id, reply_to, since } = next?;
+        let Waiting { id, reply_to, is_awaited, since } = next?;
         let recorded = spool.live(id)?.clone();
-        Some(SentReport { recorded, reply_to: reply_to.map(|reply_to| *reply_to), since })
+        Some(SentReport {
+            recorded,
+            reply_to: reply_to.map(|reply_to| *reply_to),
+            is_awaited,
+            since,
+        })
     }
 
     pub fn acknowledged(&mut self, now: Duration, spool: &mut Spool, sent: SentReport) {
@@ -112,13 +139,13 @@ impl Live {
         &mut self,
         now: Duration,
         spool: &mut Spool,
-        SentReport { recorded, reply_to, since }: SentReport,
+        SentReport { recorded, reply_to, is_awaited, since }: SentReport,
         verdict: &Verdict,
         is_link_proven: bool,
     ) -> LinkEvidence {
         let Some(cause) = verdict.cause() else {
             let reply_to = reply_to.map(Box::new);
-            self.waiting.push_front(Waiting { id: recorded.id, reply_to, since });
+            self.waiting.push_front(Waiting { id: recorded.id, reply_to, is_awaited, since });
             return LinkEvidence::Works;
         };
         let is_about_this_report = match verdict {

@@ -1,43 +1,29 @@
-//! Which message goes out next, and what the verdict on it means for the link.
+//! Which message goes out next. `verdicts` has what becomes of it.
 
 mod alerts;
 mod announcer;
 mod in_flight;
 mod link;
 mod live;
+mod verdicts;
 
 use std::time::Duration;
 
-use alerts::{Alerts, Conditions, Form, Try};
-use announcer::{Announcer, STATUS};
+use alerts::{Alerts, Conditions, Form};
+use announcer::Announcer;
 pub(crate) use in_flight::{Departure, Lane, MessageId};
 use in_flight::{InFlight, Sent};
 pub(crate) use link::Link;
 use live::{Live, Room};
+pub(crate) use verdicts::Registration;
 
 use super::history::History;
-use super::job::{Job, LinkEvidence};
 use super::settings::Settings;
 use super::spool::{Spool, Unreadable};
-use crate::model::{
-    Cancelled, Configuration, HistoryFilter, Page, Recorded, Refusal, RefusalKind, ReplyTo,
-    ReportId, Verdict,
-};
+use crate::model::{Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, ReportId};
 
 /// Lets a burst pass before the server is told that it left history behind.
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(5);
-
-/// What the server made of the adapter's registration.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Registration {
-    /// It did not know the device before. `took` is the exchange's round trip.
-    New {
-        took: Duration,
-    },
-    Renewed,
-    /// It has forgotten the device, and the adapter registers anew.
-    Forgotten,
-}
 
 /// What to send. The core adds the current location to all but a report.
 pub(super) enum Content {
@@ -63,7 +49,7 @@ impl Delivery {
         alerts.set_held(now, spool, is_cancelled);
         Self {
             link: Link::new(settings.retry_max, settings.seeds.jitter),
-            history: History::new(settings.capabilities, settings.retry_max),
+            history: History::new(settings.capabilities.handover, settings.retry_max),
             alerts,
             live: Live::default(),
             announcer: Announcer::new(now, settings.retry_max),
@@ -109,8 +95,20 @@ impl Delivery {
         self.link.retry_now(now);
     }
 
-    pub fn send_live(&mut self, now: Duration, id: ReportId, reply_to: Option<ReplyTo>) {
-        self.live.push(now, id, reply_to);
+    #[cfg(feature = "sip")]
+    pub fn hurry_alerts(&mut self, now: Duration) {
+        self.alerts.hurry(now);
+    }
+
+    /// `is_awaited` says that a requester has no other way to get this location.
+    pub fn send_live(
+        &mut self,
+        now: Duration,
+        id: ReportId,
+        reply_to: Option<ReplyTo>,
+        is_awaited: bool,
+    ) {
+        self.live.push(now, id, reply_to, is_awaited);
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -141,60 +139,6 @@ impl Delivery {
             .or_else(|| self.poll_page(now, spool))?;
         let lane = sent.lane();
         Some((self.in_flight.insert(sent, self.link.departure(now)), lane, content))
-    }
-
-    pub fn handle_verdict(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        id: MessageId,
-        verdict: &Verdict,
-    ) {
-        let Some((sent, departure)) = self.in_flight.remove(id) else { return };
-        match sent {
-            Sent::Alert(sent) => self.alert_ended(now, spool, sent, departure, verdict),
-            // However late it comes, an acknowledgement is one.
-            sent if *verdict == Verdict::Accepted => self.acknowledged(now, spool, sent, departure),
-            sent => self.failed(now, spool, sent, departure, verdict),
-        }
-    }
-
-    pub fn handle_registration(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        registration: Registration,
-    ) {
-        if let Registration::New { took } = registration {
-            self.note_round_trip(took);
-        }
-        let has_stored = spool.counts().offered > 0;
-        match registration {
-            Registration::Forgotten => self.link.repeat_step(now),
-            _ if self.link.is_starting() && !has_stored => self.come_on(now, spool),
-            // The server could not ask for what the last status announced.
-            Registration::New { .. } if self.link.is_on() && has_stored => {
-                self.announcer.schedule_status(now)
-            }
-            _ => self.link.next_step(now, None),
-        }
-    }
-
-    /// Takes the failure of one of the adapter's own jobs, such as registering.
-    pub fn handle_job_failure(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        job: &mut Job,
-        departure: Departure,
-        verdict: &Verdict,
-    ) {
-        if self.link.is_on() {
-            let evidence = job.fail(now, verdict, self.link.has_answered_since(departure));
-            self.weigh(now, spool, evidence);
-        } else if self.return_step_failed(now, spool, job.activity(), verdict) {
-            job.note_refusal(now, verdict);
-        }
     }
 
     /// Replaces the running transfer, and gives the first page for the answer.
@@ -363,156 +307,9 @@ impl Delivery {
         Some((Content::Page(sent.page.clone(), reply_to), Sent::Page(sent)))
     }
 
-    fn acknowledged(&mut self, now: Duration, spool: &mut Spool, sent: Sent, departure: Departure) {
-        let took = now.saturating_sub(departure.at);
-        if sent.lane() != Lane::Page {
-            self.note_round_trip(took);
-        }
-        match sent {
-            Sent::Live(sent) => {
-                self.link.report_acknowledged();
-                self.live.acknowledged(now, spool, *sent);
-            }
-            Sent::Page(sent) => {
-                self.link.report_acknowledged();
-                let on_wire = took.saturating_sub(self.link.round_trip().unwrap_or_default());
-                let reports = self.history.page_acknowledged(now, sent, on_wire);
-                self.alerts.forget(&reports);
-                spool.acknowledge(now, reports);
-            }
-            _ if !self.link.is_current(departure) => {}
-            Sent::Status { stored } => {
-                self.announcer.status_acknowledged(now, spool, stored);
-                self.history.consider_upload();
-                self.come_on(now, spool);
-            }
-            Sent::Location if !self.link.is_on() => {
-                self.announcer.returned_without_status(now);
-                self.history.consider_upload();
-                self.come_on(now, spool);
-            }
-            Sent::Location | Sent::Alert(_) => {}
-        }
-    }
-
-    fn failed(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        sent: Sent,
-        departure: Departure,
-        verdict: &Verdict,
-    ) {
-        // A live report may time out first because of this very page, so a late failure counts too.
-        if let (Sent::Page(sent), Verdict::Unreachable(_)) = (&sent, verdict) {
-            self.history.page_unanswered(sent.page.reports.len());
-        }
-        if !self.link.is_current(departure) {
-            return;
-        }
-        let (is_on, is_proven) = (self.link.is_on(), self.link.has_answered_since(departure));
-        let evidence = match (sent, verdict) {
-            (Sent::Live(sent), _) => self.live.failed(now, spool, *sent, verdict, is_proven),
-            (Sent::Page(sent), _) => self.history.page_failed(now, spool, sent, verdict, is_proven),
-            (Sent::Status { .. }, _) if is_on => {
-                self.announcer.status_failed(now, verdict, is_proven)
-            }
-            (Sent::Status { .. }, _) => {
-                if self.return_step_failed(now, spool, STATUS.activity, verdict) {
-                    self.announcer.status_refused_on_return(verdict);
-                }
-                return;
-            }
-            (_, Verdict::SendAgain) => {
-                self.link.repeat_step(now);
-                return self.announcer.set_location_due(true);
-            }
-            _ => LinkEvidence::lost("sending the current location", verdict),
-        };
-        self.announce_new_history(now);
-        self.weigh(now, spool, evidence);
-    }
-
-    fn alert_ended(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        sent: Try,
-        departure: Departure,
-        verdict: &Verdict,
-    ) {
-        match verdict {
-            Verdict::Accepted => {
-                self.link.report_acknowledged();
-                self.link.server_contact(now);
-                if sent.form != Form::Fresh {
-                    self.announcer.note_late_alert(sent.form == Form::LateInPage);
-                }
-                return self.alerts.acknowledged(now, spool, sent);
-            }
-            // The try to return begins with the registration that the alert needs.
-            Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) => {
-                self.link.retry_now(now);
-            }
-            _ => {}
-        }
-        let evidence =
-            self.alerts.failed(now, &sent, verdict, self.link.has_answered_since(departure));
-        if self.link.is_on() && self.link.is_current(departure) {
-            self.weigh(now, spool, evidence);
-        }
-    }
-
-    /// A server that refuses one step of a return may still take live reports, so the next step is
-    /// tried. Says whether that is what happened.
-    fn return_step_failed(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        activity: &str,
-        verdict: &Verdict,
-    ) -> bool {
-        match verdict {
-            Verdict::Refused(_) | Verdict::Disconnected => {
-                self.link.next_step(now, verdict.retry_after());
-                return true;
-            }
-            Verdict::Unreachable(_) => {
-                self.weigh(now, spool, LinkEvidence::lost(activity, verdict))
-            }
-            Verdict::SendAgain | Verdict::Accepted => self.link.repeat_step(now),
-        }
-        false
-    }
-
-    fn weigh(&mut self, now: Duration, spool: &mut Spool, evidence: LinkEvidence) {
-        match evidence {
-            LinkEvidence::Works => {}
-            LinkEvidence::Unclear => self.announcer.set_location_due(true),
-            LinkEvidence::Lost { reason, retry_after } => {
-                self.lose_link(now, spool, reason, retry_after)
-            }
-        }
-    }
-
     fn announce_new_history(&mut self, now: Duration) {
         if self.live.take_new_history() {
             self.announcer.schedule_status(now + ANNOUNCE_AFTER);
-        }
-    }
-
-    fn note_round_trip(&mut self, took: Duration) {
-        if !self.link.is_on() {
-            self.history.note_new_link(took);
-        }
-        self.link.note_round_trip(took);
-    }
-
-    fn come_on(&mut self, now: Duration, spool: &mut Spool) {
-        if !self.link.is_on() {
-            self.link.come_on(now);
-            self.alerts.restore(now, spool);
-            self.alerts.end_head_start(now);
         }
     }
 

@@ -12,8 +12,9 @@ use tracing::{info, warn};
 use transfer::{AfterRejection, Transfer};
 
 use super::job::{Job, JobName, LinkEvidence};
-use super::settings::Capabilities;
+use super::settings::Handover;
 use super::spool::{Spool, Unreadable};
+use super::store::Selection;
 use crate::model::{Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, Verdict};
 use crate::support::words::count;
 
@@ -24,7 +25,7 @@ pub(super) struct History {
     transfer: Option<Transfer>,
     job: Job,
     page_size: PageSize,
-    has_pages: bool,
+    handover: Handover,
     /// Whether to start an automatic upload, if the configuration has them.
     is_upload_due: bool,
     transfers_begun: u64,
@@ -47,12 +48,13 @@ pub(super) struct Progress<'a> {
 }
 
 impl History {
-    pub fn new(capabilities: Capabilities, retry_max: Duration) -> Self {
+    pub fn new(handover: Handover, retry_max: Duration) -> Self {
+        let most = if let Handover::Pages(most) = handover { most } else { 1 };
         Self {
             transfer: None,
             job: Job::new(PAGE, retry_max),
-            page_size: PageSize::new(capabilities.reports_per_message),
-            has_pages: capabilities.history,
+            page_size: PageSize::new(most),
+            handover,
             is_upload_due: false,
             transfers_begun: 0,
             delivered: 0,
@@ -87,7 +89,11 @@ impl History {
 
     /// How many reports a page may hold that is not part of a transfer. Zero if there are no pages.
     pub fn first_page_reports(&self) -> usize {
-        if self.has_pages { self.page_size.reports().min(FIRST_PAGE_REPORTS) } else { 0 }
+        if self.has_pages() { self.page_size.reports().min(FIRST_PAGE_REPORTS) } else { 0 }
+    }
+
+    pub fn has_pages(&self) -> bool {
+        matches!(self.handover, Handover::Pages(_))
     }
 
     /// Replaces the running transfer, and gives its first page.
@@ -118,15 +124,19 @@ impl History {
         spool: &mut Spool,
         configuration: &Configuration,
     ) {
+        let is_wanted = configuration.uploads_automatically && !spool.session().is_upload_suspended;
+        let pace = match self.handover {
+            Handover::Pages(_) => is_wanted.then_some(Duration::ZERO),
+            Handover::Replay(pace) => Some(pace),
+            Handover::None => None,
+        };
         if std::mem::take(&mut self.is_upload_due)
-            && self.has_pages
-            && configuration.uploads_automatically
-            && !spool.session().is_upload_suspended
+            && let Some(pace) = pace
             && !self.is_progressing()
             && self.transfer.as_ref().is_none_or(|transfer| transfer.reply_to.is_none())
         {
             // A store that cannot be read is a problem already, and the next return tries again.
-            let _ = self.begin(now, spool, HistoryFilter::default(), Duration::ZERO, None);
+            let _ = self.begin(now, spool, HistoryFilter::default(), pace, None);
         }
     }
 
@@ -265,7 +275,8 @@ impl History {
         pace: Duration,
         reply_to: Option<ReplyTo>,
     ) -> Result<Page, Unreadable> {
-        let selection = spool.select(now, filter)?;
+        let is_oldest_first = matches!(self.handover, Handover::Replay(_));
+        let selection = Selection { is_oldest_first, ..spool.select(now, filter)? };
         self.transfers_begun += 1;
         let why = if reply_to.is_some() { "on request" } else { "unasked" };
         let mut transfer = Transfer::new(self.transfers_begun, selection, reply_to, pace);

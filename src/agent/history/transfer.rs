@@ -29,14 +29,14 @@ pub(super) struct Transfer {
     rest: Rest,
 }
 
-/// The server rejected the newest report on its own. It is set aside only if the server takes
+/// The server rejected the first report on its own. It is set aside only if the server takes
 /// another, and then rejects this one again: a server that rejects everything must cost nothing.
-/// Each number is how many reports, from the newest, may be at fault.
+/// Each number is how many reports, from the first, may be at fault.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Isolation {
     /// Skip them, and see whether the server takes the next.
     Probing(usize),
-    /// It took that no more than the others. Try the newest again, after a wait.
+    /// It took that no more than the others. Try the first again, after a wait.
     Retrying(usize),
     /// It took the probe, so each of them that it still rejects is at fault itself.
     Confirming(usize),

@@ -83,7 +83,10 @@ impl Reporting {
         &self.situation
     }
 
-    pub fn configure(&mut self, configuration: Configuration) {
+    pub fn configure(&mut self, now: Now, configuration: Configuration) {
+        if configuration.starts_minimum_interval {
+            self.triggers.start_minimum_interval(now.trigger_time);
+        }
         self.triggers.reconfigure(&configuration, self.situation.fix());
         (self.configuration, self.origin) = (configuration, Origin::Server);
     }
@@ -183,7 +186,9 @@ impl Reporting {
     /// The ids of the triggers in force.
     pub fn trigger_ids(&self, mode: Mode) -> Vec<String> {
         let in_force = in_force(&self.configuration, &self.situation, mode);
-        in_force.triggers().map(|(_, trigger)| trigger.reported_id().to_string()).collect()
+        let mut triggers: Vec<_> = in_force.triggers().map(|(_, trigger)| trigger).collect();
+        triggers.dedup_by(|a, b| a.is_one_with(b));
+        triggers.iter().map(|trigger| trigger.reported_id().to_string()).collect()
     }
 
     fn after_input(

@@ -1,11 +1,10 @@
 //! History as the server sees it: what is on disk together with what is on its way there.
 
-use std::cmp::Ordering;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::{Place, Spool};
-use crate::agent::store::{Counts, Mark, Selection, Store};
+use crate::agent::store::{Counts, Mark, Selection};
 use crate::model::{Backlog, Emergency, HistoryFilter, Recorded, TriggerFilter, TriggerKind};
 
 /// The store cannot be read just now.
@@ -54,7 +53,7 @@ impl Spool {
         Ok(selection)
     }
 
-    /// Up to `take` of the selected reports, newest first, after the first `skip`.
+    /// Up to `take` of the selected reports, in their order, after the first `skip`.
     pub fn page(
         &mut self,
         now: Duration,
@@ -63,15 +62,14 @@ impl Spool {
         take: usize,
     ) -> Result<Vec<Recorded>, Unreadable> {
         let mut in_memory: Vec<_> = self.selected_in_memory(selection).cloned().collect();
-        in_memory.sort_by(|a, b| Store::order(self.disk.store(), b, a));
+        in_memory.sort_by(|a, b| selection.order(self.disk.store(), a, b));
         let merged = self.disk.read(now, &mut self.persisted, |store| {
             let mut window = Window { skip, take, reports: Vec::new() };
             let mut in_memory = in_memory.iter().peekable();
             store.scan(selection, |stored| {
-                let is_newer = |unsaved: &&Recorded| {
-                    Store::order(Some(store), unsaved, &stored) == Ordering::Greater
-                };
-                while let Some(unsaved) = in_memory.next_if(is_newer) {
+                let is_before =
+                    |unsaved: &&Recorded| selection.order(Some(store), unsaved, &stored).is_lt();
+                while let Some(unsaved) = in_memory.next_if(is_before) {
                     window.offer(unsaved.clone())?;
                 }
                 window.offer(stored)
@@ -104,6 +102,7 @@ impl Spool {
             next: self.next_id,
             live: live.collect(),
             oldest: None,
+            is_oldest_first: false,
             done: None,
         }
     }

@@ -55,7 +55,8 @@ pub(crate) struct Selection {
     /// The counters of the reports that were live at that moment.
     pub live: BTreeSet<u64>,
     pub oldest: Option<Mark>,
-    /// This report and all newer ones are done with.
+    pub is_oldest_first: bool,
+    /// This report and all that come before it are done with.
     pub done: Option<Mark>,
 }
 
@@ -82,10 +83,18 @@ impl Selection {
         );
         let below_oldest =
             self.oldest.map(|mark| rank(store, mark)).map(|r| Rank { counter: r.counter - 1, ..r });
-        (
-            below_oldest.map_or(low, |r| r.max(low)),
-            self.done.map_or(high, |mark| rank(store, mark).min(high)),
-        )
+        let low = below_oldest.map_or(low, |r| r.max(low));
+        match self.done.map(|mark| rank(store, mark)) {
+            Some(done) if self.is_oldest_first => (done.max(low), high),
+            Some(done) => (low, done.min(high)),
+            None => (low, high),
+        }
+    }
+
+    /// The report that comes first is the lesser. Without a store, all reports are of one run.
+    pub fn order(&self, store: Option<&Store>, a: &Recorded, b: &Recorded) -> Ordering {
+        let by_age = rank(store, a.into()).cmp(&rank(store, b.into()));
+        if self.is_oldest_first { by_age } else { by_age.reverse() }
     }
 }
 
@@ -119,16 +128,15 @@ pub(crate) struct Exported {
 }
 
 impl Store {
-    /// Shows `visit` the selected reports, newest first, until it has had enough.
+    /// Shows `visit` the selected reports, in their order, until it has had enough.
     pub fn scan(
         &self,
         selection: &Selection,
         mut visit: impl FnMut(Recorded) -> ControlFlow<()>,
     ) -> Result<()> {
         let (streams, bounds) = (self.streams(selection), selection.bounds(Some(self)));
-        self.merge(&streams, &self.query(selection), bounds, NEWEST_FIRST, |recorded, _| {
-            visit(recorded)
-        })
+        let order = if selection.is_oldest_first { OLDEST_FIRST } else { NEWEST_FIRST };
+        self.merge(&streams, &self.query(selection), bounds, order, |recorded, _| visit(recorded))
     }
 
     /// Every report of every owner, oldest first, as of one moment.
@@ -171,11 +179,6 @@ impl Store {
             }
         }
         Ok(count)
-    }
-
-    /// The newer report is the greater. Without a store, all reports are of one run.
-    pub fn order(store: Option<&Self>, a: &Recorded, b: &Recorded) -> Ordering {
-        rank(store, a.into()).cmp(&rank(store, b.into()))
     }
 
     fn streams(&self, selection: &Selection) -> Vec<&Stream> {

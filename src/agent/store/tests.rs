@@ -67,6 +67,7 @@ fn selection(filter: HistoryFilter) -> Selection {
         next: ReportId { prefix: 0, counter: 1 },
         live: [].into(),
         oldest: None,
+        is_oldest_first: false,
         done: None,
     }
 }

@@ -136,19 +136,36 @@ impl Watch {
         if self.clearance_m > margin_m {
             return &[];
         }
-        // How far the fix is on the other side.
-        let across_m = if is_inside { -self.area.depth_m(fix) } else { self.area.depth_m(fix) };
+        let across_m = self.across_m(fix, is_inside);
         self.clearance_m = -across_m;
         self.note_stay(across_m, margin_m, step.map(|step| step.duration).unwrap_or_default());
         if self.clear_stay >= Some(CLEAR_STAY) || self.unclear_stay >= longest_stay {
-            *self = Self {
-                crossed_at: Some(fix.position),
-                ..Self::new(self.area.clone(), Some(!is_inside))
-            };
-            return if is_inside { &[Edge::Exit] } else { &[Edge::Enter] };
+            return self.cross(fix, is_inside);
         }
-        let has_passed = !is_inside && self.follow_pass(fix, step, across_m, margin_m);
-        if has_passed { &[Edge::Enter, Edge::Exit] } else { &[] }
+        if is_inside || !self.follow_pass(fix, step, across_m, margin_m) {
+            return &[];
+        }
+        // A pass that has not yet cleared the outer border is an entry so far.
+        match self.across_m(fix, true) >= 0.0 {
+            true => &[Edge::Enter, Edge::Exit],
+            false => self.cross(fix, false),
+        }
+    }
+
+    /// How far the fix is on the other side, beyond the border there.
+    fn across_m(&self, fix: &Fix, is_inside: bool) -> f64 {
+        match is_inside {
+            true => -self.area.depth_m(fix) - self.area.border_m(Edge::Exit),
+            false => self.area.depth_m(fix) - self.area.border_m(Edge::Enter),
+        }
+    }
+
+    fn cross(&mut self, fix: &Fix, was_inside: bool) -> &'static [Edge] {
+        *self = Self {
+            crossed_at: Some(fix.position),
+            ..Self::new(self.area.clone(), Some(!was_inside))
+        };
+        if was_inside { &[Edge::Exit] } else { &[Edge::Enter] }
     }
 
     fn note_stay(&mut self, across_m: f64, margin_m: f64, step: Duration) {
@@ -172,7 +189,7 @@ impl Watch {
         // The edge is at least `-depth_m` back from a fix that is outside.
         while along_m < step.length_m + depth_m.min(0.0) {
             let position = step.from.position.travel(step.azimuth_deg, along_m);
-            let here_m = self.area.depth_m(&Fix { position, ..*fix });
+            let here_m = self.across_m(&Fix { position, ..*fix }, false);
             let safe_m = if here_m > 0.0 { here_m / 4.0 } else { -here_m };
             let stride_m =
                 safe_m.max(1.0).max(step.length_m / MAX_SAMPLES).min(step.length_m - along_m);

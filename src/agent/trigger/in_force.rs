@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{Adaptive, Configuration, Rule, Trigger};
+use crate::model::{Adaptive, Area, Configuration, Rule, Trigger};
 
 /// The part of the configuration that a trigger comes from.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -49,6 +49,11 @@ impl<'a> InForce<'a> {
     pub fn triggers(&self) -> impl Iterator<Item = (Scope, &'a Trigger)> {
         let off_network = self.off_network.iter().map(|trigger| (Scope::OffNetwork, trigger));
         off_network.chain(self.on_network.iter().map(|trigger| (Scope::OnNetwork, trigger)))
+    }
+
+    pub(super) fn names_area(&self, scope: Scope, area: &Area) -> bool {
+        let criteria = if scope == Scope::OnNetwork { self.on_network } else { self.off_network };
+        criteria.iter().any(|it| matches!(&it.rule, Rule::Area { area: a, .. } if a == area))
     }
 
     pub(super) fn minimum_interval(&self, scope: Scope) -> Duration {

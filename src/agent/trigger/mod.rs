@@ -36,6 +36,8 @@ pub(crate) struct Firing {
 pub(crate) struct Triggers {
     started_at: Duration,
     last_report_at: Option<Duration>,
+    /// When a configuration last started the minimum interval.
+    interval_started_at: Option<Duration>,
     /// Where the last report was made.
     origin: Option<Position>,
     /// From the origin to the latest fix, less drift: infinite without an origin, `None` without a fix.
@@ -60,14 +62,21 @@ impl Triggers {
         }
     }
 
+    /// Holds reports back as a report would, but restarts neither period nor distance.
+    pub fn start_minimum_interval(&mut self, now: Duration) {
+        self.interval_started_at = Some(now);
+    }
+
     pub fn note_fix(&mut self, now: Duration, in_force: &InForce, fix: &Fix) {
         self.odometer.note_fix(fix);
         let distance_m =
             self.origin.map_or(f64::INFINITY, |origin| origin.distance_m(fix.position));
         self.moved_m = Some(self.odometer.travel_in(distance_m));
         for (edge, area) in self.areas.crossings(now, fix) {
-            self.hold(in_force, |rule| {
-                matches!(rule, Rule::Area { edge: e, area: a, .. } if *e == edge && *a == area)
+            self.hold(in_force, |scope, rule| match rule {
+                Rule::Area { edge: e, area: a, .. } => *e == edge && *a == area,
+                Rule::AnyArea(e) => *e == edge && in_force.names_area(scope, &area),
+                _ => false,
             });
         }
         self.check_persistence(now, in_force);
@@ -80,14 +89,14 @@ impl Triggers {
         after: &Radio,
         rat_change: Option<RatChange>,
     ) {
-        self.hold(in_force, |rule| zones::fires(rule, before, after));
-        if rat_change.is_some() && self.hold(in_force, |rule| *rule == Rule::RatChange) {
+        self.hold(in_force, |_, rule| zones::fires(rule, before, after));
+        if rat_change.is_some() && self.hold(in_force, |_, rule| *rule == Rule::RatChange) {
             self.held_rat_change = rat_change;
         }
     }
 
     pub fn note_signal(&mut self, in_force: &InForce, signal: Signal) {
-        self.hold(in_force, |rule| *rule == Rule::Signal(signal));
+        self.hold(in_force, |_, rule| *rule == Rule::Signal(signal));
     }
 
     /// Any triggered or on-demand report restarts the period and the distance.
@@ -141,11 +150,9 @@ impl Triggers {
         let timed = in_force
             .triggers()
             .filter_map(|(scope, trigger)| Some((scope, self.due_at(scope, trigger, in_force)?)));
-        held.chain(timed).map(|(scope, due)| {
-            (
-                due,
-                self.last_report_at.map_or(AT_ONCE, |last| last + in_force.minimum_interval(scope)),
-            )
+        let interval_from = self.last_report_at.max(self.interval_started_at);
+        held.chain(timed).map(move |(scope, due)| {
+            (due, interval_from.map_or(AT_ONCE, |from| from + in_force.minimum_interval(scope)))
         })
     }
 
@@ -174,9 +181,10 @@ impl Triggers {
     }
 
     /// Keeps every trigger whose rule matches for the next report, and says if there was one.
-    fn hold(&mut self, in_force: &InForce, matches: impl Fn(&Rule) -> bool) -> bool {
+    fn hold(&mut self, in_force: &InForce, matches: impl Fn(Scope, &Rule) -> bool) -> bool {
         let mut any = false;
-        for (scope, trigger) in in_force.triggers().filter(|(_, trigger)| matches(&trigger.rule)) {
+        for (scope, trigger) in in_force.triggers().filter(|(scope, it)| matches(*scope, &it.rule))
+        {
             let entry = (scope, fired(trigger));
             if !self.held.contains(&entry) && self.held.len() < MAX_HELD {
                 self.held.push(entry);

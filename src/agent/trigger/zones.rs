@@ -7,10 +7,10 @@ pub(super) fn fires(rule: &Rule, before: &Radio, after: &Radio) -> bool {
     let known = |kind| before.zones(kind).zip(after.zones(kind));
     match rule {
         Rule::AnyZone(kind) => known(*kind).is_some_and(|(before, after)| before != after),
-        Rule::Zone(edge, zone) => known(zone.kind()).is_some_and(|(before, after)| {
+        Rule::Zone(edge, zone) => {
             let is_entry = *edge == Edge::Enter;
-            after.contains(zone) == is_entry && before.contains(zone) != is_entry
-        }),
+            after.is_in(*zone) == Some(is_entry) && before.is_in(*zone) == Some(!is_entry)
+        }
         _ => false,
     }
 }

@@ -18,12 +18,12 @@ pub(super) struct Args {
 
 pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
     let config = Config::load(&file.config)?;
-    let Config { settings, gnss, modem, .. } = &config;
+    let Config { peer, gnss, modem, .. } = &config;
     for warning in gnss.warning().into_iter().chain(modem.as_ref().and_then(|it| it.warning())) {
         warn(warning);
     }
-    let (path, users) = (file.config.display(), settings.mc_service_ids.join(", "));
-    let (source, server) = (&gnss.source, &settings.api_root);
+    let (path, users) = (file.config.display(), peer.mc_service_ids().join(", "));
+    let (source, server) = (&gnss.source, peer.describe());
     writeln!(io::stdout(), "{path} is valid: {users} reads {source} and reports to {server}")?;
     if !probe {
         return Ok(());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{AgentFile, Failure};
 use crate::agent::{LinkState, Origin, Status};
-use crate::daemon::{Files, control};
+use crate::daemon::{Files, SipSnapshot, control};
 use crate::model::Measurement;
 use crate::support::words::count;
 
@@ -25,20 +25,22 @@ pub(super) fn run(Args { file, json }: Args) -> Result<(), Failure> {
     if json {
         return Ok(writeln!(out, "{}", serde_json::json!(snapshot))?);
     }
-    for (name, text) in lines(&snapshot.agent) {
+    for (name, text) in lines(&snapshot.agent, snapshot.sip.as_ref()) {
         // Trigger ids and aliases are other people's text, and must not steer a terminal.
         writeln!(out, "{name:<10} {}", text.replace(char::is_control, " "))?;
     }
     Ok(())
 }
 
-fn lines(status: &Status) -> Vec<(&'static str, String)> {
+fn lines(status: &Status, sip: Option<&SipSnapshot>) -> Vec<(&'static str, String)> {
     let Status { reports, delivered_live, delivered_history, unacknowledged, .. } = status;
     let list = |items: &[String]| (!items.is_empty()).then(|| items.join(", "));
     let some =
         |number: u64, what| (number > 0).then(|| format!("{} {what}", count(number, "report")));
     let lines = [
         ("link", Some(link(status))),
+        ("registered", sip.map(registration)),
+        ("authorised", sip.map(|sip| authorisation(sip).into())),
         ("emergency", status.emergency.then(|| "on".into())),
         ("fix", Some(fix(status))),
         ("quality", list(&quality(status))),
@@ -85,6 +87,21 @@ fn link(status: &Status) -> String {
         since.unwrap_or_default(),
         status.reason.as_deref().unwrap_or_default()
     )
+}
+
+fn registration(SipSnapshot { proxy, registration_expires_s, .. }: &SipSnapshot) -> String {
+    match registration_expires_s.map(|s| humantime::format_duration(Duration::from_secs(s))) {
+        Some(left) => format!("yes, through {proxy}, for another {left}"),
+        None => format!("no; the proxy is {proxy}"),
+    }
+}
+
+fn authorisation(sip: &SipSnapshot) -> &'static str {
+    match sip.authorised {
+        Some(true) => "yes",
+        Some(false) => "no",
+        None => "not tried, as there is no token",
+    }
 }
 
 fn fix(status: &Status) -> String {

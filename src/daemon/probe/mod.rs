@@ -1,15 +1,15 @@
 //! `lmc check --probe`: tries the receiver, the modem and the server once.
 
 mod devices;
-mod server;
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use super::tls_clock::TlsClock;
-use super::{Config, control};
+use super::{Config, Peer, control, http};
 
 /// What was found of one part, in plain words.
-type Found = Result<String, String>;
+pub(super) type Found = Result<String, String>;
 
 pub(crate) struct Finding {
     pub part: &'static str,
@@ -18,7 +18,7 @@ pub(crate) struct Finding {
 
 /// Fails if an agent may be running and cannot be asked.
 pub(crate) async fn probe(config: Config) -> io::Result<Vec<Finding>> {
-    let Config { settings, mut uplink, gnss, modem, control_socket, .. } = config;
+    let Config { peer, gnss, modem, control_socket, .. } = config;
     let running = match control::status(&control_socket) {
         Ok(snapshot) => Some(snapshot.agent),
         Err(error) if error.kind() == ErrorKind::NotFound => None,
@@ -29,9 +29,15 @@ pub(crate) async fn probe(config: Config) -> io::Result<Vec<Finding>> {
         Some(status) => devices::from_status(status, &gnss, modem.as_ref()),
         None => devices::listen(gnss, modem).await,
     };
-    let tls_clock = TlsClock::install(&mut uplink);
+    let tls_clock = Arc::<TlsClock>::default();
     heard.time.into_iter().for_each(|time| tls_clock.note_fix(time));
-    let server = server::call(&settings, uplink, running.is_some()).await;
+    let server = match peer {
+        Peer::Http(settings, uplink) => {
+            http::probe::call(&settings, *uplink, &tls_clock, running.is_some()).await
+        }
+        #[cfg(feature = "sip")]
+        Peer::Sip(peer) => super::sip::probe(*peer, tls_clock).await,
+    };
     let parts =
         [("receiver", Some(heard.receiver)), ("modem", heard.modem), ("server", Some(server))];
     Ok(parts

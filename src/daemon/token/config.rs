@@ -7,7 +7,6 @@ use rustls::ClientConfig;
 use serde::Deserialize;
 use url::Url;
 
-use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 use crate::support::net::{self, ClientTls, Proxy, SecretFile};
 
@@ -59,16 +58,26 @@ pub(super) struct OAuthClient {
     pub timeout: Duration,
 }
 
+/// What `[oauth]` takes from `[server]` or `[sip]`, where it has no key of its own.
+#[derive(Clone, Copy)]
+pub(in crate::daemon) struct Inherited<'a> {
+    pub table: &'static str,
+    pub store: &'a Path,
+    pub timeout: Duration,
+    pub retry_max: Duration,
+    pub tls: &'a ClientTls,
+    pub proxy: Option<&'a Proxy>,
+    pub allow_plain_http: bool,
+}
+
 impl OAuthKeys {
-    /// The last three are those of `[server]`, which hold unless this table has its own.
-    pub fn load(
+    pub(super) fn load(
         &self,
         file: &TextFile,
-        settings: &Settings,
-        tls: &ClientTls,
-        proxy: Option<&Proxy>,
-        allow_plain_http: bool,
+        inherited: &Inherited,
     ) -> Result<OAuthConfig, FileError> {
+        let Inherited { table, store, timeout, retry_max, tls, proxy, allow_plain_http } =
+            *inherited;
         let allow_plain_http = self.allow_plain_http.unwrap_or(allow_plain_http);
         let proxy = proxy.filter(|_| self.use_proxy != Some(false));
         let token_url = net::peer_url(self.token_url.trim(), allow_plain_http)
@@ -100,7 +109,7 @@ impl OAuthKeys {
             )?,
             tls: match &self.tls {
                 Some(own) => own.load(file, "oauth.tls", uses_tls)?,
-                None => tls.load(file, "server.tls", uses_tls)?,
+                None => tls.load(file, &format!("{table}.tls"), uses_tls)?,
             },
             proxy: proxy.cloned(),
             client: OAuthClient {
@@ -108,10 +117,10 @@ impl OAuthKeys {
                 id: self.client_id.clone(),
                 auth_method: self.client_auth_method,
                 scope: self.scope().map_err(|why| file.fault("oauth.scope", why))?,
-                timeout: settings.timeout,
+                timeout,
             },
-            saved_path: settings.store.with_added_extension("oauth"),
-            retry_max: settings.retry_max,
+            saved_path: store.with_added_extension("oauth"),
+            retry_max,
         })
     }
 

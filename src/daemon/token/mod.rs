@@ -8,12 +8,15 @@ mod oauth;
 mod saved;
 mod schedule;
 
+use std::path::Path;
 use std::sync::Arc;
 
-pub(super) use config::{OAuthConfig, OAuthKeys};
+pub(super) use config::{Inherited, OAuthConfig, OAuthKeys};
 use file::FileSource;
 use oauth::OAuthSource;
 
+use super::tls_clock::TlsClock;
+use crate::support::file::{FileError, TextFile};
 use crate::support::net::TokenFile;
 
 /// Printable ASCII with no spaces, so it fits any header.
@@ -23,6 +26,34 @@ pub(super) type Token = Arc<str>;
 pub(super) enum TokenConfig {
     File(TokenFile),
     OAuth(Box<OAuthConfig>),
+}
+
+impl TokenConfig {
+    /// From the key `token-file` or from `[oauth]`. `None` if there is neither.
+    pub fn load(
+        file: &TextFile,
+        token_file: Option<&Path>,
+        oauth: Option<&OAuthKeys>,
+        inherited: &Inherited,
+    ) -> Result<Option<Self>, FileError> {
+        let key = format!("{}.token-file", inherited.table);
+        match (token_file, oauth) {
+            (Some(path), None) => {
+                let token = TokenFile::new(&file.resolve(path));
+                token.read().map_err(|error| file.fault(&key, error))?;
+                Ok(Some(Self::File(token)))
+            }
+            (None, Some(oauth)) => Ok(Some(Self::OAuth(oauth.load(file, inherited)?.into()))),
+            (Some(_), Some(_)) => Err(file.fault(&key, "[oauth] takes its place; keep only one")),
+            (None, None) => Ok(None),
+        }
+    }
+
+    pub fn judge_certificates_by(&mut self, clock: &Arc<TlsClock>) {
+        if let Self::OAuth(oauth) = self {
+            oauth.tls.time_provider = clock.clone();
+        }
+    }
 }
 
 /// How soon a new token is needed.

@@ -8,7 +8,7 @@ use url::Url;
 use super::fallback::Fallback;
 use super::secret::Secret;
 use crate::agent::store::Durability;
-use crate::agent::{self, Capabilities, Seeds};
+use crate::agent::{self, Capabilities, Handover, Seeds};
 use crate::protocol::http::wire::{REPORTING_API, poll};
 
 /// How an [`Agent`](super::Agent) is set up. The fields mirror the keys of `lmc`'s configuration file.
@@ -65,12 +65,12 @@ impl Settings {
             api_root,
             callback_root,
             store,
-            max_reports: 1_000_000,
-            sync_within: Duration::from_secs(1),
+            max_reports: agent::Settings::MAX_REPORTS,
+            sync_within: agent::Settings::SYNC_WITHIN,
             max_page_reports: 2000,
             max_fix_age: Duration::from_secs(5),
-            timeout: Duration::from_secs(10),
-            retry_max: Duration::from_secs(30),
+            timeout: agent::Settings::TIMEOUT,
+            retry_max: agent::Settings::RETRY_MAX,
             extensions: true,
             fallback: None,
             durability: Durability::Synced,
@@ -123,8 +123,8 @@ impl Settings {
             keeps_notices: self.keeps_notices,
             capabilities: Capabilities {
                 status: true,
-                history: true,
-                reports_per_message: self.max_page_reports,
+                location_in_answer: true,
+                handover: Handover::Pages(self.max_page_reports),
             },
             seeds: Seeds {
                 client_id: self.entropy_part(0),

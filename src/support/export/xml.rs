@@ -14,7 +14,7 @@ pub(crate) fn attribute<'a>(name: &'a str, value: &str) -> Attribute<'a> {
 }
 
 /// XML 1.0 has no way to write most control characters, so those become U+FFFD.
-fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let is_forbidden = |c| matches!(c, ..' ' | '\u{fffe}' | '\u{ffff}') && !"\t\n\r".contains(c);
     partial_escape(text.replace(is_forbidden, "\u{fffd}")).replace('"', "&quot;")
 }

@@ -16,17 +16,22 @@ pub(crate) use listener::{Handler, Limits, Listener};
 pub(crate) use proxy::Proxy;
 #[cfg(feature = "daemon")]
 pub(crate) use secret::{SecretFile, without_secrets};
+#[cfg(feature = "sip")]
+pub(crate) use tls::explain as explain_tls;
 pub(crate) use tls::{ClientTls, ServerTls};
 pub(crate) use token::{TokenFile, bearer};
 use url::{Host, Url};
 
 /// Whether traffic to this URL stays on the machine.
 pub(crate) fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
-        None => false,
+    url.host().is_some_and(|host| is_loopback_host(&host))
+}
+
+pub(crate) fn is_loopback_host(host: &Host<impl AsRef<str>>) -> bool {
+    match host {
+        Host::Domain(name) => name.as_ref() == "localhost",
+        Host::Ipv4(address) => address.is_loopback(),
+        Host::Ipv6(address) => address.to_canonical().is_loopback(),
     }
 }
 

@@ -30,12 +30,18 @@ pub(super) struct Account {
     counts: Counts,
 }
 
-/// The ids in a published MCUELocation. Parsing only these saves processor time.
+/// The ids of the reports in one message.
+pub(super) struct Published {
+    pub live: Option<String>,
+    pub history: Vec<String>,
+}
+
+/// Of an MCUELocation, only the ids. Parsing no more saves processor time.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(super) struct Published {
+struct Ids {
     ext: Ext,
-    location_history_data: Vec<Published>,
+    location_history_data: Vec<Ids>,
 }
 
 #[derive(Default, Deserialize)]
@@ -46,11 +52,10 @@ struct Ext {
 impl Published {
     pub fn of(request: &Request) -> Self {
         let body = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES);
-        body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default()
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.ext.id.is_some()
+        let ids: Ids =
+            body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
+        let history = ids.location_history_data.into_iter().filter_map(|it| it.ext.id).collect();
+        Self { live: ids.ext.id, history }
     }
 }
 
@@ -65,17 +70,12 @@ impl Account {
         }
     }
 
-    /// Takes a message that got its 201, and gives how many of its reports were outstanding.
-    /// Copies,
-    /// and reports that an earlier run left in the store, are not.
+    /// Gives how many of the message's reports were outstanding. Copies, and reports that an earlier
+    /// run left in the store, are not.
     pub fn acknowledged(&mut self, message: &Published) -> u64 {
-        let mut wait_for_acknowledgements = |message: &Published| {
-            let id = message.ext.id.as_ref();
-            u64::from(id.is_some_and(|id| self.open.remove(id) || self.discarded.remove(id)))
-        };
-        let live = wait_for_acknowledgements(message);
-        let history: u64 =
-            message.location_history_data.iter().map(wait_for_acknowledgements).sum();
+        let mut settle = |id: &String| u64::from(self.open.remove(id) || self.discarded.remove(id));
+        let live: u64 = message.live.iter().map(&mut settle).sum();
+        let history: u64 = message.history.iter().map(settle).sum();
         self.counts.live += live;
         self.counts.history += history;
         live + history

@@ -1,12 +1,11 @@
 //! A configuration for each device, from one file of `lmc run` with `{n}` in it.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::agent::store::Durability;
-use crate::daemon::{Config, Uplink};
+use crate::daemon::{Config, Peer};
 use crate::input::source::GnssConfig;
-use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 
 /// Stands for the device's number, from 1.
@@ -20,8 +19,34 @@ pub(crate) struct DeviceConfigs {
 }
 
 pub(super) struct DeviceConfig {
-    pub settings: Settings,
-    pub uplink: Uplink,
+    pub peer: Peer,
+    pub store: PathBuf,
+    pub takes_callbacks: bool,
+    /// If not, there is no use in waiting for stored reports to be acknowledged.
+    pub hands_over_history: bool,
+}
+
+impl DeviceConfig {
+    /// Real devices each have a disk, so the fleet does not wait for syncs of its one disk.
+    fn new(mut peer: Peer) -> Self {
+        let (store, takes_callbacks, hands_over_history) = match &mut peer {
+            Peer::Http(settings, uplink) => {
+                (settings.durability, settings.keeps_notices) = (Durability::Unsynced, true);
+                (settings.store.clone(), uplink.callbacks.is_some(), true)
+            }
+            #[cfg(feature = "sip")]
+            Peer::Sip(peer) => {
+                let core = &mut peer.settings.core;
+                (core.durability, core.keeps_notices) = (Durability::Unsynced, true);
+                (
+                    core.store.clone(),
+                    false,
+                    core.capabilities.handover != crate::agent::Handover::None,
+                )
+            }
+        };
+        Self { peer, store, takes_callbacks, hands_over_history }
+    }
 }
 
 impl DeviceConfigs {
@@ -31,8 +56,8 @@ impl DeviceConfigs {
             let text = model.text.replace(NUMBER, &number.to_string());
             Config::read(&TextFile { path: path.into(), text })
         };
-        let Config { gnss, settings, .. } = read(1)?;
-        if !settings.extensions {
+        let Config { gnss, peer, .. } = read(1)?;
+        if matches!(&peer, Peer::Http(settings, _) if !settings.extensions) {
             return Err(model.fault("server.extensions", "a fleet counts reports by their ext.id"));
         }
         if gnss.speed() > MAX_SPEED {
@@ -40,14 +65,12 @@ impl DeviceConfigs {
         }
         let (mut members, mut stores) = (Vec::new(), HashSet::new());
         for number in 1..=devices {
-            let Config { mut settings, uplink, .. } = read(number)?;
-            if !stores.insert(settings.store.clone()) {
+            let member = DeviceConfig::new(read(number)?.peer);
+            if !stores.insert(member.store.clone()) {
                 let reason = format!("each device needs its own, as in \"stores/{NUMBER}.db\"");
                 return Err(model.fault("store.path", reason));
             }
-            // Real devices each have a disk, so the fleet does not wait for syncs of its one disk.
-            (settings.durability, settings.keeps_notices) = (Durability::Unsynced, true);
-            members.push(DeviceConfig { settings, uplink });
+            members.push(member);
         }
         Ok(Self { members, gnss })
     }

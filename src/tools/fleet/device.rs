@@ -14,8 +14,8 @@ use super::account::{Account, Counts, Published};
 use super::configs::DeviceConfig;
 use super::looped_log::Drive;
 use super::meter::Meter;
-use crate::agent::Notice;
 use crate::agent::store::Store;
+use crate::agent::{Notice, Status};
 use crate::daemon::{Driver, Handle, Observer, StartError};
 use crate::input::source::Reading;
 use crate::model::Event;
@@ -27,6 +27,7 @@ const SETTLE_POLL: Duration = Duration::from_millis(100);
 pub(super) struct Device {
     driver: Driver,
     store: PathBuf,
+    hands_over_history: bool,
 }
 
 pub(super) struct DevicePlan {
@@ -52,11 +53,9 @@ struct Monitor {
 }
 
 impl Device {
-    pub async fn start(
-        DeviceConfig { settings, uplink }: DeviceConfig,
-    ) -> Result<Self, StartError> {
-        let store = settings.store.clone();
-        Ok(Self { driver: Driver::start(settings, uplink).await?, store })
+    pub async fn start(config: DeviceConfig) -> Result<Self, StartError> {
+        let DeviceConfig { peer, store, hands_over_history, .. } = config;
+        Ok(Self { driver: Driver::start(peer).await?, store, hands_over_history })
     }
 
     pub async fn run(
@@ -78,7 +77,14 @@ impl Device {
                 apply_outages(outages, &agent, &monitor.meter)
             );
             if is_on_network {
-                monitor.wait_for_acknowledgements(patience).await;
+                let is_done = async || match self.hands_over_history {
+                    true => lock(&monitor.account).is_settled(),
+                    false => agent.snapshot().await.is_none_or(|it| it.agent.unacknowledged == 0),
+                };
+                let began = monitor.meter.clock.elapsed();
+                while !is_done().await && monitor.has_patience(began, patience) {
+                    tokio::time::sleep(SETTLE_POLL).await;
+                }
             }
         };
         let driver = self.driver.with_observer(monitor.clone());
@@ -88,9 +94,10 @@ impl Device {
                 _ = stopping.changed() => {}
             }
         };
-        let fixes = driver.run(readings, speed, stop).await.agent.fixes;
+        let status = driver.run(readings, speed, stop).await.agent;
         monitor.read_store(&self.store);
-        DeviceResult { fixes, counts: lock(&monitor.account).counts(), refusal: monitor.refusal() }
+        let (counts, refusal) = (lock(&monitor.account).counts(), monitor.refusal(&status));
+        DeviceResult { fixes: status.fixes, counts, refusal }
     }
 }
 
@@ -125,14 +132,9 @@ async fn apply_outages(outages: Vec<Range<Duration>>, agent: &Handle, meter: &Me
 
 impl Monitor {
     /// A busy server may serve others first, so only a pause for the whole fleet ends the wait.
-    async fn wait_for_acknowledgements(&self, patience: Duration) {
-        let (clock, began) = (self.meter.clock, self.meter.clock.elapsed());
-        while !lock(&self.account).is_settled()
-            && clock.elapsed().saturating_sub(self.meter.last_acknowledged_at().max(began))
-                < patience
-        {
-            tokio::time::sleep(SETTLE_POLL).await;
-        }
+    fn has_patience(&self, waiting_since: Duration, patience: Duration) -> bool {
+        let paused_at = self.meter.last_acknowledged_at().max(waiting_since);
+        self.meter.clock.elapsed().saturating_sub(paused_at) < patience
     }
 
     /// Reads the store afresh, as the next start would. What cannot be read is lost.
@@ -152,10 +154,22 @@ impl Monitor {
         }
     }
 
-    fn refusal(&self) -> Option<String> {
-        let unanswered = || "no call was answered".to_owned();
+    fn refusal(&self, status: &Status) -> Option<String> {
+        let unanswered =
+            || status.problems.first().map_or("no call was answered".into(), String::clone);
         (!self.has_reached_server.load(Ordering::Relaxed))
             .then(|| lock(&self.last_failure).take().unwrap_or_else(unanswered))
+    }
+
+    fn acknowledged(&self, message: &Published, took: Duration) {
+        self.has_reached_server.store(true, Ordering::Relaxed);
+        if message.live.is_some() {
+            self.meter.live_report_took(took);
+        }
+        let settled = lock(&self.account).acknowledged(message);
+        if settled > 0 {
+            self.meter.acknowledged(settled);
+        }
     }
 
     fn failed(&self, reason: String) {
@@ -175,20 +189,22 @@ impl Observer for Monitor {
     fn on_call_ended(&self, request: &Request, outcome: &Outcome, took: Duration) {
         match outcome {
             Ok(response) if response.status() == StatusCode::CREATED => {
-                self.has_reached_server.store(true, Ordering::Relaxed);
-                let message = Published::of(request);
-                if message.is_live() {
-                    self.meter.live_report_took(took);
-                }
-                let settled = lock(&self.account).acknowledged(&message);
-                if settled > 0 {
-                    self.meter.acknowledged(settled);
-                }
+                self.acknowledged(&Published::of(request), took);
             }
             Ok(response) if response.status().is_success() => {}
             Ok(response) => self.failed(format!("it answered {}", Problem::describe(response))),
             Err(error) => self.failed(error.to_string()),
         }
+    }
+
+    #[cfg(feature = "sip")]
+    fn on_receipt(&self, receipt: crate::protocol::sip::Receipt) {
+        if receipt.verdict != crate::model::Verdict::Accepted {
+            return receipt.verdict.cause().into_iter().for_each(|cause| self.failed(cause));
+        }
+        let id = receipt.report.map(|id| id.to_string());
+        let (live, history) = if receipt.is_live { (id, None) } else { (None, id) };
+        self.acknowledged(&Published { live, history: Vec::from_iter(history) }, receipt.took);
     }
 }
 

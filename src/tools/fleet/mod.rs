@@ -66,7 +66,7 @@ pub(crate) async fn run(
     stop: impl Future<Output = ()>,
     mut show: impl FnMut(Progress),
 ) -> Result<Summary, FleetError> {
-    let polls = configs.members.iter().all(|member| member.uplink.callbacks.is_none());
+    let polls = configs.members.iter().all(|member| !member.takes_callbacks);
     let files =
         if polls && !plan.has_own_server { FILES_PER_POLLING_DEVICE } else { FILES_PER_DEVICE };
     allow_files(configs.members.len() as u64, files)?;

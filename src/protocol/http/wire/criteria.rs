@@ -1,7 +1,6 @@
 //! TriggeringCriteria, which serves both as a configuration and as a history filter.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::area;
 use super::common::{Ecgi, Hex, Ncgi, parse_hex};
@@ -260,14 +259,10 @@ fn adaptive(node: &Node) -> Result<Rule, Invalid> {
             additional: node.seconds(additional, 1)?.unwrap_or(defaults.additional),
         })
     };
-    let defaults = Adaptive {
-        min_period: Duration::ZERO,
-        min_distance_m: f64::INFINITY,
-        persistence: Duration::ZERO,
-        additional: Duration::from_secs(1),
-    };
-    let normal =
-        read(["minPeriod", "minDistance", "persistencePeriod", "additionalTime"], defaults)?;
+    let normal = read(
+        ["minPeriod", "minDistance", "persistencePeriod", "additionalTime"],
+        Adaptive::default(),
+    )?;
     let inactive_names = [
         "rrcInactiveMinPeriod",
         "rrcInactiveMinDistance",

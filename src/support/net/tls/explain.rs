@@ -26,7 +26,7 @@ impl fmt::Display for Explained {
 impl Error for Explained {}
 
 /// `None` if the error is not one of TLS, or if its own text is plain enough.
-pub(in crate::support::net) fn explain(mut error: &(dyn Error + 'static)) -> Option<String> {
+pub(crate) fn explain(mut error: &(dyn Error + 'static)) -> Option<String> {
     use AlertDescription as Alert;
     while let Some(inner) = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
         error = inner;

@@ -7,7 +7,7 @@ mod verify;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub(super) use explain::explain;
+pub(crate) use explain::explain;
 use pem::Pem;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::server::WebPkiClientVerifier;

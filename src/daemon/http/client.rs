@@ -6,7 +6,7 @@ use rustls::ClientConfig;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::token::{Token, TokenSource, Urgency};
+use crate::daemon::token::{Token, TokenSource, Urgency};
 use crate::protocol::http::Secret;
 use crate::support::exchange::{self, Call, CallError, Outcome, Response};
 use crate::support::net::{self, Client, Proxy, Redirects};

@@ -3,21 +3,29 @@
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use rustix::fs::Access;
 
-use super::Found;
+use super::Uplink;
+use super::client::AuthenticatedClient;
 use crate::agent::store::Lock;
-use crate::daemon::Uplink;
-use crate::daemon::client::AuthenticatedClient;
+use crate::daemon::probe::Found;
+use crate::daemon::tls_clock::TlsClock;
 use crate::daemon::token::{TokenConfig, TokenSource};
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::support::exchange::{self, Call, CallId};
 use crate::support::problem::Problem;
 
-pub(super) async fn call(settings: &Settings, uplink: Uplink, is_agent_running: bool) -> Found {
+pub(in crate::daemon) async fn call(
+    settings: &Settings,
+    mut uplink: Uplink,
+    tls_clock: &Arc<TlsClock>,
+    is_agent_running: bool,
+) -> Found {
+    uplink.judge_certificates_by(tls_clock);
     let lock = match uplink.token {
         TokenConfig::File(_) => Ok(None),
         TokenConfig::OAuth(_) if is_agent_running => Err("the running agent does that".into()),

@@ -1,0 +1,19 @@
+//! SIP's framing in streams and datagrams, its headers, and multipart bodies.
+
+#![no_main]
+#![expect(dead_code, unused_imports, reason = "whole modules of mcloc are compiled in")]
+
+#[path = "../../src/protocol"]
+mod protocol {
+    pub mod sip {
+        #[path = "message/tests/invariants.rs"]
+        pub mod invariants;
+        pub mod message;
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Some((piece, bytes)) = bytes.split_first() {
+        protocol::sip::invariants::check(bytes, usize::from(*piece));
+    }
+});

@@ -1,0 +1,232 @@
+//! What the verdict on a message means for its reports and for the link.
+
+use std::time::Duration;
+
+use tracing::info;
+
+use super::Delivery;
+use super::alerts::{Form, Try};
+use super::announcer::STATUS;
+use super::in_flight::{Departure, Lane, MessageId, Sent};
+use crate::agent::job::{Job, LinkEvidence};
+use crate::agent::spool::Spool;
+use crate::model::{Refusal, RefusalKind, Verdict};
+use crate::support::words::count;
+
+/// What the server made of the adapter's registration.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Registration {
+    /// It did not know the device before. `took` is the exchange's round trip.
+    New {
+        took: Duration,
+    },
+    Renewed,
+    /// It has forgotten the device, and the adapter registers anew.
+    Forgotten,
+}
+
+impl Delivery {
+    pub fn handle_verdict(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        id: MessageId,
+        verdict: &Verdict,
+    ) {
+        let Some((sent, departure)) = self.in_flight.remove(id) else { return };
+        match sent {
+            Sent::Alert(sent) => self.alert_ended(now, spool, sent, departure, verdict),
+            // However late it comes, an acknowledgement is one.
+            sent if *verdict == Verdict::Accepted => self.acknowledged(now, spool, sent, departure),
+            sent => self.failed(now, spool, sent, departure, verdict),
+        }
+    }
+
+    pub fn handle_registration(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        registration: Registration,
+    ) {
+        if let Registration::New { took } = registration {
+            self.note_round_trip(took);
+        }
+        let has_stored = spool.counts().offered > 0;
+        match registration {
+            Registration::Forgotten => self.link.repeat_step(now),
+            _ if self.link.is_starting() && !has_stored => self.come_on(now, spool),
+            // The server could not ask for what the last status announced.
+            Registration::New { .. } if self.link.is_on() && has_stored => {
+                self.announcer.schedule_status(now)
+            }
+            _ => self.link.next_step(now, None),
+        }
+    }
+
+    /// Takes the failure of one of the adapter's own jobs, such as registering.
+    pub fn handle_job_failure(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        job: &mut Job,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        if self.link.is_on() {
+            let evidence = job.fail(now, verdict, self.link.has_answered_since(departure));
+            self.weigh(now, spool, evidence);
+        } else if self.return_step_failed(now, spool, job.activity(), verdict) {
+            job.note_refusal(now, verdict);
+        }
+    }
+
+    fn acknowledged(&mut self, now: Duration, spool: &mut Spool, sent: Sent, departure: Departure) {
+        let took = now.saturating_sub(departure.at);
+        if sent.lane() != Lane::Page {
+            self.note_round_trip(took);
+        }
+        match sent {
+            Sent::Live(sent) => {
+                self.link.report_acknowledged();
+                self.live.acknowledged(now, spool, *sent);
+            }
+            Sent::Page(sent) => {
+                self.link.report_acknowledged();
+                let on_wire = took.saturating_sub(self.link.round_trip().unwrap_or_default());
+                let reports = self.history.page_acknowledged(now, sent, on_wire);
+                self.alerts.forget(&reports);
+                spool.acknowledge(now, reports);
+            }
+            _ if !self.link.is_current(departure) => {}
+            Sent::Status { stored } => {
+                if self.history.has_pages() {
+                    info!("told the server of {}", count(stored, "stored report"));
+                }
+                self.announcer.status_acknowledged(now, spool, stored);
+                self.history.consider_upload();
+                self.come_on(now, spool);
+            }
+            Sent::Location if !self.link.is_on() => {
+                self.announcer.returned_without_status(now);
+                self.history.consider_upload();
+                self.come_on(now, spool);
+            }
+            Sent::Location | Sent::Alert(_) => {}
+        }
+    }
+
+    fn failed(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        sent: Sent,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        // A live report may time out first because of this very page, so a late failure counts too.
+        if let (Sent::Page(sent), Verdict::Unreachable(_)) = (&sent, verdict) {
+            self.history.page_unanswered(sent.page.reports.len());
+        }
+        if !self.link.is_current(departure) {
+            return;
+        }
+        let (is_on, is_proven) = (self.link.is_on(), self.link.has_answered_since(departure));
+        let evidence = match (sent, verdict) {
+            (Sent::Live(sent), _) => self.live.failed(now, spool, *sent, verdict, is_proven),
+            (Sent::Page(sent), _) => self.history.page_failed(now, spool, sent, verdict, is_proven),
+            (Sent::Status { .. }, _) if is_on => {
+                self.announcer.status_failed(now, verdict, is_proven)
+            }
+            (Sent::Status { .. }, _) => {
+                if self.return_step_failed(now, spool, STATUS.activity, verdict) {
+                    self.announcer.status_refused_on_return(verdict);
+                }
+                return;
+            }
+            (_, Verdict::SendAgain) => {
+                self.link.repeat_step(now);
+                return self.announcer.set_location_due(true);
+            }
+            _ => LinkEvidence::lost("sending the current location", verdict),
+        };
+        self.announce_new_history(now);
+        self.weigh(now, spool, evidence);
+    }
+
+    fn alert_ended(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        sent: Try,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        match verdict {
+            Verdict::Accepted => {
+                self.link.report_acknowledged();
+                self.link.server_contact(now);
+                if sent.form != Form::Fresh {
+                    self.announcer.note_late_alert(sent.form == Form::LateInPage);
+                }
+                return self.alerts.acknowledged(now, spool, sent);
+            }
+            // The try to return begins with the registration that the alert needs.
+            Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) => {
+                self.link.retry_now(now);
+            }
+            _ => {}
+        }
+        let evidence =
+            self.alerts.failed(now, &sent, verdict, self.link.has_answered_since(departure));
+        if self.link.is_on() && self.link.is_current(departure) {
+            self.weigh(now, spool, evidence);
+        }
+    }
+
+    /// A server that refuses one step of a return may still take live reports, so the next step is
+    /// tried. Says whether that is what happened.
+    fn return_step_failed(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        activity: &str,
+        verdict: &Verdict,
+    ) -> bool {
+        match verdict {
+            Verdict::Refused(_) | Verdict::Disconnected => {
+                self.link.next_step(now, verdict.retry_after());
+                return true;
+            }
+            Verdict::Unreachable(_) => {
+                self.weigh(now, spool, LinkEvidence::lost(activity, verdict))
+            }
+            Verdict::SendAgain | Verdict::Accepted => self.link.repeat_step(now),
+        }
+        false
+    }
+
+    fn weigh(&mut self, now: Duration, spool: &mut Spool, evidence: LinkEvidence) {
+        match evidence {
+            LinkEvidence::Works => {}
+            LinkEvidence::Unclear => self.announcer.set_location_due(true),
+            LinkEvidence::Lost { reason, retry_after } => {
+                self.lose_link(now, spool, reason, retry_after)
+            }
+        }
+    }
+
+    fn note_round_trip(&mut self, took: Duration) {
+        if !self.link.is_on() {
+            self.history.note_new_link(took);
+        }
+        self.link.note_round_trip(took);
+    }
+
+    fn come_on(&mut self, now: Duration, spool: &mut Spool) {
+        if !self.link.is_on() {
+            self.link.come_on(now);
+            self.alerts.restore(now, spool);
+            self.alerts.end_head_start(now);
+        }
+    }
+}

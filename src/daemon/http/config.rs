@@ -1,0 +1,212 @@
+//! The tables `[server]` and `[callback]`: how the agent and its server reach each other.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use serde::Deserialize;
+use url::{Host, Url};
+
+use super::address::Callbacks;
+use crate::daemon::Peer;
+use crate::daemon::config::Common;
+use crate::daemon::tls_clock::TlsClock;
+use crate::daemon::token::{Inherited, OAuthKeys, TokenConfig};
+use crate::protocol::http::Settings;
+use crate::support::file::{FileError, TextFile};
+use crate::support::net::{self, ClientTls, Proxy, SecretFile, ServerTls};
+
+#[derive(Clone)]
+pub(crate) struct Uplink {
+    pub(super) token: TokenConfig,
+    pub(super) tls: ClientConfig,
+    pub(super) proxy: Option<Proxy>,
+    pub callbacks: Option<Callbacks>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(in crate::daemon) struct Server {
+    api_root: String,
+    token_file: Option<PathBuf>,
+    #[serde(default, with = "humantime_serde")]
+    timeout: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    retry_max: Option<Duration>,
+    extensions: Option<bool>,
+    #[serde(default)]
+    allow_plain_http: bool,
+    proxy: Option<String>,
+    proxy_credentials_file: Option<PathBuf>,
+    #[serde(default)]
+    tls: ClientTls,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(in crate::daemon) struct Callback {
+    enabled: Option<bool>,
+    listen: Option<SocketAddr>,
+    advertise: Option<String>,
+    allow_plain_http: Option<bool>,
+    tls: Option<ServerTls>,
+}
+
+impl Uplink {
+    pub(super) fn judge_certificates_by(&mut self, clock: &Arc<TlsClock>) {
+        self.tls.time_provider = clock.clone();
+        self.token.judge_certificates_by(clock);
+        if let Some(tls) = self.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
+            Arc::make_mut(tls).time_provider = clock.clone();
+        }
+    }
+}
+
+impl Server {
+    pub fn load(
+        &self,
+        file: &TextFile,
+        common: Common,
+        callback: Option<&Callback>,
+        oauth: Option<&OAuthKeys>,
+    ) -> Result<Peer, FileError> {
+        let settings = self.settings(file, common)?;
+        let proxy = self.proxy(file, &settings)?;
+        let inherited = Inherited {
+            table: "server",
+            store: &settings.store,
+            timeout: settings.timeout,
+            retry_max: settings.retry_max,
+            tls: &self.tls,
+            proxy: proxy.as_ref(),
+            allow_plain_http: self.allow_plain_http,
+        };
+        let token = TokenConfig::load(file, self.token_file.as_deref(), oauth, &inherited)?;
+        let token = token
+            .ok_or_else(|| file.fault("server.token-file", "is missing, and so is [oauth]"))?;
+        let uses_tls =
+            settings.api_root.scheme() == "https" || proxy.as_ref().is_some_and(Proxy::uses_tls);
+        let tls = self.tls.load(file, "server.tls", uses_tls)?;
+        // With a server on another machine, most devices are behind NAT, and poll.
+        let by_default = net::is_loopback(&settings.api_root).then(Callback::default);
+        let callbacks = match callback.or(by_default.as_ref()) {
+            Some(callback) => callback.load(file, &settings.api_root, self.allow_plain_http)?,
+            None => None,
+        };
+        Ok(Peer::Http(settings.into(), Uplink { token, tls, proxy, callbacks }.into()))
+    }
+
+    fn settings(&self, file: &TextFile, common: Common) -> Result<Settings, FileError> {
+        let api_root = root_url(&self.api_root, self.allow_plain_http)
+            .map_err(|why| file.fault("server.api-root", why))?;
+        // The callback root is known only once the listener is bound.
+        let defaults =
+            Settings::new(&common.mc_service_ids[0], api_root.clone(), api_root, common.store);
+        Ok(Settings {
+            mc_service_ids: common.mc_service_ids,
+            groups: common.groups,
+            ue_label: common.ue_label,
+            max_reports: common.max_reports,
+            max_page_reports: common.max_page_reports.unwrap_or(defaults.max_page_reports),
+            sync_within: common.sync_within,
+            max_fix_age: common.max_fix_age,
+            timeout: Common::wait(file, "server.timeout", self.timeout, defaults.timeout)?,
+            retry_max: Common::wait(file, "server.retry-max", self.retry_max, defaults.retry_max)?,
+            extensions: self.extensions.unwrap_or(defaults.extensions),
+            fallback: common.fallback,
+            ..defaults
+        })
+    }
+
+    fn proxy(&self, file: &TextFile, settings: &Settings) -> Result<Option<Proxy>, FileError> {
+        const CREDENTIALS: &str = "server.proxy-credentials-file";
+        let Some(text) = &self.proxy else {
+            return match self.proxy_credentials_file {
+                Some(_) => Err(file.fault(CREDENTIALS, "needs server.proxy")),
+                None => Ok(None),
+            };
+        };
+        let fault = |why| file.fault("server.proxy", why);
+        let proxy = Proxy::new(text).map_err(fault)?;
+        proxy.check_target(&settings.api_root, self.allow_plain_http).map_err(fault)?;
+        let Some(path) = &self.proxy_credentials_file else { return Ok(Some(proxy)) };
+        let line = SecretFile::new(&file.resolve(path)).read();
+        let line = line.map_err(|error| file.fault(CREDENTIALS, error))?;
+        let proxy = proxy.with_credentials(&line, self.allow_plain_http);
+        proxy.map(Some).map_err(|why| file.fault(CREDENTIALS, why))
+    }
+}
+
+impl Callback {
+    fn load(
+        &self,
+        file: &TextFile,
+        api_root: &Url,
+        allow_plain_http: bool,
+    ) -> Result<Option<Callbacks>, FileError> {
+        if self.enabled == Some(false) {
+            return Ok(None);
+        }
+        let allow_plain_http = self.allow_plain_http.unwrap_or(allow_plain_http);
+        let listen = self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
+        let advertise = self
+            .advertise
+            .as_deref()
+            .map(|text| advertised(text, self.tls.is_some(), allow_plain_http));
+        let advertise =
+            advertise.transpose().map_err(|why| file.fault("callback.advertise", why))?;
+        let is_local_only = advertise.as_ref().map_or(listen.ip().is_loopback(), net::is_loopback);
+        if is_local_only && !net::is_loopback(api_root) {
+            let key = if advertise.is_some() { "callback.advertise" } else { "callback.listen" };
+            let why = "a server on another machine cannot reach a loopback address; listen on 0.0.0.0, \
+                       or remove [callback] or set callback.enabled = false, and the agent polls";
+            return Err(file.fault(key, why));
+        }
+        if self.tls.is_none() && !listen.ip().is_loopback() && !allow_plain_http {
+            return Err(file.fault(
+                "callback.listen",
+                "off loopback this needs [callback.tls], or allow-plain-http = true",
+            ));
+        }
+        let tls = self.tls.as_ref().map(|tls| tls.load(file, "callback.tls")).transpose()?;
+        Ok(Some(Callbacks { listen, advertise, tls }))
+    }
+}
+
+/// A URL, or `host:port` in the listener's own scheme.
+fn advertised(text: &str, has_tls: bool, allow_plain_http: bool) -> Result<Url, String> {
+    let scheme = if text.contains("://") {
+        ""
+    } else if has_tls {
+        "https://"
+    } else {
+        "http://"
+    };
+    let url = root_url(&format!("{scheme}{text}"), allow_plain_http)?;
+    let is_wildcard = match url.host() {
+        Some(Host::Ipv4(address)) => address.is_unspecified(),
+        Some(Host::Ipv6(address)) => address.is_unspecified(),
+        _ => false,
+    };
+    if is_wildcard || url.port() == Some(0) {
+        Err("is no address that a server can call".into())
+    } else {
+        Ok(url)
+    }
+}
+
+fn root_url(text: &str, allow_plain_http: bool) -> Result<Url, String> {
+    let url = net::peer_url(text.trim(), allow_plain_http)?;
+    if url.query().is_some() || url.fragment().is_some() {
+        return Err("must have no query and no fragment".into());
+    }
+    if url.path().trim_end_matches('/').ends_with(crate::protocol::http::wire::REPORTING_API) {
+        return Err(format!(
+            "must end before {}, which the agent adds",
+            crate::protocol::http::wire::REPORTING_API
+        ));
+    }
+    Ok(url)
+}

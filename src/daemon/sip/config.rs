@@ -1,0 +1,217 @@
+//! The table `[sip]`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use serde::Deserialize;
+use url::{Host, Url};
+
+use crate::agent::store::Durability;
+use crate::agent::{self, Handover};
+use crate::daemon::config::Common;
+use crate::daemon::token::{Inherited, OAuthKeys, TokenConfig};
+use crate::protocol::http::Fallback;
+use crate::protocol::sip::{Account, Service, Settings, Transport, Uri};
+use crate::support::file::{FileError, TextFile};
+use crate::support::limits::MAX_ID_BYTES;
+use crate::support::net::{self, ClientTls, SecretFile};
+use crate::support::system;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+pub(crate) struct SipPeer {
+    pub settings: Settings,
+    pub proxy: Proxy,
+    pub(super) password_file: Option<SecretFile>,
+    pub(super) token: Option<TokenConfig>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Proxy {
+    /// As `transport://host:port`.
+    pub url: String,
+    pub(super) transport: Transport,
+    /// A name, or an address without brackets.
+    pub(super) host: String,
+    pub(super) port: u16,
+    pub(super) is_loopback: bool,
+    pub(super) tls: ClientConfig,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub(in crate::daemon) struct Sip {
+    proxy: String,
+    identity: String,
+    username: Option<String>,
+    password_file: Option<PathBuf>,
+    server: String,
+    #[serde(default)]
+    trusted_identities: Vec<String>,
+    #[serde(default)]
+    service: Service,
+    token_file: Option<PathBuf>,
+    #[serde(default)]
+    history: History,
+    #[serde(default, with = "humantime_serde")]
+    replay_interval: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    timeout: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    retry_max: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    keep_alive: Option<Duration>,
+    #[serde(default)]
+    allow_plain_sip: bool,
+    #[serde(default)]
+    tls: ClientTls,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum History {
+    #[default]
+    Keep,
+    Replay,
+}
+
+impl Sip {
+    pub fn load(
+        &self,
+        file: &TextFile,
+        common: Common,
+        oauth: Option<&OAuthKeys>,
+    ) -> Result<SipPeer, FileError> {
+        let proxy = self.proxy(file)?;
+        let wait = |key, value, default| Common::wait(file, key, value, default);
+        let timeout = wait("sip.timeout", self.timeout, agent::Settings::TIMEOUT)?;
+        let retry_max = wait("sip.retry-max", self.retry_max, agent::Settings::RETRY_MAX)?;
+        let keep_alive = self.keep_alive.unwrap_or(Settings::KEEP_ALIVE);
+        if !(Duration::from_secs(1)..=HOUR).contains(&keep_alive) {
+            return Err(file.fault("sip.keep-alive", "must be from 1s to 1h"));
+        }
+        let inherited = Inherited {
+            table: "sip",
+            store: &common.store,
+            timeout,
+            retry_max,
+            tls: &self.tls,
+            proxy: None,
+            allow_plain_http: false,
+        };
+        let token = TokenConfig::load(file, self.token_file.as_deref(), oauth, &inherited)?;
+        let password_file =
+            self.password_file.as_ref().map(|it| SecretFile::new(&file.resolve(it)));
+        let password = password_file.as_ref().map(SecretFile::read).transpose();
+        let password = password.map_err(|error| file.fault("sip.password-file", error))?;
+
+        let (seeds, entropy) = Settings::seeds(system::entropy());
+        let trusted =
+            self.trusted_identities.iter().map(|it| uri(file, "sip.trusted-identities", it));
+        let settings = Settings {
+            core: agent::Settings {
+                mc_service_ids: common.mc_service_ids,
+                store: common.store,
+                durability: Durability::Synced,
+                max_reports: common.max_reports,
+                sync_within: common.sync_within,
+                max_fix_age: common.max_fix_age,
+                retry_max,
+                fallback: common.fallback.as_ref().map(Fallback::configuration),
+                keeps_notices: false,
+                capabilities: Settings::capabilities(self.handover(file)?),
+                seeds,
+            },
+            account: self.account(file, password, proxy.transport)?,
+            service: self.service,
+            server: uri(file, "sip.server", &self.server)?,
+            trusted: trusted.collect::<Result<_, _>>()?,
+            has_tokens: token.is_some(),
+            timeout,
+            keep_alive,
+            entropy,
+        };
+        Ok(SipPeer { settings, proxy, password_file, token })
+    }
+
+    fn account(
+        &self,
+        file: &TextFile,
+        password: Option<String>,
+        transport: Transport,
+    ) -> Result<Account, FileError> {
+        let identity = uri(file, "sip.identity", &self.identity)?;
+        let Some(user) = identity.user().filter(|user| !user.is_empty()) else {
+            return Err(
+                file.fault("sip.identity", "needs a user part, as in sip:ue7@ims.example.org")
+            );
+        };
+        let username = self.username.as_deref().unwrap_or(user).to_owned();
+        if !(1..=MAX_ID_BYTES).contains(&username.len()) || username.contains(char::is_control) {
+            let key = if self.username.is_some() { "sip.username" } else { "sip.identity" };
+            return Err(file.fault(
+                key,
+                format!("the user name must be one line, of 1 to {MAX_ID_BYTES} bytes"),
+            ));
+        }
+        Ok(Account { identity, username, password, transport })
+    }
+
+    fn handover(&self, file: &TextFile) -> Result<Handover, FileError> {
+        let fault = |why| Err(file.fault("sip.replay-interval", why));
+        match (&self.history, self.replay_interval) {
+            (History::Keep, None) => Ok(Handover::None),
+            (History::Keep, Some(_)) => fault("needs history = \"replay\""),
+            (History::Replay, Some(interval)) if interval > HOUR => fault("must be at most 1h"),
+            (History::Replay, interval) => {
+                Ok(Handover::Replay(interval.unwrap_or(Settings::REPLAY_INTERVAL)))
+            }
+        }
+    }
+
+    fn proxy(&self, file: &TextFile) -> Result<Proxy, FileError> {
+        let fault = |why: &str| file.fault("sip.proxy", why);
+        let (scheme, address) = self.proxy.trim().split_once("://").unwrap_or_default();
+        let (transport, usual_port) = match &*scheme.to_ascii_lowercase() {
+            "tls" => (Transport::Tls, 5061),
+            "tcp" => (Transport::Tcp, 5060),
+            "udp" => (Transport::Udp, 5060),
+            _ => {
+                return Err(fault(
+                    "must start with tls://, tcp:// or udp://, as in tls://sip.example.org:5061",
+                ));
+            }
+        };
+        let url =
+            Url::parse(&format!("sip://{address}")).map_err(|error| fault(&error.to_string()))?;
+        let is_bare = !address.trim_end_matches('/').contains(['@', '/', '?', '#', ';']);
+        // Only for the web's own schemes does a URL read its host as an address.
+        let host = url.host_str().and_then(|host| Host::parse(host).ok());
+        let Some(host) = host.filter(|_| is_bare && url.port() != Some(0)) else {
+            return Err(fault("must have a host and a port, and nothing else"));
+        };
+        let is_loopback = net::is_loopback_host(&host);
+        if transport != Transport::Tls && !is_loopback && !self.allow_plain_sip {
+            return Err(fault(
+                "plain SIP off loopback needs allow-plain-sip = true; better, use tls://",
+            ));
+        }
+        let port = url.port().unwrap_or(usual_port);
+        Ok(Proxy {
+            url: format!("{}://{host}:{port}", transport.name()),
+            transport,
+            host: host.to_string().trim_matches(['[', ']']).into(),
+            port,
+            is_loopback,
+            tls: self.tls.load(file, "sip.tls", transport == Transport::Tls)?,
+        })
+    }
+}
+
+fn uri(file: &TextFile, key: &str, text: &str) -> Result<Uri, FileError> {
+    if text.len() > MAX_ID_BYTES {
+        return Err(file.fault(key, format!("is longer than {MAX_ID_BYTES} bytes")));
+    }
+    text.trim().parse().map_err(|why| file.fault(key, why))
+}

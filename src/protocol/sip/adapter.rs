@@ -1,0 +1,298 @@
+//! The core with the SIP adapter: passes the driver's news to the parts, and lets each take its turn.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tracing::debug;
+
+use super::Settings;
+use super::client::{Client, Ended};
+use super::configuration::Given;
+use super::connections::{Action, ConnectionId, News};
+use super::incoming::{self, Answer, Answered, Strangers};
+use super::instructions::Instructions;
+use super::message::{self, Frame, Message};
+use super::reports::{Carried, Receipt, Reports};
+use super::session::{Context, Session, Standing};
+use crate::agent::{Core, Departure, Now, OpenError, Status};
+use crate::model::{Event, Verdict};
+
+/// How long a stop waits for the reports in flight, and again for the position that follows them.
+const STOP_WAIT: Duration = Duration::from_millis(500);
+/// A stop must not hang on a proxy that is out of reach.
+const DEREGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What a request is for.
+pub(super) enum Purpose {
+    Register(Departure),
+    Publish(Departure),
+    Report(Carried),
+    Deregister,
+}
+
+/// `Running`, and then the steps of a stop, in this order.
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Running,
+    AwaitingReports { until: Duration },
+    SendingPosition { until: Duration },
+    Deregistering,
+    Stopped,
+}
+
+/// After any input, carry out what [`poll_action`](Self::poll_action) gives until it gives `None`, and
+/// then wait for more input or for [`deadline`](Self::deadline).
+pub(crate) struct Agent {
+    core: Core,
+    settings: Settings,
+    client: Client<Purpose>,
+    session: Session,
+    reports: Reports,
+    instructions: Instructions,
+    answered: Answered,
+    strangers: Strangers,
+    phase: Phase,
+    receipts: Vec<Receipt>,
+}
+
+impl Agent {
+    /// Opens the store, and takes up the configuration and the emergency state kept in it.
+    pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
+        let mut given = None;
+        let core = Core::open(settings.core.clone(), now, |document| {
+            let given = given.insert(Given::from_document(document)?);
+            Ok(given.configured.configuration(settings.core.fallback.as_ref()))
+        })?;
+        let instructions = Instructions::new(given);
+        Ok(Self {
+            client: Client::new(settings.account.clone(), settings.entropy),
+            session: Session::new(&settings, core.client_id()),
+            reports: Reports::new(
+                instructions.report_target(&settings),
+                instructions.is_configured(),
+            ),
+            instructions,
+            answered: Answered::default(),
+            strangers: Strangers::default(),
+            phase: Phase::Running,
+            receipts: Vec::new(),
+            core,
+            settings,
+        })
+    }
+
+    pub fn core(&self) -> &Core {
+        &self.core
+    }
+
+    /// For fixes and timeouts, which the adapter has no part in.
+    pub fn core_mut(&mut self) -> &mut Core {
+        &mut self.core
+    }
+
+    pub fn handle_event(&mut self, now: Now, event: Event) {
+        if matches!(event, Event::LinkUp | Event::ModemRegistered) {
+            self.drop_connections(now);
+        }
+        self.core.handle_event(now, event);
+    }
+
+    /// The device has slept, and no NAT will have kept its connections.
+    pub fn handle_wake(&mut self, now: Now) {
+        self.drop_connections(now);
+        self.core.handle_wake(now);
+    }
+
+    /// Takes the first token, or a new one.
+    pub fn handle_token(&mut self, now: Now, token: &str) {
+        if self.session.authorisation.set_token(now.uptime, token) {
+            // The old one may be why the server has refused reports.
+            self.core.handle_server_contact(now);
+        }
+    }
+
+    pub fn handle_password(&mut self, password: String) {
+        self.client.account.password = Some(password);
+    }
+
+    pub fn handle_news(&mut self, now: Now, id: ConnectionId, news: News) {
+        if let News::FromStranger(source, bytes) = news {
+            return self.refuse_stranger(now, id, source, &bytes);
+        }
+        let (requests, is_broken) = self.client.handle_news(now.uptime, id, news);
+        if let Some(took) = self.client.take_round_trip() {
+            self.core.note_round_trip(took);
+        }
+        requests.iter().for_each(|request| self.serve(now, id, request));
+        if is_broken {
+            let cause = "the proxy sent a message whose end cannot be found";
+            self.client.close(id, Some(cause.into()));
+        }
+    }
+
+    pub fn poll_action(&mut self, now: Now) -> Option<Action> {
+        if self.client.connections.actions.is_empty() {
+            self.advance(now);
+        }
+        self.client.connections.actions.pop_front()
+    }
+
+    /// The uptime at which there is next something to do, but for the triggers.
+    pub fn deadline(&self, now: Now) -> Option<Duration> {
+        let Self { core, client, settings, .. } = self;
+        let timers = match self.phase {
+            Phase::Running if core.link().is_down() => [None; 3],
+            Phase::Running => [
+                self.session.deadline(now.uptime, core, client, settings),
+                self.reports.deadline(core),
+                self.instructions.deadline(core),
+            ],
+            Phase::AwaitingReports { until } | Phase::SendingPosition { until } => {
+                [Some(until), None, None]
+            }
+            Phase::Deregistering | Phase::Stopped => [None; 3],
+        };
+        let store = core.store_deadline().filter(|_| self.phase == Phase::Running);
+        timers.into_iter().chain([client.deadline(), store]).flatten().min()
+    }
+
+    pub fn status(&self, now: Now) -> (Status, Standing) {
+        let flow = self.client.connections.flow();
+        let standing = self.session.standing(now.uptime, flow, self.settings.has_tokens);
+        let mut status = self.core.status(now);
+        status.registered = standing.registration_expires_s.is_some();
+        status
+            .problems
+            .extend(self.session.problems().cloned().chain(self.instructions.problems()));
+        (status, standing)
+    }
+
+    /// What became of each MESSAGE since the last call, if the core keeps notices.
+    pub fn take_receipts(&mut self) -> Vec<Receipt> {
+        std::mem::take(&mut self.receipts)
+    }
+
+    /// Puts every unacknowledged report on disk. To deregister too, go on until
+    /// [`is_stopped`](Self::is_stopped), which takes 3 s at most.
+    pub fn stop(&mut self, now: Now) {
+        self.phase = Phase::AwaitingReports { until: now.uptime + STOP_WAIT };
+        self.core.stop(now);
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.phase == Phase::Stopped
+    }
+
+    /// They belong to a network that is gone.
+    fn drop_connections(&mut self, now: Now) {
+        self.client.close_all(&Verdict::SendAgain);
+        self.take_outcomes(now);
+    }
+
+    fn advance(&mut self, now: Now) {
+        self.client.expire(now.uptime);
+        let is_down = self.phase == Phase::Running && self.core.link().is_down();
+        if is_down {
+            self.client.close_all(&Verdict::Unreachable("there is no network".into()));
+        }
+        self.take_outcomes(now);
+        let Self { core, client, settings, session, reports, .. } = self;
+        if self.phase == Phase::Running && !is_down {
+            let context = &mut Context { now, core, client, settings };
+            session.advance(context);
+            self.instructions.advance(now, context.core);
+            reports.advance(context, session);
+        } else if !is_down {
+            self.go_on_stopping(now);
+        }
+        let is_setting_up = self.session.is_setting_up(now.uptime, &self.client);
+        let round_trip = self.core.link().round_trip().unwrap_or_default();
+        self.client.transmit(now.uptime, is_setting_up, round_trip);
+    }
+
+    fn take_outcomes(&mut self, now: Now) {
+        while let Some(ended) = self.client.poll_ended() {
+            let Self { core, client, settings, session, reports, .. } = self;
+            let Ended { purpose, response, .. } = &ended;
+            // The proxy answers a REGISTER itself, which says nothing of the server behind it.
+            if let Purpose::Publish(departure) | Purpose::Report(Carried { departure, .. }) =
+                purpose
+                && response.is_some()
+            {
+                core.handle_answer(*departure);
+            }
+            let context = &mut Context { now, core, client, settings };
+            match purpose {
+                Purpose::Report(carried) => {
+                    let receipt = reports.handle_end(context, session, carried, &ended);
+                    self.receipts.extend(settings.core.keeps_notices.then_some(receipt));
+                }
+                Purpose::Deregister => self.phase = Phase::Stopped,
+                _ if self.phase != Phase::Running => session.registration.note_sent(&ended.request),
+                Purpose::Register(departure) => session.register_ended(context, *departure, &ended),
+                Purpose::Publish(_) => session.authorisation.handle_end(now.uptime, client, &ended),
+            }
+        }
+    }
+
+    fn go_on_stopping(&mut self, now: Now) {
+        let Self { core, client, settings, session, reports, phase, .. } = self;
+        let (Phase::AwaitingReports { until } | Phase::SendingPosition { until }) = *phase else {
+            return;
+        };
+        if reports.last_position.has_reports_in_flight() && now.uptime < until {
+            return;
+        }
+        if session.registration.time_left(now.uptime, client.connections.flow()).is_none() {
+            *phase = Phase::Stopped;
+            return;
+        }
+        let context = &mut Context { now, core, client, settings };
+        let mut sending = context.on_flow();
+        let owes_position = reports.last_position.may_be_old() && context.core.has_fix();
+        *phase = if owes_position && matches!(phase, Phase::AwaitingReports { .. }) {
+            reports.send_location(context, session, sending);
+            Phase::SendingPosition { until: now.uptime + STOP_WAIT }
+        } else {
+            let request = session.registration.last_request(client);
+            sending.timeout = sending.timeout.min(DEREGISTRATION_TIMEOUT);
+            client.send(now.uptime, Purpose::Deregister, request, sending);
+            Phase::Deregistering
+        };
+    }
+
+    /// Answers a request from the proxy.
+    fn serve(&mut self, now: Now, id: ConnectionId, request: &Message) {
+        let Self { core, settings, instructions, answered, .. } = self;
+        let answer = match incoming::admit(request, settings) {
+            Err(answer) => answer,
+            Ok(_) if self.phase != Phase::Running => Answer::refusal(480, "the agent is stopping"),
+            Ok(admitted) => answered.find(now.uptime, request).unwrap_or_else(|| {
+                core.handle_server_contact(now);
+                let answer = instructions.follow(now, core, settings, admitted);
+                self.reports.target = instructions.report_target(settings);
+                if !settings.account.transport.is_stream() {
+                    answered.remember(now.uptime, request, &answer);
+                }
+                answer
+            }),
+        };
+        if let Some(cause) = &answer.cause {
+            debug!(status = answer.status, "refused a request: {cause}");
+        }
+        let proxy = self.client.connections.get(id).and_then(|it| it.ends).map(|(_, proxy)| proxy);
+        let bytes = proxy.and_then(|proxy| answer.write(request, proxy));
+        self.client.connections.actions.extend(bytes.map(|bytes| Action::Send(id, bytes)));
+    }
+
+    fn refuse_stranger(&mut self, now: Now, id: ConnectionId, source: SocketAddr, bytes: &[u8]) {
+        if self.strangers.may_answer(now.uptime)
+            && let Frame::Message(request) = message::datagram(bytes)
+            && request.method().is_some()
+            && let Some(bytes) =
+                Answer::refusal(403, "only the proxy is heard").write(&request, source)
+        {
+            self.client.connections.actions.push_back(Action::SendTo(id, source, bytes));
+        }
+    }
+}

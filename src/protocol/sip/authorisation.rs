@@ -1,0 +1,133 @@
+//! Service authorisation: the access token goes to the server in a PUBLISH (TS 24.379 clause 7.2.2,
+//! RFC 3903).
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use tracing::info;
+
+use super::client::{Client, Ended};
+use super::connections::Action;
+use super::message::Message;
+use super::transaction::Request;
+use super::{Settings, xml};
+use crate::agent::{Job, JobName};
+use crate::model::Verdict;
+
+const AUTHORISE: JobName =
+    JobName { activity: "service authorisation", problem: "the service is not authorised" };
+const FOR_EVER_S: u32 = u32::MAX;
+
+pub(super) struct Authorisation {
+    job: Job,
+    token: Option<String>,
+    /// The server's name for our publication.
+    entity_tag: Option<String>,
+    is_granted: bool,
+    /// Whether the last PUBLISH lost its connection. Twice in a row is a refusal.
+    was_cut_off: bool,
+}
+
+impl Authorisation {
+    pub fn new(retry_max: Duration) -> Self {
+        Self {
+            job: Job::new(AUTHORISE, retry_max),
+            token: None,
+            entity_tag: None,
+            is_granted: false,
+            was_cut_off: false,
+        }
+    }
+
+    pub fn is_granted(&self) -> bool {
+        self.is_granted
+    }
+
+    pub fn problem(&self) -> Option<&String> {
+        self.job.problem()
+    }
+
+    pub fn due_at(&self) -> Option<Duration> {
+        self.job.due_at().filter(|_| self.token.is_some())
+    }
+
+    /// Says whether it is new.
+    pub fn set_token(&mut self, now: Duration, token: &str) -> bool {
+        let is_new = self.token.replace(token.into()).as_deref() != Some(token);
+        if is_new {
+            self.job.reset_backoff();
+            self.job.schedule(now);
+        }
+        is_new
+    }
+
+    /// The server may have forgotten the device.
+    pub fn repeat(&mut self, now: Duration) {
+        self.is_granted = false;
+        self.job.schedule(now);
+    }
+
+    pub fn hurry(&mut self, now: Duration) {
+        self.job.hurry(now);
+    }
+
+    pub fn request<P>(
+        &mut self,
+        client: &mut Client<P>,
+        settings: &Settings,
+        client_id: &str,
+    ) -> Request {
+        self.job.unschedule();
+        client.token.clone_from(&self.token);
+        let mut request = client.request("PUBLISH", settings.server.to_string());
+        // The boundary is random, so no token can hold it.
+        let boundary = client.identifiers.make();
+        let token = self.token.as_deref().unwrap_or_default();
+        for (media_type, part) in xml::authorisation(settings.service, token, client_id) {
+            let _ = write!(
+                request.body,
+                "--{boundary}\r\nContent-Type: {media_type}\r\n\r\n{part}\r\n"
+            );
+        }
+        let _ = write!(request.body, "--{boundary}--\r\n");
+        let condition = self.entity_tag.as_ref().map(|tag| format!("SIP-If-Match: {tag}\r\n"));
+        request.headers = format!(
+            "Event: poc-settings\r\nExpires: {FOR_EVER_S}\r\n{}P-Preferred-Service: {}\r\n\
+             Content-Type: multipart/mixed;boundary={boundary}\r\n",
+            condition.unwrap_or_default(),
+            settings.service.icsi()
+        );
+        request
+    }
+
+    pub fn handle_end<P>(&mut self, now: Duration, client: &mut Client<P>, ended: &Ended<P>) {
+        let is_cut_off = ended.verdict == Verdict::SendAgain;
+        let was_cut_off = std::mem::replace(&mut self.was_cut_off, is_cut_off);
+        if let Some(response) = ended.response.as_ref().filter(|it| it.is_success()) {
+            client.connections.actions.push_back(Action::NoteTokenAccepted);
+            return self.grant(now, response);
+        }
+        self.repeat(now);
+        let status = ended.response.as_ref().and_then(Message::status);
+        // After a 412 the server has forgotten the publication, and another begins at once.
+        if (status == Some(412) && self.entity_tag.take().is_some()) || (is_cut_off && !was_cut_off)
+        {
+            return;
+        }
+        self.job
+            .note_refusal(now, if is_cut_off { &Verdict::Disconnected } else { &ended.verdict });
+        if let (Some(401 | 403), Some(token)) = (status, &client.token) {
+            client.connections.actions.push_back(Action::RenewToken(token.clone()));
+        }
+    }
+
+    fn grant(&mut self, now: Duration, response: &Message) {
+        if !std::mem::replace(&mut self.is_granted, true) {
+            info!("the service is authorised");
+        }
+        self.entity_tag = response.header("SIP-ETag").map(Into::into);
+        self.job.succeed();
+        let lifetime_s = response.seconds("Expires").unwrap_or(FOR_EVER_S).max(1);
+        self.job.schedule(now + Duration::from_secs(lifetime_s.into()) / 2);
+    }
+}

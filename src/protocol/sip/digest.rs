@@ -1,0 +1,192 @@
+//! Digest authentication (RFC 3261 clause 22, RFC 8760).
+
+use std::fmt::Write;
+
+use http_auth::ChallengeRef;
+use ring::digest;
+
+use super::Account;
+use super::message::Message;
+
+/// Who has challenged a request.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Challenger {
+    /// With a 401.
+    Server,
+    /// With a 407.
+    Proxy,
+}
+
+#[derive(Clone, Copy)]
+enum Algorithm {
+    Md5,
+    Sha256,
+}
+
+/// A challenge is kept and answered again in later requests, which saves each a round trip.
+pub(super) struct Challenge {
+    pub from: Challenger,
+    /// The password was right, and only the nonce is out of date.
+    pub is_stale: bool,
+    realm: String,
+    nonce: String,
+    opaque: Option<String>,
+    algorithm: Algorithm,
+    has_qop: bool,
+    answers: u32,
+}
+
+impl Challenge {
+    /// The first that the agent can answer, since the order is the server's preference. `None` if
+    /// the response is no challenge.
+    pub fn in_response(response: &Message) -> Option<Result<Self, &'static str>> {
+        let (from, header) = match response.status()? {
+            401 => (Challenger::Server, "WWW-Authenticate"),
+            407 => (Challenger::Proxy, "Proxy-Authenticate"),
+            _ => return None,
+        };
+        response.header(header)?;
+        let offered = response.headers(header).flat_map(http_auth::parse_challenges).flatten();
+        let usable = offered.filter_map(|challenge| Self::read(from, &challenge)).next();
+        Some(usable.ok_or(
+            "the agent can answer none of its challenges: it has Digest with MD5 or SHA-256, and no IMS-AKA",
+        ))
+    }
+
+    fn read(from: Challenger, challenge: &ChallengeRef) -> Option<Self> {
+        let get = |name: &str| {
+            let found = challenge.params.iter().find(|(its, _)| its.eq_ignore_ascii_case(name));
+            found.map(|(_, value)| value.to_unescaped())
+        };
+        let algorithm = match get("algorithm").map(|name| name.to_ascii_uppercase()).as_deref() {
+            None | Some("MD5") => Algorithm::Md5,
+            Some("SHA-256") => Algorithm::Sha256,
+            Some(_) => return None,
+        };
+        let qop = get("qop");
+        let offers_auth =
+            |qop: &str| qop.split(',').any(|it| it.trim().eq_ignore_ascii_case("auth"));
+        let is_usable = challenge.scheme.eq_ignore_ascii_case("Digest")
+            && qop.as_deref().is_none_or(offers_auth);
+        is_usable.then_some(Self {
+            from,
+            is_stale: get("stale").is_some_and(|it| it.eq_ignore_ascii_case("true")),
+            realm: get("realm")?,
+            nonce: get("nonce")?,
+            opaque: get("opaque"),
+            algorithm,
+            has_qop: qop.is_some(),
+            answers: 0,
+        })
+    }
+
+    /// A server that repeats a nonce must not see its count begin again.
+    pub fn continue_count(&mut self, earlier: &Self) {
+        if self.nonce == earlier.nonce {
+            self.answers = earlier.answers;
+        }
+    }
+
+    /// A whole header line.
+    pub fn answer(&mut self, account: &Account, method: &str, uri: &str, cnonce: &str) -> String {
+        self.answers = self.answers.wrapping_add(1);
+        let Self { realm, nonce, algorithm, .. } = &*self;
+        let (username, password) =
+            (&account.username, account.password.as_deref().unwrap_or_default());
+        let secret = algorithm.hash(&format!("{username}:{realm}:{password}"));
+        let request = algorithm.hash(&format!("{method}:{uri}"));
+        let count = format!("{:08x}", self.answers);
+        let response = algorithm.hash(&match self.has_qop {
+            true => format!("{secret}:{nonce}:{count}:{cnonce}:auth:{request}"),
+            false => format!("{secret}:{nonce}:{request}"),
+        });
+
+        let mut line = String::from(match self.from {
+            Challenger::Server => "Authorization: Digest ",
+            Challenger::Proxy => "Proxy-Authorization: Digest ",
+        });
+        let always = [("username", &**username), ("realm", realm), ("nonce", nonce), ("uri", uri)];
+        let quoted = (always.into_iter())
+            .chain([("response", &*response)])
+            .chain(self.opaque.as_deref().map(|opaque| ("opaque", opaque)))
+            .chain(self.has_qop.then_some(("cnonce", cnonce)));
+        for (name, value) in quoted {
+            let _ =
+                write!(line, "{name}=\"{}\", ", value.replace('\\', "\\\\").replace('"', "\\\""));
+        }
+        if self.has_qop {
+            let _ = write!(line, "qop=auth, nc={count}, ");
+        }
+        format!("{line}algorithm={}\r\n", algorithm.name())
+    }
+}
+
+impl Algorithm {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Md5 => "MD5",
+            Self::Sha256 => "SHA-256",
+        }
+    }
+
+    fn hash(self, text: &str) -> String {
+        match self {
+            Self::Md5 => hex(&md5::compute(text).0),
+            Self::Sha256 => hex(digest::digest(&digest::SHA256, text.as_bytes()).as_ref()),
+        }
+    }
+}
+
+/// Branches, tags, Call-IDs and nonces. One who has seen some cannot guess the next, and so cannot
+/// forge an acknowledgement.
+pub(super) struct Identifiers {
+    secret: [u8; 16],
+    made: u64,
+}
+
+impl Identifiers {
+    pub fn new(secret: [u8; 16]) -> Self {
+        Self { secret, made: 0 }
+    }
+
+    pub fn make(&mut self) -> String {
+        self.made += 1;
+        let input = [&self.secret[..], &self.made.to_le_bytes()].concat();
+        hex(&digest::digest(&digest::SHA256, &input).as_ref()[..8])
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::sip::Transport;
+
+    /// The values are those of RFC 7616 clause 3.9.1.
+    #[test]
+    fn the_answers_are_those_of_the_standard_s_example() {
+        let account = Account {
+            identity: "sip:Mufasa@example.org".parse().unwrap(),
+            username: "Mufasa".into(),
+            password: Some("Circle of Life".into()),
+            transport: Transport::Udp,
+        };
+        for (algorithm, response) in [
+            ("MD5", "8ca523f5e9506fed4657c9700eebdbec"),
+            ("SHA-256", "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
+        ] {
+            let text = format!(
+                "Digest realm=\"http-auth@example.org\", qop=\"auth, auth-int\", algorithm={algorithm}, \
+                 nonce=\"7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v\", opaque=\"\""
+            );
+            let parsed = &http_auth::parse_challenges(&text).unwrap()[0];
+            let mut challenge = Challenge::read(Challenger::Server, parsed).unwrap();
+            let cnonce = "f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ";
+            let line = challenge.answer(&account, "GET", "/dir/index.html", cnonce);
+            assert!(line.contains(&format!("response=\"{response}\", opaque=\"\"")), "{line}");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Sees to it that the last report to reach the server has the current position.
+//!
+//! Servers take any report for the current position, whatever its timestamp. An old one may arrive
+//! last if it is a late alert or a replayed report, if another overtook it, or if it went unanswered
+//! and a proxy is still retransmitting it. All of that is mended by one current position that travels
+//! alone, and is acknowledged.
+
+use std::time::Duration;
+
+use super::transaction::LONGEST_TRANSACTION;
+use crate::model::Verdict;
+use crate::support::backoff::Backoff;
+
+/// The wait gives the next live report the chance to do the job.
+const FIRST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Current,
+    MayBeOld,
+    /// It may be old, and the one report in flight will mend that.
+    Mending,
+}
+
+pub(super) struct LastPosition {
+    state: State,
+    in_flight: usize,
+    last_ended_at: Duration,
+    /// Until then, a copy of a report that got no answer may still reach the server.
+    strays_until: Duration,
+    waits: Backoff,
+    wait: Duration,
+}
+
+impl LastPosition {
+    /// An earlier run may have ended on an old report.
+    pub fn new(may_be_old: bool) -> Self {
+        let mut waits = Backoff::new(FIRST_WAIT, LONGEST_WAIT);
+        Self {
+            state: if may_be_old { State::MayBeOld } else { State::Current },
+            in_flight: 0,
+            last_ended_at: Duration::ZERO,
+            strays_until: Duration::ZERO,
+            wait: waits.next_wait(),
+            waits,
+        }
+    }
+
+    pub fn may_be_old(&self) -> bool {
+        self.state != State::Current
+    }
+
+    pub fn has_reports_in_flight(&self) -> bool {
+        self.in_flight > 0
+    }
+
+    /// When to send the current position for no other reason.
+    pub fn due_at(&self) -> Option<Duration> {
+        (self.may_be_old() && self.in_flight == 0).then(|| self.last_ended_at + self.wait)
+    }
+
+    /// Takes note that it is being sent, so that the next wait is longer.
+    pub fn note_repeat(&mut self) {
+        self.wait = self.waits.next_wait();
+    }
+
+    pub fn note_sent(&mut self, now: Duration, is_current: bool) {
+        let is_sure = is_current && self.in_flight == 0 && now >= self.strays_until;
+        self.state = match self.state {
+            _ if !is_sure => State::MayBeOld,
+            State::Current => State::Current,
+            State::MayBeOld | State::Mending => State::Mending,
+        };
+        self.in_flight += 1;
+    }
+
+    /// `sent_at` is when the report last left, if it ever did.
+    pub fn note_ended(&mut self, now: Duration, sent_at: Option<Duration>, verdict: &Verdict) {
+        (self.in_flight, self.last_ended_at) = (self.in_flight - 1, now);
+        if let Some(sent_at) = sent_at.filter(|_| !verdict.is_answer()) {
+            self.strays_until = self.strays_until.max(sent_at + LONGEST_TRANSACTION);
+            self.state = State::MayBeOld;
+        } else if self.state == State::Mending && *verdict == Verdict::Accepted {
+            *self = Self::new(false);
+        } else if self.state == State::Mending {
+            self.state = State::MayBeOld;
+        }
+    }
+}

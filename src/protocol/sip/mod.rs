@@ -1,0 +1,36 @@
+//! Location management over SIP and XML: TS 24.379 clause 13 for MCPTT, and its twins in TS 24.282
+//! (MCData) and TS 24.281 (MCVideo).
+//!
+//! [`Agent`] is the core with this adapter. It has no I/O: a driver carries out its [`Action`]s, and
+//! tells it what its connections do. `docs/architecture.md` shows how the parts fit together.
+
+mod adapter;
+mod authorisation;
+mod client;
+mod configuration;
+mod connections;
+mod digest;
+mod incoming;
+mod instructions;
+mod last_position;
+pub(crate) mod message;
+mod probe;
+mod registration;
+mod reports;
+mod service;
+mod session;
+mod settings;
+#[cfg(test)]
+pub(crate) mod tests;
+mod transaction;
+mod verdict;
+pub(crate) mod xml;
+
+pub(crate) use adapter::Agent;
+pub(crate) use connections::{Action, ConnectionId, News};
+pub(crate) use message::Uri;
+pub(crate) use probe::Probe;
+pub(crate) use reports::Receipt;
+pub(crate) use service::Service;
+pub(crate) use session::Standing;
+pub(crate) use settings::{Account, Settings, Transport};

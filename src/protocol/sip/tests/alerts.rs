@@ -1,0 +1,98 @@
+//! An alert waits for nothing.
+
+use super::rig::{Rig, brief};
+use super::server;
+use crate::model::{Emergency, Event};
+use crate::protocol::sip::Transport;
+
+const ALERT: Event = Event::Emergency(Emergency::Alert);
+
+/// When each copy of an alert was taken.
+fn arrivals(rig: &Rig) -> Vec<u64> {
+    rig.taken.iter().filter(|(_, report)| server::is_alert(report)).map(|(at, _)| *at).collect()
+}
+
+#[test]
+fn an_alert_takes_the_flow_and_needs_no_configuration() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.tell(ALERT);
+    rig.run_to(20.0);
+    assert_eq!((rig.methods(), rig.sent[0].connection), (vec!["MESSAGE"], rig.flow()));
+    assert!(rig.taken[0].1.is_emergency);
+    assert_eq!(rig.take_reports(), ["emergency-alert@3"]);
+}
+
+#[test]
+fn on_a_half_open_connection_an_alert_goes_again_on_a_new_one_after_half_a_second() {
+    for (is_strict, arrival_ms) in [(false, 3500), (true, 3750)] {
+        let mut rig = Rig::started(Transport::Tcp, |_| ());
+        let dead = rig.flow();
+        rig.server.is_strict = is_strict;
+        rig.dead.insert(dead);
+        rig.tell(ALERT);
+        rig.run_to(10.0);
+        assert_eq!(arrivals(&rig), [arrival_ms]);
+        assert_eq!(Vec::from_iter(&rig.open), [&rig.flow()]);
+        assert_ne!(rig.flow(), dead);
+    }
+}
+
+#[test]
+fn in_a_silent_outage_a_new_try_starts_every_four_seconds() {
+    for transport in [Transport::Tcp, Transport::Udp] {
+        for end_s in [70.1, 71.3, 72.5, 73.7] {
+            let mut rig = Rig::reporting(transport, 1, |_| ());
+            (rig.is_silent, rig.server.is_strict) = (true, false);
+            rig.run_to(40.0);
+            rig.tell(ALERT);
+            rig.run_to(end_s);
+            assert!(rig.open.len() <= 5, "{} connections", rig.open.len());
+            rig.is_silent = false;
+            rig.run_to(end_s + 4.0);
+            assert!(!arrivals(&rig).is_empty(), "{transport:?} {end_s}");
+            assert!(!server::is_alert(&rig.taken.last().unwrap().1));
+        }
+    }
+}
+
+#[test]
+fn a_late_alert_has_the_current_position_before_it_and_after_it() {
+    let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
+    (rig.is_silent, rig.server.is_strict) = (true, false);
+    rig.tell(ALERT);
+    rig.run_to(30.0);
+    rig.is_silent = false;
+    rig.run_to(34.0);
+    let mut kinds = Vec::from_iter(
+        rig.taken.iter().map(|(_, it)| brief(it).replace(|c: char| c.is_ascii_digit(), "")),
+    );
+    kinds.dedup();
+    assert_eq!(kinds, ["reconnected@", "emergency-alert@", "reconnected@"]);
+}
+
+#[test]
+fn an_alert_that_needs_a_registration_ends_the_pause_that_the_registrar_asked_for() {
+    let mut rig = Rig::new(Transport::Tcp, |_| ());
+    rig.refuse("REGISTER", 503, "Retry-After: 3000\r\n");
+    rig.run_to(10.0);
+    rig.behave();
+    rig.tell(ALERT);
+    rig.run_to(11.0);
+    assert_eq!(arrivals(&rig), [10_250]);
+}
+
+#[test]
+fn a_refused_alert_is_tried_again_on_the_same_connection_and_across_a_restart() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.refuse("MESSAGE", 500, "");
+    rig.tell(ALERT);
+    rig.run_to(30.0);
+    let times = rig.times_of("MESSAGE");
+    assert!(times.windows(2).all(|pair| pair[1] - pair[0] <= 4000) && times.last() > Some(&26_000));
+    assert!(rig.sent.iter().all(|it| it.connection == rig.flow()));
+    rig.start_agent();
+    rig.behave();
+    rig.run_to(35.0);
+    assert!(rig.take_reports().contains(&"emergency-alert@3".into()));
+    assert_eq!(rig.status().stored, 0);
+}

@@ -1,0 +1,102 @@
+//! A request on the wire, and the timers of a non-INVITE client transaction (RFC 3261 clause 17.1.2).
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::Account;
+
+pub(super) const T1: Duration = Duration::from_millis(500);
+const T2: Duration = Duration::from_secs(4);
+/// Timers F and J: nobody retransmits a request for longer.
+pub(super) const LONGEST_TRANSACTION: Duration = Duration::from_secs(32);
+
+/// What stays the same when a request is sent again with credentials, but for `cseq`.
+pub(super) struct Request {
+    pub method: &'static str,
+    pub uri: String,
+    pub to: String,
+    pub call_id: String,
+    pub tag: String,
+    pub cseq: u32,
+    /// The parameters of a Contact, whose address is known only once the connection is open.
+    pub contact: Option<String>,
+    /// Whole lines.
+    pub headers: String,
+    pub body: String,
+}
+
+pub(super) struct Transaction {
+    pub branch: String,
+    pub sent_at: Duration,
+    pub bytes: Vec<u8>,
+    /// When timer E fires, and for how long it was set. A stream needs none.
+    timer_e: Option<(Duration, Duration)>,
+    is_proceeding: bool,
+    is_retransmitted: bool,
+}
+
+impl Transaction {
+    /// `credentials` are whole lines.
+    pub fn begin(
+        now: Duration,
+        request: &Request,
+        (account, local): (&Account, SocketAddr),
+        (branch, credentials): (String, &str),
+        round_trip: Duration,
+    ) -> Self {
+        let Request { method, uri, to, call_id, tag, cseq, contact, headers, body } = request;
+        let (identity, transport) = (&account.identity, account.transport.name().to_uppercase());
+        let contact = contact.as_ref().map_or(String::new(), |parameters| {
+            format!("Contact: <{}>{parameters}\r\n", contact_uri(account, local))
+        });
+        let text = format!(
+            "{method} {uri} SIP/2.0\r\n\
+             Via: SIP/2.0/{transport} {local};rport;branch={branch}\r\n\
+             Max-Forwards: 70\r\n\
+             From: <{identity}>;tag={tag}\r\n\
+             To: <{to}>\r\n\
+             Call-ID: {call_id}\r\n\
+             CSeq: {cseq} {method}\r\n\
+             {contact}{credentials}{headers}\
+             Content-Length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        let t1 = round_trip.clamp(T1, T2);
+        let timer_e = (!account.transport.is_stream()).then_some((now + t1, t1));
+        Self {
+            branch,
+            sent_at: now,
+            bytes: text.into(),
+            timer_e,
+            is_proceeding: false,
+            is_retransmitted: false,
+        }
+    }
+
+    pub fn retransmit_at(&self) -> Option<Duration> {
+        self.timer_e.map(|(at, _)| at).filter(|at| *at < self.sent_at + LONGEST_TRANSACTION)
+    }
+
+    /// Whether the request is to be sent again now.
+    pub fn poll_retransmission(&mut self, now: Duration) -> bool {
+        let is_due = self.retransmit_at().is_some_and(|at| at <= now);
+        if let Some((at, wait)) = self.timer_e.as_mut().filter(|_| is_due) {
+            *wait = if self.is_proceeding { T2 } else { T2.min(*wait * 2) };
+            (*at, self.is_retransmitted) = (now + *wait, true);
+        }
+        is_due
+    }
+
+    /// For an answer that comes now. After a retransmission nobody knows which copy it answers.
+    pub fn round_trip(&self, now: Duration) -> Option<Duration> {
+        (!self.is_retransmitted).then(|| now - self.sent_at)
+    }
+
+    pub fn note_provisional_response(&mut self) {
+        self.is_proceeding = true;
+    }
+}
+
+pub(super) fn contact_uri(account: &Account, local: SocketAddr) -> String {
+    format!("{}{local};transport={}", account.identity.without_host(), account.transport.name())
+}
