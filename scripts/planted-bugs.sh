@@ -15,12 +15,13 @@ plant() {
     [[ $source == *"$sound"* ]] || { echo "$file no longer has: $sound" >&2; exit 1; }
     printf '%s\n' "${source/"$sound"/"$broken"}" >"$copy/$file"
     # The simulation ends when it next prints, after its reader has seen enough.
-    output=$(cd "$copy" && cargo test --quiet --lib sim::chaos -- --nocapture 2>&1 | sed -E "/^seed [0-9]+: $checker:/q") || true
+    output=$(cd "$copy" && cargo test --quiet --lib "$simulation" -- --nocapture 2>&1 | sed -E "/^seed [0-9]+: $checker:/q") || true
     cp "$file" "$copy/$file"
     printf '%s\n    ' "$what"
     grep -m1 -E "^seed [0-9]+: $checker:" <<<"$output" || { tail -30 <<<"$output"; echo "$checker missed it" >&2; exit 1; }
 }
 
+simulation=sim::chaos::the_promises
 plant accounted "A live report that fails is forgotten" src/agent/spool/mod.rs \
     'Place::Memory => return,' 'Place::Memory => drop(self.unsaved.remove(&id.counter)),'
 plant truthful "The store rounds positions" src/agent/store/row.rs \
@@ -38,10 +39,18 @@ plant drains "A transfer ends after its first page" src/agent/history/transfer.r
 plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
     'self.due_at.max(self.not_before)' '(self.due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
 plant current-last "No location follows a late alert" src/agent/delivery/announcer.rs \
-    'self.is_location_due |= !has_location;' 'let has_location = true;'
+    'if !has_location {' 'if false {'
 plant live-fresh "Live reports queue for 30 s" src/agent/delivery/live.rs \
     'const MAX_WAIT: Duration = Duration::from_secs(2);' 'const MAX_WAIT: Duration = Duration::from_secs(30);'
 plant period "A period counts a second too long" src/agent/trigger/mod.rs \
     'Some(after(*period))' 'Some(after(*period + Duration::from_secs(1)))'
 plant distance "A distance is taken for twice as far" src/agent/trigger/mod.rs \
     '>= *metres' '>= *metres * 2.0'
+
+simulation=sim::chaos::sip
+plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protocol/sip/verdict.rs \
+    'if !response.is_success() =>' 'if *status >= 500 =>'
+plant alert "Over SIP, alerts stay on a dead connection" src/protocol/sip/reports.rs \
+    'is_stream && context.is_flow_silent()' 'false'
+plant last-position "Over SIP, a replay ends on an old report" src/protocol/sip/last_position.rs \
+    'let is_sure = is_current &&' 'let is_sure = is_current || !is_current ||'

@@ -2,6 +2,8 @@
 # Runs the seeded simulation on COUNT seeds from FIRST (default 0), split over JOBS processes.
 #
 #   scripts/simulate.sh COUNT [FIRST]
+#
+# Each seed is run over TS 24.283 and over SIP. ONLY=the_promises or ONLY=sip picks one.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -19,7 +21,7 @@ pids=()
 for ((job = 0; job < jobs; job++)); do
     from=$((first + count * job / jobs)) to=$((first + count * (job + 1) / jobs))
     ((from < to)) || continue
-    MCLOC_SEEDS=$from..$to "$tests" sim::chaos --quiet --nocapture &
+    MCLOC_SEEDS=$from..$to "$tests" "sim::chaos::${ONLY:-}" --quiet --test-threads 1 --nocapture &
     pids+=($!)
 done
 status=0

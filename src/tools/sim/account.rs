@@ -72,13 +72,13 @@ impl Account {
             .flatten()
             .filter_map(|event| event.ext.id.as_ref());
         for (id, first_as) in live.chain(history.map(|id| (id, Disposition::History))) {
-            let arrival = self.arrivals.entry(id.clone()).or_insert(Arrival {
-                first_at: now,
-                first_as,
-                times_published: 0,
-            });
-            arrival.times_published += u64::from(message.is_call());
+            self.arrived(now, id, first_as, message.is_call());
         }
+    }
+
+    pub fn arrived(&mut self, now: Duration, id: &str, first_as: Disposition, is_published: bool) {
+        let first = Arrival { first_at: now, first_as, times_published: 0 };
+        self.arrivals.entry(id.into()).or_insert(first).times_published += u64::from(is_published);
     }
 
     /// Every report in the order of its creation, and the sums. The rest of the summary is left empty.

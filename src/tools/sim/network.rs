@@ -41,31 +41,57 @@ impl Default for Quality {
     }
 }
 
+/// What the link needs to know of what it carries.
+pub(super) trait Packet {
+    /// Counts all packets in the order of sending.
+    fn number(&self) -> u64;
+    fn sender(&self) -> Side;
+    fn is_request(&self) -> bool;
+    fn bytes_on_wire(&self) -> usize;
+}
+
+impl Packet for Message {
+    fn number(&self) -> u64 {
+        self.number
+    }
+
+    fn sender(&self) -> Side {
+        self.from
+    }
+
+    fn is_request(&self) -> bool {
+        self.method().is_some()
+    }
+
+    fn bytes_on_wire(&self) -> usize {
+        self.bytes_on_wire()
+    }
+}
+
 /// A message that has arrived, or has been lost.
-pub(super) struct Transit {
-    pub message: Message,
+pub(super) struct Transit<M = Message> {
+    pub message: M,
     pub is_delivered: bool,
 }
 
-pub(super) struct Network {
+pub(super) struct Network<M = Message> {
     pub quality: Quality,
     condition: Condition,
     /// By sender.
-    channels: [Channel; 2],
+    channels: [Channel<M>; 2],
     /// Sent whole, and due at the key's time.
-    travelling: BTreeMap<(Duration, u64), Transit>,
+    travelling: BTreeMap<(Duration, u64), Transit<M>>,
     rng: fastrand::Rng,
 }
 
 /// One direction. The messages in it share the bit rate equally, as TCP connections do.
-#[derive(Default)]
-struct Channel {
+struct Channel<M> {
     /// Each with the time that it would still need if it had the link to itself.
-    sending: Vec<(Duration, Message)>,
+    sending: Vec<(Duration, M)>,
     as_of: Duration,
 }
 
-impl Channel {
+impl<M> Channel<M> {
     fn next_done_at(&self) -> Option<Duration> {
         let least = self.sending.iter().map(|(needs, _)| *needs).min()?;
         Some(self.as_of + least * self.sending.len() as u32)
@@ -78,13 +104,13 @@ impl Channel {
     }
 }
 
-impl Network {
+impl<M: Packet> Network<M> {
     pub fn new(quality: Quality, seed: u64) -> Self {
         let rng = fastrand::Rng::with_seed(seed);
         Self {
             quality,
             condition: Condition::Up,
-            channels: Default::default(),
+            channels: [(); 2].map(|()| Channel { sending: Vec::new(), as_of: Duration::ZERO }),
             travelling: BTreeMap::new(),
             rng,
         }
@@ -103,19 +129,19 @@ impl Network {
         }
     }
 
-    pub fn carries(&self, is_such: impl Fn(&Message) -> bool) -> bool {
+    pub fn carries(&self, is_such: impl Fn(&M) -> bool) -> bool {
         let sending = self.channels.iter().flat_map(|it| &it.sending).map(|(_, message)| message);
         sending.chain(self.travelling.values().map(|transit| &transit.message)).any(is_such)
     }
 
-    pub fn send(&mut self, now: Duration, message: Message) {
+    pub fn send(&mut self, now: Duration, message: M) {
         if self.condition != Condition::Up {
             return self.land(now, message, false);
         }
         let needs = Duration::from_secs_f64(
             message.bytes_on_wire() as f64 * 8.0 / (self.quality.kbit_per_s * 1000.0),
         );
-        let channel = &mut self.channels[message.from as usize];
+        let channel = &mut self.channels[message.sender() as usize];
         channel.advance(now);
         channel.sending.push((needs, message));
     }
@@ -126,7 +152,7 @@ impl Network {
     }
 
     /// Stops sending the chosen messages. What has left whole still arrives.
-    pub fn cut(&mut self, now: Duration, is_chosen: impl Fn(&Message) -> bool) {
+    pub fn cut(&mut self, now: Duration, is_chosen: impl Fn(&M) -> bool) {
         for side in [Side::Agent, Side::Server] {
             let channel = &mut self.channels[side as usize];
             channel.advance(now);
@@ -141,7 +167,7 @@ impl Network {
         self.channels.iter().filter_map(Channel::next_done_at).chain(arrival).min()
     }
 
-    pub fn poll(&mut self, now: Duration) -> Option<Transit> {
+    pub fn poll(&mut self, now: Duration) -> Option<Transit<M>> {
         for side in [Side::Agent, Side::Server] {
             let channel = &mut self.channels[side as usize];
             if channel.next_done_at().is_some_and(|at| at <= now) {
@@ -157,15 +183,15 @@ impl Network {
             .map(|entry| entry.remove())
     }
 
-    fn launch(&mut self, now: Duration, message: Message) {
+    fn launch(&mut self, now: Duration, message: M) {
         let Quality { round_trip, request_loss, answer_loss, jitter, .. } = self.quality;
-        let loss = if message.method().is_some() { request_loss } else { answer_loss };
+        let loss = if message.is_request() { request_loss } else { answer_loss };
         let (delay, is_delivered) =
             (round_trip / 2 + jitter.mul_f64(self.rng.f64()), self.rng.f64() >= loss);
         self.land(now + delay, message, is_delivered);
     }
 
-    fn land(&mut self, at: Duration, message: Message, is_delivered: bool) {
-        self.travelling.insert((at, message.number), Transit { message, is_delivered });
+    fn land(&mut self, at: Duration, message: M, is_delivered: bool) {
+        self.travelling.insert((at, message.number()), Transit { message, is_delivered });
     }
 }

@@ -4,6 +4,8 @@
 
 mod checkers;
 mod plan;
+#[cfg(feature = "sip")]
+mod sip;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -106,9 +108,12 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     checkers.close(contents, totals)
 }
 
-#[test]
-fn the_promises_hold_under_random_faults() {
-    let seeds = std::env::var("MCLOC_SEEDS").map_or(SEEDS_IN_TESTS, |text| {
+/// Runs the seeds of `MCLOC_SEEDS`. Gives the totals if those were the usual ones.
+fn run_seeds(
+    usual: Range<u64>,
+    simulate: fn(u64, bool, &mut Totals) -> Vec<String>,
+) -> Option<Totals> {
+    let seeds = std::env::var("MCLOC_SEEDS").map_or(usual.clone(), |text| {
         let (first, end) = text.split_once("..").expect("MCLOC_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
     });
@@ -129,7 +134,12 @@ fn the_promises_hold_under_random_faults() {
     }
     println!("seeds {seeds:?}: {}", totals.summary());
     assert_eq!(failures, 0, "seeds failed");
-    if seeds == SEEDS_IN_TESTS {
+    (seeds == usual).then_some(totals)
+}
+
+#[test]
+fn the_promises_hold_under_random_faults() {
+    if let Some(totals) = run_seeds(SEEDS_IN_TESTS, simulate) {
         let Totals { history, discarded, duplicates, cancels, polled_calls, live_judged, .. } =
             totals;
         let [at_once, late] =

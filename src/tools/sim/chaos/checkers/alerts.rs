@@ -5,10 +5,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::configurations::Configurations;
 use super::environment::{Change, Environment};
-use crate::protocol::http::wire::location::UeLocation;
-use crate::tools::sim::message::{Message, Side, Topic};
 use crate::tools::sim::server_fault::CallKind;
 
 const AT_ONCE: Duration = Duration::from_secs(1);
@@ -23,8 +20,16 @@ const LATE: Duration = Duration::from_secs(2);
 /// A return may be under way, whose steps each take a round trip.
 const LOCATION_FOLLOWS: Duration = Duration::from_secs(15);
 
+/// A message that the server has taken.
+pub(in crate::tools::sim::chaos) struct Served {
+    /// Of the reports in it.
+    pub ids: Vec<String>,
+    pub is_alert_alone: bool,
+    pub sent_at: Duration,
+}
+
 #[derive(Default)]
-pub(super) struct Alerts {
+pub(in crate::tools::sim::chaos) struct Alerts {
     undelivered: Vec<Alert>,
     raised: u32,
     /// When each call of the agent's began, and whether it is an alert on its own.
@@ -52,13 +57,8 @@ struct Wait {
 }
 
 impl Alerts {
-    pub fn on_raised(
-        &mut self,
-        now: Duration,
-        environment: &Environment,
-        configurations: &Configurations,
-    ) {
-        let wait = Wait::new(now, AT_ONCE, environment, configurations);
+    pub fn on_raised(&mut self, now: Duration, environment: &Environment) {
+        let wait = Wait::new(now, AT_ONCE, environment);
         self.raised += 1;
         self.undelivered.push(Alert { id: None, raised_at: now, wait });
     }
@@ -74,13 +74,7 @@ impl Alerts {
     }
 
     /// Without a `change`, only the configuration may have changed.
-    pub fn on_change(
-        &mut self,
-        now: Duration,
-        change: Option<Change>,
-        environment: &Environment,
-        configurations: &Configurations,
-    ) {
+    pub fn on_change(&mut self, now: Duration, change: Option<Change>, environment: &Environment) {
         let paused = environment.alerts_paused_until.saturating_sub(now);
         let retry = RETRY_INTERVAL.max(environment.slowest_answer * 2);
         // An answer that asks for a pause may still be on its way.
@@ -95,62 +89,48 @@ impl Alerts {
         let on_the_wire = if environment.is_fast() { ON_THE_WIRE } else { ON_A_SLOW_WIRE };
         let allowance =
             allowance + environment.quality.round_trip * others.div_ceil(8) + on_the_wire * others;
-        let wait = Wait::new(now, allowance, environment, configurations);
+        let wait = Wait::new(now, allowance, environment);
         for alert in &mut self.undelivered {
             if change.is_some() || wait.is_none() || alert.wait.is_none() {
                 alert.wait = wait;
             }
         }
-        if change.is_some() || configurations.may_be_cancelled() {
+        if change.is_some() || environment.may_be_cancelled {
             self.location_due = None;
         }
     }
 
-    pub fn on_sent(&mut self, message: &Message) {
-        if message.from == Side::Agent && message.is_call() && message.topic != Topic::Poll {
-            let is_alert = CallKind::of(message) == CallKind::Alert;
-            self.calls.insert(message.exchange, (message.sent_at, is_alert));
-        }
+    pub fn on_call(&mut self, now: Duration, exchange: u64, is_alert: bool) {
+        self.calls.insert(exchange, (now, is_alert));
     }
 
     /// The answer to a call that began in worse times may still show a slow link, or pause an alert.
-    pub fn on_arrival_at_agent(
-        &mut self,
-        now: Duration,
-        message: &Message,
-        environment: &Environment,
-    ) {
-        let Some((began, is_alert)) = self.calls.remove(&message.exchange) else { return };
+    pub fn on_answer(&mut self, now: Duration, exchange: u64, environment: &Environment) {
+        let Some((began, is_alert)) = self.calls.remove(&exchange) else { return };
         let spacing = Some((now - began) * 2).filter(|spacing| *spacing > RETRY_INTERVAL);
         let pause = Some(environment.alerts_paused_until.saturating_sub(now))
             .filter(|it| is_alert && !it.is_zero());
         let Some(delay) = spacing.max(pause) else { return };
         for wait in self.undelivered.iter_mut().filter_map(|alert| alert.wait.as_mut()) {
-            wait.until = wait.until.max(now + delay + AT_ONCE + environment.quality.round_trip);
+            wait.until = wait
+                .until
+                .max(now + delay + AT_ONCE + environment.set_up + environment.quality.round_trip);
         }
     }
 
-    pub fn on_served(
-        &mut self,
-        now: Duration,
-        message: &Message,
-        location: &UeLocation,
-        environment: &Environment,
-    ) {
-        let in_page = location.location_history_data.iter().flatten().map(|event| &event.ext.id);
-        let ids = Vec::from_iter(in_page.chain([&location.ext.id]).flatten());
-        if CallKind::of_location(location) != CallKind::Alert {
+    pub fn on_served(&mut self, now: Duration, served: &Served, environment: &Environment) {
+        let Served { ids, is_alert_alone, sent_at } = served;
+        if !is_alert_alone {
             self.location_due = None;
         }
-        let has_arrived = |alert: &mut Alert| alert.id.as_ref().is_some_and(|id| ids.contains(&id));
+        let has_arrived = |alert: &mut Alert| alert.id.as_ref().is_some_and(|id| ids.contains(id));
         for alert in self.undelivered.extract_if(.., has_arrived) {
             if let Some(Wait { since, is_timed: true, .. }) = alert.wait {
                 let delays =
                     if since == alert.raised_at { &mut self.delays } else { &mut self.late_delays };
                 delays.push(now - since);
             }
-            let is_late_and_alone =
-                location.ext.id.is_some() && message.sent_at > alert.raised_at + LATE;
+            let is_late_and_alone = *is_alert_alone && *sent_at > alert.raised_at + LATE;
             if is_late_and_alone
                 && environment.takes_live_reports()
                 && environment.may_send_live(now)
@@ -175,16 +155,11 @@ impl Alerts {
 }
 
 impl Wait {
-    fn new(
-        now: Duration,
-        allowance: Duration,
-        environment: &Environment,
-        configurations: &Configurations,
-    ) -> Option<Self> {
-        let is_fast = environment.is_fast();
+    fn new(now: Duration, allowance: Duration, environment: &Environment) -> Option<Self> {
+        let (is_fast, allowance) = (environment.is_fast(), allowance + environment.set_up);
         let until =
             now + allowance + if is_fast { environment.quality.round_trip } else { ON_A_SLOW_LINK };
-        let is_free = environment.takes(CallKind::Alert) && !configurations.may_be_cancelled();
+        let is_free = environment.takes(CallKind::Alert) && !environment.may_be_cancelled;
         is_free.then_some(Self { since: now, until, is_timed: is_fast })
     }
 }

@@ -19,13 +19,13 @@ const FAST_KBIT_PER_S: f64 = 64.0;
 
 /// How things that were in the agent's way have changed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Change {
+pub(in crate::tools::sim::chaos) enum Change {
     /// By `link-up` after `link-down`, or by a start.
     Told,
     Untold,
 }
 
-pub(super) struct Environment {
+pub(in crate::tools::sim::chaos) struct Environment {
     pub quality: Quality,
     condition: Condition,
     is_told_down: bool,
@@ -40,6 +40,10 @@ pub(super) struct Environment {
     live_paused_until: Duration,
     /// The longest that an answer has taken. The agent spaces its tries by the link that it has seen.
     pub slowest_answer: Duration,
+    /// Whether the server may have cancelled reporting, which holds alerts.
+    pub may_be_cancelled: bool,
+    /// What the protocol's handshakes may add to an alert just now.
+    pub set_up: Duration,
 }
 
 impl Environment {
@@ -54,6 +58,8 @@ impl Environment {
             pause_on_its_way: Duration::ZERO,
             live_paused_until: Duration::ZERO,
             slowest_answer: Duration::ZERO,
+            may_be_cancelled: false,
+            set_up: Duration::ZERO,
         }
     }
 
@@ -142,7 +148,11 @@ impl Environment {
         let wait = exchange::header(response.headers(), &http::header::RETRY_AFTER)
             .filter(|_| [429, 503].contains(&response.status().as_u16()))
             .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
-        let Some(wait) = wait else { return };
+        wait.into_iter().for_each(|wait| self.on_pause(now, wait));
+    }
+
+    /// The agent has been asked to wait.
+    pub fn on_pause(&mut self, now: Duration, wait: Duration) {
         self.alerts_paused_until = self.alerts_paused_until.max(now + wait.min(MAX_ALERT_PAUSE));
         // A pause asked of another kind of call must not hold up live reports that flow.
         if self.is_on_network(now) != Some(true) {

@@ -2,9 +2,10 @@
 //! the link, the server and the two stores. The agent is asked only when it made each report, and
 //! which it discarded. Each fault begins with its checker's name.
 
-mod alerts;
+pub(super) mod accounted;
+pub(super) mod alerts;
 mod configurations;
-mod environment;
+pub(super) mod environment;
 mod history;
 mod live;
 mod triggers;
@@ -12,7 +13,8 @@ mod truthful;
 
 use std::time::Duration;
 
-use alerts::Alerts;
+use accounted::Excuses;
+use alerts::{Alerts, Served};
 use configurations::Configurations;
 use environment::Environment;
 use history::History;
@@ -23,19 +25,19 @@ use truthful::Truthful;
 use super::Totals;
 use super::plan::Plan;
 use crate::agent::Notice;
-use crate::model::{Event, Fix, Recorded};
-use crate::tools::sim::account::{Account, Disposition, Entry};
+use crate::model::{Event, Fix};
+use crate::tools::sim::account::Account;
 use crate::tools::sim::message::{Message, Side, Topic};
 use crate::tools::sim::network::{Quality, Transit};
 use crate::tools::sim::scenario::Action;
+use crate::tools::sim::server_fault::CallKind;
 use crate::tools::sim::world::{Observer, StoreContents};
 
 pub(super) struct Checkers {
     faults: Vec<String>,
     /// Whether to print all that happens, for a seed that is run alone.
     is_narrated: bool,
-    has_small_store: bool,
-    power_cuts: Vec<Duration>,
+    excuses: Excuses,
     /// The exchange of the agent's latest poll, until it ends. It ignores the answers to others.
     open_poll: Option<u64>,
     polled_calls: u64,
@@ -54,8 +56,10 @@ impl Checkers {
         Self {
             faults: Vec::new(),
             is_narrated,
-            has_small_store: plan.setup.agent.max_reports.is_some(),
-            power_cuts: Vec::new(),
+            excuses: Excuses {
+                has_small_store: plan.setup.agent.max_reports.is_some(),
+                ..Excuses::default()
+            },
             open_poll: None,
             polled_calls: 0,
             account: Account::default(),
@@ -73,7 +77,7 @@ impl Checkers {
         self.check_deadlines(now);
         self.narrate(now, format_args!("{quality:?}"));
         let change = self.environment.on_quality(now, quality);
-        self.alerts.on_change(now, change, &self.environment, &self.configurations);
+        self.alerts.on_change(now, change, &self.environment);
         self.live.on_change(now, &self.environment);
     }
 
@@ -89,26 +93,8 @@ impl Checkers {
             self.faults.push(format!("drains: {in_store} reports are still stored"));
         }
         let (reports, summary) = self.account.close(contents);
-        let forbade_storing = self.configurations.has_forbidden_storing();
-        for Entry { recorded: Recorded { id, report }, disposition, .. } in reports {
-            let made_at = self.truthful.made_at(&id.to_string()).expect("each was noticed");
-            // What may not be stored lives only in memory, however long it waits.
-            let is_memory_only = forbade_storing && !report.is_alert();
-            let last_second = made_at..made_at + Duration::from_secs(1);
-            let excuses = |cut: &Duration| {
-                (last_second.contains(cut) && !report.is_emergency)
-                    || (is_memory_only && *cut >= made_at)
-            };
-            let is_excused = match disposition {
-                Disposition::Lost => self.power_cuts.iter().any(excuses),
-                Disposition::Discarded => self.has_small_store || is_memory_only,
-                _ => true,
-            };
-            if !is_excused {
-                self.faults
-                    .push(format!("accounted: {id} of {made_at:?} is {}", disposition.name()));
-            }
-        }
+        self.excuses.has_forbidden_storing = self.configurations.has_forbidden_storing();
+        self.faults.extend(reports.iter().filter_map(|entry| self.excuses.check(entry)));
         totals.reports += summary.reports;
         totals.history += summary.history;
         totals.discarded += summary.discarded;
@@ -146,17 +132,17 @@ impl Observer for Checkers {
         self.check_deadlines(now);
         self.narrate(now, format_args!("{action:?}"));
         if matches!(action, Action::PowerCut) {
-            self.power_cuts.push(now);
+            self.excuses.power_cuts.push(now);
         }
         if matches!(action, Action::PowerCut | Action::Restart) {
             self.truthful.on_restart();
         }
         self.triggers.on_action(now, action);
         let change = self.environment.on_action(now, action);
-        self.alerts.on_change(now, change, &self.environment, &self.configurations);
+        self.alerts.on_change(now, change, &self.environment);
         self.live.on_change(now, &self.environment);
         if let Action::Tell(Event::Emergency(_)) = action {
-            self.alerts.on_raised(now, &self.environment, &self.configurations);
+            self.alerts.on_raised(now, &self.environment);
         }
     }
 
@@ -185,12 +171,16 @@ impl Observer for Checkers {
     }
 
     fn on_sent(&mut self, message: &Message) {
-        self.alerts.on_sent(message);
+        if message.from == Side::Agent && message.is_call() && message.topic != Topic::Poll {
+            let is_alert = CallKind::of(message) == CallKind::Alert;
+            self.alerts.on_call(message.sent_at, message.exchange, is_alert);
+        }
         if message.topic == Topic::Poll && message.from == Side::Agent {
             self.open_poll = Some(message.exchange);
         }
         if message.topic == Topic::Registration && message.from == Side::Agent {
             self.configurations.on_registration(message);
+            self.environment.may_be_cancelled = self.configurations.may_be_cancelled();
         }
         let Some(location) = message.location() else { return };
         let at = |fault| format!("{fault}, at {:?}", message.sent_at);
@@ -223,10 +213,13 @@ impl Observer for Checkers {
         self.check_deadlines(now);
         self.history.on_arrival_at_agent(message);
         self.environment.on_arrival_at_agent(now, message);
-        self.alerts.on_arrival_at_agent(now, message, &self.environment);
-        if message.topic == Topic::Configuration && self.configurations.on_arrival(message) {
+        self.alerts.on_answer(now, message.exchange, &self.environment);
+        let is_new =
+            message.topic == Topic::Configuration && self.configurations.on_arrival(message);
+        self.environment.may_be_cancelled = self.configurations.may_be_cancelled();
+        if is_new {
             self.triggers.on_configuration(now);
-            self.alerts.on_change(now, None, &self.environment, &self.configurations);
+            self.alerts.on_change(now, None, &self.environment);
         }
     }
 
@@ -234,7 +227,13 @@ impl Observer for Checkers {
         let Some(location) = message.location() else { return };
         self.check_deadlines(now);
         self.account.delivered(now, message, &location);
-        self.alerts.on_served(now, message, &location, &self.environment);
+        let in_page = location.location_history_data.iter().flatten().map(|event| &event.ext.id);
+        let served = Served {
+            ids: in_page.chain([&location.ext.id]).flatten().cloned().collect(),
+            is_alert_alone: CallKind::of_location(&location) == CallKind::Alert,
+            sent_at: message.sent_at,
+        };
+        self.alerts.on_served(now, &served, &self.environment);
     }
 
     fn on_call_ended(&mut self, exchange: u64, took: Option<Duration>) {
