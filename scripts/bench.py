@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
 
-Needs gpsd, gpsdecode, gpsbabel and GNU time, and a machine with nothing else to do. docs/performance.md has the methods.
+Needs gpsd, gpsdecode, gpsbabel, GNU time, Kamailio and an idle machine. docs/performance.md has the methods.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import alerts, history, load, modem_manager, nat, reading, steady
+from benchmarks import alerts, history, load, modem_manager, nat, reading, sip, steady
 from benchmarks.drive import Drive
 from benchmarks.rig import Rig, Row
 
@@ -40,6 +40,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "fleet": load.fleet,
     "fleet-nat": load.fleet_behind_nat,
     "server": load.server,
+    "sip": sip.restart,
 }
 
 
@@ -47,7 +48,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("drive", type=Path, help="the NMEA log of a real drive at 1 Hz, with RMC and GSV sentences")
     parser.add_argument("only", nargs="*", metavar="NAME", help=f"run only these of: {', '.join(BENCHMARKS)}")
-    parser.add_argument("--binaries", type=Path, metavar="DIR", help="has lmc, lms, device/lmc and modem-manager/lmc")
+    parser.add_argument("--binaries", type=Path, metavar="DIR", help="has lmc, lms, {device,modem-manager,sip}/lmc")
     parser.add_argument("--write", action="store_true", help=f"put a whole run into {PAGE.relative_to(ROOT)}")
     args = parser.parse_intermixed_args()
     if unknown := set(args.only) - set(BENCHMARKS):
@@ -65,7 +66,7 @@ def output(*command: str) -> str:
 
 def build(release: Path) -> None:
     """Every build writes `lmc`, so the devices' are copied aside before the full one is made."""
-    for folder, feature in ("device", "daemon"), ("modem-manager", "modem-manager"):
+    for folder, feature in ("device", "daemon"), ("modem-manager", "modem-manager"), ("sip", "sip"):
         output("cargo", "build", "--locked", "--release", "--no-default-features", f"--features={feature}")
         (release / folder).mkdir(exist_ok=True)
         shutil.copy(release / "lmc", release / folder)

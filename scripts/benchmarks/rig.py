@@ -119,7 +119,7 @@ class Rig(ExitStack):
     def __init__(self, binaries: Path, drive: Drive, folder: Path) -> None:
         super().__init__()
         self.lmc, self.full_lmc, self.lms = binaries / "device/lmc", binaries / "lmc", binaries / "lms"
-        self.modem_manager_lmc = binaries / "modem-manager/lmc"
+        self.modem_manager_lmc, self.sip_lmc = binaries / "modem-manager/lmc", binaries / "sip/lmc"
         self.drive, self.folder = drive, folder
 
     def new_folder(self) -> Path:

@@ -94,3 +94,7 @@ def size(rig: Rig) -> Iterator[Row]:
     length = stripped_bytes(rig.lmc)
     yield Row("A device's `lmc`, stripped", "6.5 MB", f"{length / MB:.2f} MB", length <= 6.5 * MB)
     yield Row("The same with `modem-manager`", "", f"{stripped_bytes(rig.modem_manager_lmc) / MB:.2f} MB")
+    added = stripped_bytes(rig.sip_lmc) - length
+    yield Row("What `sip` adds to a device's `lmc`", "0.6 MB", f"{added / MB:.2f} MB", added <= 0.6 * MB)
+    full = stripped_bytes(rig.full_lmc)
+    yield Row("The default `lmc`, stripped", "10 MB", f"{full / MB:.2f} MB", full <= 10 * MB)
