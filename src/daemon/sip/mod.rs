@@ -73,10 +73,12 @@ impl SipEndpoint {
                 let password = self.password_file.as_ref().and_then(|file| file.read().ok());
                 password.into_iter().for_each(|password| self.agent.handle_password(password));
             }
-            (Some(Action::RenewToken(refused)), Some(tokens)) if self.renewals.is_empty() => {
-                let (tokens, refused) = (tokens.clone(), Token::from(refused));
-                self.renewals
-                    .spawn(async move { tokens.replace(Some(&refused), Urgency::Normal).await });
+            (Some(Action::RenewToken { refused, is_for_alert }), Some(tokens)) => {
+                let (tokens, refused) = (tokens.clone(), refused.map(Token::from));
+                let urgency = if is_for_alert { Urgency::Urgent } else { Urgency::Normal };
+                // The source does the renewing, so an earlier wait for it can go.
+                self.renewals.abort_all();
+                self.renewals.spawn(async move { tokens.replace(refused.as_ref(), urgency).await });
             }
             (Some(Action::NoteTokenAccepted), Some(tokens)) => tokens.note_accepted(),
             _ => {}
@@ -126,7 +128,7 @@ impl Endpoint for SipEndpoint {
             *received = tokio::select! {
                 (id, news) = sockets.receive() => Some(Received::News(id, news)),
                 Some(token) = new_token => Some(Received::Token(token)),
-                Some(Ok(token)) = renewals.join_next() => token.map(Received::Token),
+                Some(renewed) = renewals.join_next() => renewed.ok().flatten().map(Received::Token),
                 () = routes.changed() => Some(Received::NewRoute),
             };
         })

@@ -9,26 +9,19 @@ use super::Settings;
 use super::client::{Client, Ended};
 use super::configuration::Given;
 use super::connections::{Action, ConnectionId, News};
+use super::context::{Carried, Context, Purpose};
 use super::incoming::{self, Answer, Answered, Strangers};
 use super::instructions::Instructions;
 use super::message::{self, Frame, Message};
-use super::reports::{Carried, Receipt, Reports};
-use super::session::{Context, Session, Standing};
-use crate::agent::{Core, Departure, Now, OpenError, Status};
+use super::reports::{Receipt, Reports};
+use super::session::{Session, Standing};
+use crate::agent::{Core, Now, OpenError, Status};
 use crate::model::{Event, Verdict};
 
 /// How long a stop waits for the reports in flight, and again for the position that follows them.
 const STOP_WAIT: Duration = Duration::from_millis(500);
 /// A stop must not hang on a proxy that is out of reach.
 const DEREGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// What a request is for.
-pub(super) enum Purpose {
-    Register(Departure),
-    Publish(Departure),
-    Report(Carried),
-    Deregister,
-}
 
 /// `Running`, and then the steps of a stop, in this order.
 #[derive(Clone, Copy, PartialEq)]
@@ -139,11 +132,11 @@ impl Agent {
 
     /// The uptime at which there is next something to do, but for the triggers.
     pub fn deadline(&self, now: Now) -> Option<Duration> {
-        let Self { core, client, settings, .. } = self;
+        let Self { core, client, .. } = self;
         let timers = match self.phase {
             Phase::Running if core.link().is_down() => [None; 3],
             Phase::Running => [
-                self.session.deadline(now.uptime, core, client, settings),
+                self.session.deadline(now.uptime, core, client),
                 self.reports.deadline(core),
                 self.instructions.deadline(core),
             ],

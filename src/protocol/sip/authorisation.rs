@@ -26,6 +26,7 @@ pub(super) struct Authorisation {
     is_granted: bool,
     /// Whether the last PUBLISH lost its connection. Twice in a row is a refusal.
     was_cut_off: bool,
+    is_for_alert: bool,
 }
 
 impl Authorisation {
@@ -36,6 +37,7 @@ impl Authorisation {
             entity_tag: None,
             is_granted: false,
             was_cut_off: false,
+            is_for_alert: false,
         }
     }
 
@@ -67,8 +69,12 @@ impl Authorisation {
         self.job.schedule(now);
     }
 
-    pub fn hurry(&mut self, now: Duration) {
+    /// An alert has been refused, so neither the PUBLISH nor its token may wait.
+    pub fn hurry<P>(&mut self, now: Duration, client: &mut Client<P>) {
         self.job.hurry(now);
+        self.is_for_alert = true;
+        let first_token = Action::RenewToken { refused: None, is_for_alert: true };
+        client.connections.actions.extend(self.token.is_none().then_some(first_token));
     }
 
     pub fn request<P>(
@@ -116,8 +122,10 @@ impl Authorisation {
         }
         self.job
             .note_refusal(now, if is_cut_off { &Verdict::Disconnected } else { &ended.verdict });
-        if let (Some(401 | 403), Some(token)) = (status, &client.token) {
-            client.connections.actions.push_back(Action::RenewToken(token.clone()));
+        let is_for_alert = std::mem::take(&mut self.is_for_alert);
+        if let Some(401 | 403) = status {
+            let renewal = Action::RenewToken { refused: client.token.clone(), is_for_alert };
+            client.connections.actions.push_back(renewal);
         }
     }
 
@@ -126,6 +134,7 @@ impl Authorisation {
             info!("the service is authorised");
         }
         self.entity_tag = response.header("SIP-ETag").map(Into::into);
+        self.is_for_alert = false;
         self.job.succeed();
         let lifetime_s = response.seconds("Expires").unwrap_or(FOR_EVER_S).max(1);
         self.job.schedule(now + Duration::from_secs(lifetime_s.into()) / 2);

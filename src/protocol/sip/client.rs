@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::connections::{Action, ConnectionId, Connections, News};
-use super::digest::{Challenge, Challenger, Identifiers};
+use super::digest::{Challenge, Identifiers};
 use super::message::{Frame, Message};
 use super::transaction::{Request, Transaction};
 use super::{Account, verdict};
@@ -34,7 +34,8 @@ struct Pending<P> {
     gives_up_at: Duration,
     /// Whether the proxy had been heard on the connection before this request was made.
     is_on_used_connection: bool,
-    challengers: Vec<Challenger>,
+    /// Those that it has been given itself.
+    challenges: Vec<Challenge>,
     /// `None` while it waits to be sent, at first or after a challenge.
     transaction: Option<Transaction>,
 }
@@ -105,7 +106,7 @@ impl<P> Client<P> {
             began: now,
             gives_up_at: now + sending.timeout,
             is_on_used_connection: connection.is_some_and(|it| it.heard_at.is_some()),
-            challengers: Vec::new(),
+            challenges: Vec::new(),
             transaction: None,
         });
     }
@@ -161,7 +162,7 @@ impl<P> Client<P> {
     /// Sends what is due, and closes the connections that nothing needs.
     pub fn transmit(&mut self, now: Duration, is_registering: bool, round_trip: Duration) {
         let Self { account, connections, identifiers, challenges, .. } = self;
-        for Pending { request, sending, transaction, .. } in &mut self.pending {
+        for Pending { request, sending, transaction, challenges: own, .. } in &mut self.pending {
             let Some((local, _)) = connections.get(sending.connection).and_then(|it| it.ends)
             else {
                 continue;
@@ -175,7 +176,12 @@ impl<P> Client<P> {
                 debug!(method, uri, cseq, "sending a request");
                 let credentials: String = (challenges.iter_mut())
                     .filter(|(is_for_register, _)| *is_for_register == (*method == "REGISTER"))
-                    .map(|(_, it)| it.answer(account, method, uri, &identifiers.make()))
+                    .map(|(_, latest)| {
+                        // A nonce may be good for one request only, and another may have got a later one.
+                        let own = own.iter_mut().rfind(|it| it.from == latest.from);
+                        let challenge = own.filter(|it| !it.has_nonce_of(latest)).unwrap_or(latest);
+                        challenge.answer(account, method, uri, &identifiers.make())
+                    })
                     .collect();
                 let unique = (format!("z9hG4bK{}", identifiers.make()), &*credentials);
                 let begun = Transaction::begin(now, request, (account, local), unique, round_trip);
@@ -271,13 +277,13 @@ impl<P> Client<P> {
         if self.account.password.is_none() {
             return Err(Some("it wants a password, and sip.password-file is not set"));
         }
-        let Pending { request, challengers, transaction, .. } = &mut self.pending[index];
+        let Pending { request, challenges: own, transaction, .. } = &mut self.pending[index];
         let (from, is_for_register) = (challenge.from, request.method == "REGISTER");
         let is_replaced =
             |(its, it): &mut (bool, Challenge)| (*its, it.from) == (is_for_register, from);
         let earlier = self.challenges.extract_if(.., is_replaced).next();
-        if challengers.len() == MAX_CHALLENGES
-            || (challengers.contains(&from) && !challenge.is_stale)
+        if own.len() == MAX_CHALLENGES
+            || (own.iter().any(|it| it.from == from) && !challenge.is_stale)
         {
             self.connections.actions.push_back(Action::ReadPassword);
             return Err(Some("it does not accept the user name or the password"));
@@ -286,8 +292,8 @@ impl<P> Client<P> {
             challenge.continue_count(&earlier);
             self.has_lost_nonce |= !is_for_register;
         }
+        own.push(challenge.clone());
         self.challenges.push((is_for_register, challenge));
-        challengers.push(from);
         (request.cseq, *transaction) = (request.cseq + 1, None);
         Ok(())
     }

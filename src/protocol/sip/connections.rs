@@ -26,8 +26,11 @@ pub(crate) enum Action {
     Close(ConnectionId),
     /// The proxy has refused the password, which may have been changed in its file.
     ReadPassword,
-    /// The server has refused this token.
-    RenewToken(String),
+    /// The server has refused this token, or an alert that came without one.
+    RenewToken {
+        refused: Option<String>,
+        is_for_alert: bool,
+    },
     /// The server has taken the token, so the next refusal is news to its source.
     NoteTokenAccepted,
 }

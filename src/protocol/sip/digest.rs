@@ -24,6 +24,7 @@ enum Algorithm {
 }
 
 /// A challenge is kept and answered again in later requests, which saves each a round trip.
+#[derive(Clone)]
 pub(super) struct Challenge {
     pub from: Challenger,
     /// The password was right, and only the nonce is out of date.
@@ -80,9 +81,13 @@ impl Challenge {
         })
     }
 
+    pub fn has_nonce_of(&self, other: &Self) -> bool {
+        self.nonce == other.nonce
+    }
+
     /// A server that repeats a nonce must not see its count begin again.
     pub fn continue_count(&mut self, earlier: &Self) {
-        if self.nonce == earlier.nonce {
+        if self.has_nonce_of(earlier) {
             self.answers = earlier.answers;
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ezk_sip_types::StatusCode;
 
-use super::message::{Fault, Message, StartLine, parameter, split};
+use super::message::{Fault, Message, StartLine, parameter, split, without_parameters};
 use super::transaction::LONGEST_TRANSACTION;
 use super::{Settings, Uri};
 
@@ -135,7 +135,7 @@ fn sender<'a>(request: &Message, settings: &'a Settings) -> Option<&'a Uri> {
 }
 
 fn is_telephone_number(address: &str) -> bool {
-    address.rsplit('<').next().is_some_and(|uri| uri.starts_with("tel:"))
+    without_parameters(address).rsplit('<').next().is_some_and(|uri| uri.starts_with("tel:"))
 }
 
 /// Tells the sender where its request was seen to come from (clause 18.2.1, RFC 3581).

@@ -3,26 +3,16 @@
 use std::time::Duration;
 
 use super::Uri;
-use super::adapter::Purpose;
 use super::client::{Ended, Sending};
+use super::context::{Carried, Context, Purpose};
 use super::last_position::LastPosition;
-use super::session::{Context, Session};
+use super::session::Session;
 use super::xml::{self, ReportContext};
-use crate::agent::{Core, Departure, Lane, MessageId, Outgoing};
+use crate::agent::{Core, Lane, MessageId, Outgoing};
 use crate::model::{Message, Refusal, RefusalKind, ReportId, Verdict};
 
 /// An alert that has waited longer no longer says where the device is.
 const LATE: Duration = Duration::from_secs(2);
-
-/// What a MESSAGE in flight carries.
-pub(super) struct Carried {
-    /// `None` for a current location that the adapter sends of its own accord.
-    message: Option<MessageId>,
-    report: Option<ReportId>,
-    is_stored: bool,
-    is_alert: bool,
-    pub departure: Departure,
-}
 
 /// What became of a MESSAGE, for a caller that counts reports.
 #[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "only a fleet counts them"))]

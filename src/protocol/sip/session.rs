@@ -6,17 +6,13 @@
 use std::time::Duration;
 
 use super::Settings;
-use super::adapter::Purpose;
 use super::authorisation::Authorisation;
-use super::client::{Client, Ended, Sending};
+use super::client::{Client, Ended};
 use super::connections::ConnectionId;
+use super::context::{Context, Purpose};
+use super::keep_alive::KeepAlive;
 use super::registration::{Outcome, Registration};
-use super::transaction::{Request, T1};
-use crate::agent::{self, Core, Departure, Now};
-
-const PING: &[u8] = b"\r\n\r\n";
-/// Not every proxy answers a ping, so after this long a REGISTER asks again.
-const PONG_WAIT: Duration = Duration::from_secs(3);
+use crate::agent::{self, Core, Departure};
 
 /// How registration and authorisation stand.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -25,18 +21,6 @@ pub(crate) struct Standing {
     pub registration_expires_s: Option<u64>,
     /// `None` if no token is configured.
     pub authorised: Option<bool>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum KeepAlive {
-    Idle,
-    Pinged {
-        at: Duration,
-    },
-    /// The ping got no answer, and a REGISTER decides.
-    Registering {
-        at: Duration,
-    },
 }
 
 pub(super) struct Session {
@@ -49,42 +33,6 @@ pub(super) struct Session {
     keep_alive: KeepAlive,
 }
 
-/// The other parts of the adapter, for one call.
-pub(super) struct Context<'a> {
-    pub now: Now,
-    pub core: &'a mut Core,
-    pub client: &'a mut Client<Purpose>,
-    pub settings: &'a Settings,
-}
-
-impl Context<'_> {
-    pub fn round_trip(&self) -> Duration {
-        self.core.link().round_trip().unwrap_or_default()
-    }
-
-    /// How long the flow may owe an answer before it is taken for dead.
-    pub fn patience(&self) -> Duration {
-        T1.max(self.round_trip() * 3 / 2)
-    }
-
-    pub fn is_flow_silent(&self) -> bool {
-        let since = self.now.uptime.checked_sub(self.patience());
-        since.is_some_and(|since| self.client.connections.is_flow_silent_since(since))
-    }
-
-    /// On the flow, with the usual timeout, and waiting for nothing.
-    pub fn on_flow(&mut self) -> Sending {
-        let connection = self.client.connections.flow_or_open(self.now.uptime);
-        let timeout = self.settings.timeout.max(self.round_trip() * 3);
-        Sending { connection, timeout, can_wait: false }
-    }
-
-    fn send(&mut self, purpose: Purpose, request: Request) {
-        let sending = self.on_flow();
-        self.client.send(self.now.uptime, purpose, request, sending);
-    }
-}
-
 impl Session {
     pub fn new(settings: &Settings, client_id: &str) -> Self {
         Self {
@@ -92,7 +40,9 @@ impl Session {
             authorisation: Authorisation::new(settings.core.retry_max),
             return_step: None,
             must_authorise: false,
-            keep_alive: KeepAlive::Idle,
+            keep_alive: KeepAlive::new(
+                settings.account.transport.is_stream().then_some(settings.keep_alive),
+            ),
         }
     }
 
@@ -135,11 +85,11 @@ impl Session {
     }
 
     /// Like [`repair`](Self::repair), but with no wait: the alert's own tries set the pace.
-    pub fn repair_for_alert(&mut self, now: Duration, client: &Client<Purpose>) {
+    pub fn repair_for_alert(&mut self, now: Duration, client: &mut Client<Purpose>) {
         if !has_in_flight(client, is_register_or_publish) {
             self.must_authorise = true;
             self.registration.job.hurry(now);
-            self.authorisation.hurry(now);
+            self.authorisation.hurry(now, client);
         }
     }
 
@@ -159,13 +109,13 @@ impl Session {
         now: Duration,
         core: &Core,
         client: &Client<Purpose>,
-        settings: &Settings,
     ) -> Option<Duration> {
         let timers = [
             self.return_at(core),
             self.register_at(core, client),
             self.publish_at(now, client),
-            self.keep_alive_at(core, client, settings),
+            self.keep_alive
+                .deadline(&client.connections, core.link().round_trip().unwrap_or_default()),
         ];
         timers.into_iter().flatten().min()
     }
@@ -183,8 +133,9 @@ impl Session {
         if has_lost_binding || has_restarted {
             self.registration.repair(now);
         }
-        if is_due(self.keep_alive_at(context.core, context.client, context.settings)) {
-            self.check_flow(context);
+        let round_trip = context.round_trip();
+        if self.keep_alive.advance(now, &mut context.client.connections, round_trip) {
+            self.registration.job.schedule(now);
         }
         if is_due(self.return_at(context.core)) {
             self.begin_return(context);
@@ -255,39 +206,6 @@ impl Session {
             purpose => matches!(purpose, Purpose::Publish(_)),
         });
         self.authorisation.due_at().filter(|_| is_registered && is_free)
-    }
-
-    fn keep_alive_at(
-        &self,
-        core: &Core,
-        client: &Client<Purpose>,
-        settings: &Settings,
-    ) -> Option<Duration> {
-        let flow = client.connections.flow().filter(|_| settings.account.transport.is_stream())?;
-        let heard_at = client.connections.get(flow)?.heard_at?;
-        match self.keep_alive {
-            KeepAlive::Pinged { at } if heard_at < at => {
-                Some(at + PONG_WAIT.max(core.link().round_trip().unwrap_or_default() * 3))
-            }
-            KeepAlive::Registering { at } if heard_at < at => None,
-            _ => Some(heard_at + settings.keep_alive),
-        }
-    }
-
-    fn check_flow(&mut self, context: &mut Context) {
-        let (now, connections) = (context.now.uptime, &mut context.client.connections);
-        let flow = connections.flow_or_open(now);
-        let heard_at = connections.get(flow).and_then(|flow| flow.heard_at);
-        self.keep_alive = match self.keep_alive {
-            KeepAlive::Pinged { at } if heard_at < Some(at) => {
-                self.registration.job.schedule(now);
-                KeepAlive::Registering { at: now }
-            }
-            _ => {
-                connections.ask(now, flow, PING.into());
-                KeepAlive::Pinged { at: now }
-            }
-        };
     }
 
     fn begin_return(&mut self, context: &mut Context) {

@@ -82,6 +82,19 @@ fn an_alert_that_needs_a_registration_ends_the_pause_that_the_registrar_asked_fo
 }
 
 #[test]
+fn an_alert_that_needs_a_new_token_asks_for_it_urgently() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    (rig.server.token, rig.server.entity_tag) = ("renewed", None);
+    rig.tell(ALERT);
+    assert_eq!(rig.refused_tokens.len(), 1);
+    rig.run_to(3.3);
+    assert!(rig.refused_tokens.iter().all(|(_, is_for_alert)| *is_for_alert));
+    rig.give_token("renewed");
+    rig.run_to(4.0);
+    assert_eq!(arrivals(&rig), [3750]);
+}
+
+#[test]
 fn a_refused_alert_is_tried_again_on_the_same_connection_and_across_a_restart() {
     let mut rig = Rig::started(Transport::Tcp, |_| ());
     rig.refuse("MESSAGE", 500, "");

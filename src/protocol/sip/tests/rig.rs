@@ -40,7 +40,8 @@ pub(super) struct Rig {
     /// The reports that the server has taken, each with the millisecond of its arrival.
     pub taken: Vec<(u64, ReportSeen)>,
     pub to_strangers: Vec<(SocketAddr, Message)>,
-    pub refused_tokens: Vec<String>,
+    /// Each token that the agent has asked to have renewed, and whether that was for an alert.
+    pub refused_tokens: Vec<(Option<String>, bool)>,
     news: VecDeque<(ConnectionId, News)>,
     transport: Transport,
     adjust: fn(&mut Settings),
@@ -245,7 +246,9 @@ impl Rig {
             Action::SendTo(_, address, bytes) => {
                 self.to_strangers.push((address, parse(&bytes).unwrap()))
             }
-            Action::RenewToken(token) => self.refused_tokens.push(token),
+            Action::RenewToken { refused, is_for_alert } => {
+                self.refused_tokens.push((refused, is_for_alert))
+            }
             Action::ReadPassword | Action::NoteTokenAccepted => {}
         }
     }

@@ -75,6 +75,24 @@ fn a_challenge_is_answered_again_in_later_requests_with_a_growing_count() {
 }
 
 #[test]
+fn two_requests_that_are_challenged_together_each_answer_their_own_nonce() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.script = Box::new(|_| Some(String::new()));
+    rig.give_token("second");
+    rig.tell(crate::Event::Emergency(crate::Emergency::Alert));
+    let challenges = ["PUBLISH", "MESSAGE"].map(|method| {
+        let challenge =
+            format!("Proxy-Authenticate: Digest realm=\"ims\", nonce=\"for-{method}\"\r\n");
+        response(&rig.requests(method)[0].message, 407, &challenge)
+    });
+    rig.deliver(challenges.concat());
+    for method in ["PUBLISH", "MESSAGE"] {
+        let credentials = rig.requests(method)[1].message.header("Proxy-Authorization").unwrap();
+        assert!(credentials.contains(&format!("for-{method}")), "{credentials}");
+    }
+}
+
+#[test]
 fn a_wrong_password_is_named_and_tried_with_a_backoff() {
     let mut rig = Rig::new(Transport::Tcp, |it| it.account.password = Some("wrong".into()));
     rig.run_to(120.0);
@@ -188,7 +206,7 @@ fn a_refused_token_is_a_problem_and_reports_go_on_if_the_server_takes_them() {
     ));
     assert_eq!((rig.take_reports().len(), rig.standing().authorised), (8, Some(false)));
     assert_eq!(rig.times_of("PUBLISH"), [0, 0, 1000, 3000, 7000]);
-    assert_eq!(rig.refused_tokens[0], server::TOKEN);
+    assert_eq!(rig.refused_tokens[0], (Some(server::TOKEN.into()), false));
     rig.give_token("another");
     assert_eq!((rig.standing().authorised, rig.status().problems), (Some(true), vec![]));
 }

@@ -1,0 +1,63 @@
+//! What the parts that send requests have in common.
+
+use std::time::Duration;
+
+use super::Settings;
+use super::client::{Client, Sending};
+use super::transaction::{Request, T1};
+use crate::agent::{Core, Departure, MessageId, Now};
+use crate::model::ReportId;
+
+/// What a request is for.
+pub(super) enum Purpose {
+    Register(Departure),
+    Publish(Departure),
+    Report(Carried),
+    Deregister,
+}
+
+/// What a MESSAGE in flight carries.
+pub(super) struct Carried {
+    /// `None` for a current location that the adapter sends of its own accord.
+    pub message: Option<MessageId>,
+    pub report: Option<ReportId>,
+    pub is_stored: bool,
+    pub is_alert: bool,
+    pub departure: Departure,
+}
+
+/// The other parts of the adapter, for one call.
+pub(super) struct Context<'a> {
+    pub now: Now,
+    pub core: &'a mut Core,
+    pub client: &'a mut Client<Purpose>,
+    pub settings: &'a Settings,
+}
+
+impl Context<'_> {
+    pub fn round_trip(&self) -> Duration {
+        self.core.link().round_trip().unwrap_or_default()
+    }
+
+    /// How long the flow may owe an answer before it is taken for dead.
+    pub fn patience(&self) -> Duration {
+        T1.max(self.round_trip() * 3 / 2)
+    }
+
+    pub fn is_flow_silent(&self) -> bool {
+        let since = self.now.uptime.checked_sub(self.patience());
+        since.is_some_and(|since| self.client.connections.is_flow_silent_since(since))
+    }
+
+    /// On the flow, with the usual timeout, and waiting for nothing.
+    pub fn on_flow(&mut self) -> Sending {
+        let connection = self.client.connections.flow_or_open(self.now.uptime);
+        let timeout = self.settings.timeout.max(self.round_trip() * 3);
+        Sending { connection, timeout, can_wait: false }
+    }
+
+    pub fn send(&mut self, purpose: Purpose, request: Request) {
+        let sending = self.on_flow();
+        self.client.send(self.now.uptime, purpose, request, sending);
+    }
+}
