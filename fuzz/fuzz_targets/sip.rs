@@ -1,7 +1,7 @@
 //! SIP's framing in streams and datagrams, its headers, and multipart bodies.
 
 #![no_main]
-#![expect(dead_code, unused_imports, reason = "whole modules of mcloc are compiled in")]
+#![expect(dead_code, reason = "whole modules of mcloc are compiled in")]
 
 #[path = "../../src/protocol"]
 mod protocol {

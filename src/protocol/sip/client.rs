@@ -9,7 +9,7 @@ use tracing::debug;
 use super::connections::{Action, ConnectionId, Connections, News};
 use super::digest::{Challenge, Identifiers};
 use super::message::{Frame, Message};
-use super::transaction::{Request, Transaction};
+use super::transaction::{Request, T1, T2, Transaction};
 use super::{Account, verdict};
 use crate::model::Verdict;
 
@@ -23,6 +23,8 @@ pub(super) struct Sending {
     pub timeout: Duration,
     /// Whether it waits while the agent registers.
     pub can_wait: bool,
+    /// Whether its retransmissions are far apart from the start.
+    pub is_sparing: bool,
 }
 
 struct Pending<P> {
@@ -184,7 +186,8 @@ impl<P> Client<P> {
                     })
                     .collect();
                 let unique = (format!("z9hG4bK{}", identifiers.make()), &*credentials);
-                let begun = Transaction::begin(now, request, (account, local), unique, round_trip);
+                let t1 = if sending.is_sparing { T2 } else { (round_trip * 3 / 2).clamp(T1, T2) };
+                let begun = Transaction::begin(now, request, (account, local), unique, t1);
                 connections.ask(now, sending.connection, begun.bytes.clone());
                 *transaction = Some(begun);
             }

@@ -44,6 +44,10 @@ impl Context<'_> {
         T1.max(self.round_trip() * 3 / 2)
     }
 
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout.max(self.round_trip() * 3)
+    }
+
     pub fn is_flow_silent(&self) -> bool {
         let since = self.now.uptime.checked_sub(self.patience());
         since.is_some_and(|since| self.client.connections.is_flow_silent_since(since))
@@ -52,8 +56,7 @@ impl Context<'_> {
     /// On the flow, with the usual timeout, and waiting for nothing.
     pub fn on_flow(&mut self) -> Sending {
         let connection = self.client.connections.flow_or_open(self.now.uptime);
-        let timeout = self.settings.timeout.max(self.round_trip() * 3);
-        Sending { connection, timeout, can_wait: false }
+        Sending { connection, timeout: self.timeout(), can_wait: false, is_sparing: false }
     }
 
     pub fn send(&mut self, purpose: Purpose, request: Request) {

@@ -1,19 +1,28 @@
 //! Sees to it that the last report to reach the server has the current position.
 //!
 //! Servers take any report for the current position, whatever its timestamp. An old one may arrive
-//! last if it is a late alert or a replayed report, if another overtook it, or if it went unanswered
+//! last if it is a late alert or a replayed report, if another overtook it or went first, or if it went unanswered
 //! and a proxy is still retransmitting it. All of that is mended by one current position that travels
 //! alone, and is acknowledged.
 
 use std::time::Duration;
 
 use super::transaction::LONGEST_TRANSACTION;
-use crate::model::Verdict;
+use crate::model::{Timestamp, Verdict};
 use crate::support::backoff::Backoff;
 
 /// The wait gives the next live report the chance to do the job.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
+
+/// The position in a report, with its time of measurement.
+pub(super) enum Content {
+    Current(Timestamp),
+    /// It may have waited for its turn, while a later position went.
+    Live(Timestamp),
+    /// A stored one, or none.
+    Old,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -25,6 +34,8 @@ enum State {
 
 pub(super) struct LastPosition {
     state: State,
+    /// The time of the latest position that has been sent.
+    latest: Timestamp,
     in_flight: usize,
     last_ended_at: Duration,
     /// Until then, a copy of a report that got no answer may still reach the server.
@@ -39,6 +50,7 @@ impl LastPosition {
         let mut waits = Backoff::new(FIRST_WAIT, LONGEST_WAIT);
         Self {
             state: if may_be_old { State::MayBeOld } else { State::Current },
+            latest: Timestamp::MIN,
             in_flight: 0,
             last_ended_at: Duration::ZERO,
             strays_until: Duration::ZERO,
@@ -65,8 +77,14 @@ impl LastPosition {
         self.wait = self.waits.next_wait();
     }
 
-    pub fn note_sent(&mut self, now: Duration, is_current: bool) {
-        let is_sure = is_current && self.in_flight == 0 && now >= self.strays_until;
+    pub fn note_sent(&mut self, now: Duration, content: Content) {
+        let current = match content {
+            Content::Current(time) => Some(time),
+            Content::Live(time) => Some(time).filter(|time| *time >= self.latest),
+            Content::Old => None,
+        };
+        self.latest = current.unwrap_or(self.latest);
+        let is_sure = current.is_some() && self.in_flight == 0 && now >= self.strays_until;
         self.state = match self.state {
             _ if !is_sure => State::MayBeOld,
             State::Current => State::Current,
@@ -82,7 +100,7 @@ impl LastPosition {
             self.strays_until = self.strays_until.max(sent_at + LONGEST_TRANSACTION);
             self.state = State::MayBeOld;
         } else if self.state == State::Mending && *verdict == Verdict::Accepted {
-            *self = Self::new(false);
+            *self = Self { latest: self.latest, ..Self::new(false) };
         } else if self.state == State::Mending {
             self.state = State::MayBeOld;
         }

@@ -5,6 +5,7 @@
 //! tells it what its connections do. `docs/architecture.md` shows how the parts fit together.
 
 mod adapter;
+mod alert_route;
 mod authorisation;
 mod client;
 mod configuration;

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::Uri;
+use super::alert_route::AlertRoute;
 use super::client::{Ended, Sending};
 use super::context::{Carried, Context, Purpose};
-use super::last_position::LastPosition;
+use super::last_position::{Content, LastPosition};
 use super::session::Session;
 use super::xml::{self, ReportContext};
 use crate::agent::{Core, Lane, MessageId, Outgoing};
@@ -28,29 +29,26 @@ pub(super) struct Reports {
     pub last_position: LastPosition,
     /// Where reports go.
     pub target: Uri,
-    /// When an alert went down a flow that had seemed sound, and when to see whether it was.
-    alert_check: Option<(Duration, Duration)>,
+    alerts: AlertRoute,
 }
 
 impl Reports {
     pub fn new(target: Uri, may_have_left_old_position: bool) -> Self {
         let last_position = LastPosition::new(may_have_left_old_position);
-        Self { last_position, target, alert_check: None }
+        Self { last_position, target, alerts: AlertRoute::default() }
     }
 
     pub fn deadline(&self, core: &Core) -> Option<Duration> {
-        let check_at = self.alert_check.map(|(_, at)| at);
-        [core.outgoing_deadline(), self.location_at(core), check_at].into_iter().flatten().min()
+        [core.outgoing_deadline(), self.location_at(core), self.alerts.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Sends whatever is due.
     pub fn advance(&mut self, context: &mut Context, session: &mut Session) {
         let now = context.now;
-        if let Some((sent_at, _)) = self.alert_check.take_if(|(_, at)| *at <= now.uptime)
-            && context.client.connections.is_flow_silent_since(sent_at)
-        {
-            context.core.hurry_alerts(now);
-        }
+        self.alerts.advance(context);
         while let Some(outgoing) = context.core.poll_outgoing(now) {
             self.send_outgoing(context, session, outgoing);
         }
@@ -83,6 +81,7 @@ impl Reports {
             }
         }
         if let Some(id) = carried.message {
+            self.alerts.note_ended(id, verdict, ended.sent_at.is_some());
             context.core.handle_verdict(now, id, verdict);
         }
         let took = now.uptime - carried.departure.at;
@@ -112,7 +111,12 @@ impl Reports {
         let sending = if let Lane::Alert { timeout } = lane {
             let age = context.core.time(context.now).since(message.report.triggered_at);
             is_stored = timeout.is_some() || age > LATE || !context.core.link().is_on();
-            self.prepare_alert(context, session, timeout, age > LATE)
+            let (sending, has_room) = self.alerts.choose(context, id, timeout);
+            // On a return the current position comes first. The alert does not wait for its answer.
+            if has_room && age > LATE && !context.core.link().is_on() && context.core.has_fix() {
+                self.send_location(context, session, sending);
+            }
+            sending
         } else {
             // Off network the location follows an alert that got through, and so needs no registration.
             let can_wait = lane != Lane::Location || context.core.link().is_on();
@@ -122,39 +126,6 @@ impl Reports {
             Sending { can_wait, ..context.on_flow() }
         };
         self.send(context, session, (Some(id), message, is_stored), sending);
-    }
-
-    /// An alert waits for no registration. It takes the flow, which is quickest and which the
-    /// network trusts, unless that has fallen silent.
-    fn prepare_alert(
-        &mut self,
-        context: &mut Context,
-        session: &Session,
-        retry_timeout: Option<Duration>,
-        is_late: bool,
-    ) -> Sending {
-        let (now, is_stream) = (context.now.uptime, context.settings.account.transport.is_stream());
-        let is_silent = is_stream && context.is_flow_silent();
-        let mut sending = context.on_flow();
-        sending.timeout = retry_timeout.unwrap_or(sending.timeout);
-        let connections = &mut context.client.connections;
-        if is_silent {
-            sending.connection = connections.open(now);
-        } else if is_stream
-            && connections.get(sending.connection).is_some_and(|it| it.heard_at.is_some())
-        {
-            self.alert_check = Some((now, now + context.patience()));
-        }
-        // On a return the current position comes first. The alert does not wait for its answer,
-        // and on a slow link not for its bytes either.
-        let has_report_ahead = context.client.in_flight().any(|(purpose, connection)| {
-            matches!(purpose, Purpose::Report(_)) && connection == sending.connection
-        });
-        let has_room = !has_report_ahead && context.round_trip() < LATE;
-        if is_late && has_room && !context.core.link().is_on() && context.core.has_fix() {
-            self.send_location(context, session, sending);
-        }
-        sending
     }
 
     fn send(
@@ -181,7 +152,12 @@ impl Reports {
             alias: core.aliases().last().map(String::as_str).filter(|_| !is_stored),
         };
         request.body = xml::report(service, &message.report, about);
-        self.last_position.note_sent(now.uptime, !is_stored && core.has_fix());
+        let content = match message.id {
+            _ if is_stored || !core.has_fix() => Content::Old,
+            Some(_) => Content::Live(message.report.time),
+            None => Content::Current(message.report.time),
+        };
+        self.last_position.note_sent(now.uptime, content);
         let departure = core.link().departure(now.uptime);
         let is_alert = message.report.is_alert();
         let carried = Carried { message: id, report: message.id, is_stored, is_alert, departure };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Account;
 
 pub(super) const T1: Duration = Duration::from_millis(500);
-const T2: Duration = Duration::from_secs(4);
+pub(super) const T2: Duration = Duration::from_secs(4);
 /// Timers F and J: nobody retransmits a request for longer.
 pub(super) const LONGEST_TRANSACTION: Duration = Duration::from_secs(32);
 
@@ -42,7 +42,7 @@ impl Transaction {
         request: &Request,
         (account, local): (&Account, SocketAddr),
         (branch, credentials): (String, &str),
-        round_trip: Duration,
+        t1: Duration,
     ) -> Self {
         let Request { method, uri, to, call_id, tag, cseq, contact, headers, body } = request;
         let (identity, transport) = (&account.identity, account.transport.name().to_uppercase());
@@ -61,7 +61,6 @@ impl Transaction {
              Content-Length: {}\r\n\r\n{body}",
             body.len()
         );
-        let t1 = round_trip.clamp(T1, T2);
         let timer_e = (!account.transport.is_stream()).then_some((now + t1, t1));
         Self {
             branch,

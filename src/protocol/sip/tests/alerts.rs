@@ -3,7 +3,7 @@
 use super::rig::{Rig, brief};
 use super::server;
 use crate::model::{Emergency, Event};
-use crate::protocol::sip::Transport;
+use crate::protocol::sip::{News, Transport};
 
 const ALERT: Event = Event::Emergency(Emergency::Alert);
 
@@ -92,6 +92,35 @@ fn an_alert_that_needs_a_new_token_asks_for_it_urgently() {
     rig.give_token("renewed");
     rig.run_to(4.0);
     assert_eq!(arrivals(&rig), [3750]);
+}
+
+#[test]
+fn an_alert_whose_connection_was_closed_next_has_one_to_itself() {
+    let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
+    rig.tell(Event::LinkDown);
+    rig.tell(ALERT);
+    rig.run_to(10.0);
+    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.tell(Event::LinkUp);
+    rig.run_to(10.3);
+    rig.give(rig.flow(), News::Closed(None));
+    rig.sent.clear();
+    rig.run_to(10.6);
+    let [only] = &rig.sent[..] else { panic!("{:?}", rig.methods()) };
+    assert!(server::is_alert(&server::report_in(&only.message).unwrap()));
+    assert_ne!(only.connection, rig.flow());
+}
+
+#[test]
+fn unanswered_datagrams_are_not_answered_with_a_flood() {
+    let mut rig = Rig::started(Transport::Udp, |_| ());
+    rig.is_silent = true;
+    rig.tell(ALERT);
+    rig.run_to(20.0);
+    rig.sent.clear();
+    rig.run_to(60.0);
+    // In each 4 s: a new try, and one retransmission each of the last and of the one with the long timeout.
+    assert!((10..=30).contains(&rig.requests("MESSAGE").len()), "{:?}", rig.times_of("MESSAGE"));
 }
 
 #[test]

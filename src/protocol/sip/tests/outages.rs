@@ -97,6 +97,19 @@ fn a_report_that_was_overtaken_is_followed_by_the_current_position() {
 }
 
 #[test]
+fn a_report_that_waited_for_a_return_is_followed_by_the_current_position() {
+    let mut rig = Rig::reporting(Transport::Udp, 100, |_| ());
+    rig.tell(Event::LinkDown);
+    rig.run_to(10.9);
+    rig.script = Box::new(|request| (request.method() == Some("PUBLISH")).then(String::new));
+    rig.tell(Event::LinkUp);
+    rig.instruct("<Request RequestId=\"r\"/>");
+    rig.behave();
+    rig.run_to(20.0);
+    assert_eq!(rig.take_reports(), ["reconnected@11", "@10", "reconnected@12"]);
+}
+
+#[test]
 fn the_position_is_repeated_while_a_proxy_may_still_retransmit_an_unanswered_report() {
     let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
     rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
