@@ -2,6 +2,7 @@
 """Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
 
 Needs gpsd, gpsdecode, gpsbabel, GNU time, Kamailio and an idle machine. docs/performance.md has the methods.
+Exits with 1, after it has written the table, if a figure is worse than its bound.
 """
 
 import argparse
@@ -93,9 +94,10 @@ def main() -> int:
     target.mkdir(exist_ok=True)
     if not args.binaries:
         build(target / "release")
-    lines = [conditions(drive), "", "| Figure | Target | Measured | Result |", "|---|---|---|---|"]
+    lines = [conditions(drive), "", "| Figure | Measured |", "|---|---|"]
     print(*lines, sep="\n", flush=True)
     failed = []
+    missed = []
     for name in args.only or BENCHMARKS:
         # Not in /tmp, which may be memory, where a write costs nothing.
         with tempfile.TemporaryDirectory(dir=target, prefix="bench-") as folder:
@@ -104,6 +106,8 @@ def main() -> int:
                     for row in BENCHMARKS[name](rig):
                         lines.append(str(row))
                         print(row, flush=True)
+                        if row.is_met is False:
+                            missed.append(f"{row.figure}: expected {row.target}")
             except (OSError, RuntimeError, subprocess.SubprocessError):
                 traceback.print_exc()
                 failed.append(name)
@@ -112,7 +116,9 @@ def main() -> int:
     if args.write:
         before, _, after = PAGE.read_text().split("<!-- figures -->\n")
         PAGE.write_text("<!-- figures -->\n".join([before, "\n".join(lines) + "\n", after]))
-    return 0
+    for line in missed:
+        print(line, file=sys.stderr)
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

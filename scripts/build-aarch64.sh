@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Builds lmc and lms for 64-bit ARM Linux, tries them under qemu-user, and prints their folder.
-# With --debug they are not optimised. docs/installing.md lists the packages that this needs.
+# With --debug they are not optimised. docs/development/building.md lists the packages that this needs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 target=aarch64-unknown-linux-gnu
 
-fail() { echo "$0: $*; see docs/installing.md" >&2 && exit 1; }
+fail() { echo "$0: $*; see docs/development/building.md" >&2 && exit 1; }
 case ${1:-} in
 "") profile=release output=release ;;
 --debug) profile=dev output=debug ;;

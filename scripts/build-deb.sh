@@ -48,7 +48,15 @@ install -D -t "$root/usr/bin" --strip --strip-program="$triplet-strip" "$binarie
 install -D -m 644 -t "$root/etc/mcloc" packaging/lmc.toml config/reporting.json
 install -D -m 644 -t "$root/lib/systemd/system" packaging/lmc.service
 install -D -m 644 -t "$root/usr/share/polkit-1/rules.d" packaging/50-mcloc.rules
-install -D -m 644 -t "$doc" packaging/copyright docs/*.md
+install -D -m 644 -t "$doc" packaging/copyright
+# Side by side as in the repository, so that the links between them hold.
+cp -r --no-preserve=mode docs "$doc/manual"
+install -D -m 644 -t "$doc/examples" examples/embed.rs examples/reporting.json
+for example in ci sip; do
+    install -D -m 644 -t "$doc/examples/$example" "examples/$example"/*.*
+done
+install -m 644 -t "$doc/examples/sip" examples/sip/token
+chmod +x "$doc"/examples/*/*.sh "$doc/examples/sip/participating_function.py"
 "${emulator[@]}" "$binaries/lmc" manual "$root/usr/share"
 third_party_licenses >"$doc/third-party-licenses"
 printf 'mcloc (%s) unstable; urgency=medium\n\n  * Version %s.\n\n -- %s  %s\n' \

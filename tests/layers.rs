@@ -1,4 +1,4 @@
-//! The layers of `src/`, as docs/architecture.md describes them.
+//! The layers of `src/`, as docs/development/architecture.md describes them.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Each feature set of docs/installing.md builds without a warning, and the library alone stays small.
+# Each feature set of docs/development/building.md builds without a warning, and the library alone stays small.
 # The default set is linted by .ci/run itself.
 set -euo pipefail
 

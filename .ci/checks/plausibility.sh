@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What each rule holds back on real logs is what the table in docs/plausibility.md says.
+# What each rule holds back on real logs is what the table in docs/reference/plausibility.md says.
 set -euo pipefail
 
 work=$(mktemp -d)
@@ -20,7 +20,7 @@ done | awk '
     END { printf "| the other %d | %d | 0 | 0 | 0 | 0 | 0 |\n", logs, fixes }
 ' >"$work/found"
 
-sed -n '/^## On real logs/,/^## Suspend/p' docs/plausibility.md |
+sed -n '/^## On real logs/,/^## Suspend/p' docs/reference/plausibility.md |
     grep -E '^\| (`|the other)' | cut -d'|' -f1-8 | sed 's/$/|/' | sort >"$work/documented"
 sort "$work/found" | diff "$work/documented" -
 cat "$work/found"

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Runs the commands of docs/remote-device.md, with the device behind NAT on a slow link. It hands over
+# Runs the commands of docs/how-to/connect-http.md, with the device behind NAT on a slow link. It hands over
 # 10,000 stored reports newest first, is cancelled halfway, and takes a new configuration. Needs root.
 set -euo pipefail
-manual=$PWD/docs/remote-device.md
+manual=$PWD/docs/how-to/connect-http.md
 # shellcheck source=.ci/nat.sh
 source .ci/nat.sh
 

@@ -1,18 +1,19 @@
 #!/usr/bin/env bash
-# Runs the commands of docs/sip.md as written, but for those that install. Needs root for a network
+# Runs the commands of docs/how-to/connect-sip.md as written, but for those that install. Needs root for a network
 # namespace; the commands run as a user without it.
 set -euo pipefail
 root=$PWD
-manual=$root/docs/sip.md
+manual=$root/docs/how-to/connect-sip.md
 # shellcheck source=.ci/nat.sh
 source .ci/nat.sh
 
 awk '/^```/ { is_code = /^```sh/; blocks += is_code; next } is_code && blocks > 1' "$manual" >commands
-mkdir -p home/bin checkout/config/demo checkout/examples
+sed -i "s|/usr/share/doc/mcloc|$work/doc|" commands
+mkdir -p home/bin doc/examples
 cp "$LMC" home/bin/lmc
-cp "$root/config/demo/drive.nmea" checkout/config/demo
-cp -r "$root/examples/sip" checkout/examples
-chown -R nobody home checkout
+cp -r "$root/examples/sip" doc/examples
+chmod -R a+rX doc
+chown -R nobody home
 chmod 755 "$work"
 as_user=(setpriv --reuid=nobody --regid=nogroup --clear-groups env -i "HOME=$work/home" "PATH=$work/home/bin:/usr/bin:/bin")
 
@@ -36,10 +37,11 @@ arrives() { eventually grep "^report sip:ue7@ims.example.org .*$1" "$work/server
 forget_arrivals() { : >"$work/server.out"; }
 says() { type_in "$1" | grep -E "$2"; }
 
-cd checkout
+cd home
 type_in '^cp -r'
-type_in '^cp config'
-HOME=$work/home eval "$(page '^cd')"
+eval "$(page '^cd')"
+type_in '^lmc demo' >/dev/null
+type_in '^cp demo'
 
 echo "reports arrive"
 in_terminal proxy 'atexit=no$'

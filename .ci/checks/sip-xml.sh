@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Generated reports and the samples of docs/sip-xml.md are valid under the schema of TS 24.379,
+# Generated reports and the samples of docs/reference/sip-xml.md are valid under the schema of TS 24.379,
 # and the tests' documents have every element of it. Needs lxml.
 set -euo pipefail
 
@@ -13,7 +13,7 @@ awk -v work="$work" '
     /^```/ { file = "" }
     file { print >file }
     END { exit samples < 2 }
-' docs/sip-xml.md
+' docs/reference/sip-xml.md
 cp tests/fixtures/sip/every-element.xml "$work"
 python3 "$SHARED/tools/check-xml" "$work"/*.xml
 

@@ -31,8 +31,7 @@ class Row:
     is_met: bool | None = None
 
     def __str__(self) -> str:
-        result = {True: "met", False: "**missed**", None: ""}[self.is_met]
-        return f"| {self.figure} | {self.target} | {self.measured} | {result} |"
+        return f"| {self.figure} | {self.measured} |"
 
 
 def every(seconds: int) -> Json:

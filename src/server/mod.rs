@@ -4,7 +4,7 @@
 //! Input only changes state. [`Server::commit`] then starts whatever that state calls for and
 //! writes it down, and nothing leaves before that. So a restart needs no code of its own.
 //!
-//! `docs/architecture.md` shows the parts, and which may import which.
+//! `docs/development/architecture.md` shows the parts, and which may import which.
 
 mod common;
 mod console;

@@ -25,7 +25,7 @@ fn the_status_says_in_plain_words_why_it_is_off_network_and_what_it_dropped() {
     assert_eq!((&status["link"], &status["stored"]), (&json!("off-network"), &json!(10)));
     assert_eq!(status["losses"]["store_full"], 4);
     for member in status.as_object().unwrap().keys() {
-        assert_has(include_str!("../../docs/operating.md"), &format!("`{member}`"));
+        assert_has(include_str!("../../docs/reference/commands.md"), &format!("`{member}`"));
     }
     harness.agent.wait_for_log("reports dropped so far");
 }
@@ -146,7 +146,7 @@ fn metrics_tell_what_the_status_tells_but_no_position() {
     }
     assert!(!text.contains("11.52"));
     for name in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-        assert_has(include_str!("../../docs/operating.md"), &format!("`{name}`"));
+        assert_has(include_str!("../../docs/reference/commands.md"), &format!("`{name}`"));
     }
     assert_eq!(post(&url, &json!({})).0, 404);
 }

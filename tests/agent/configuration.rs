@@ -136,7 +136,7 @@ fn every_command_refuses_a_bad_file_with_exit_2_and_makes_nothing() {
 #[test]
 fn the_sample_and_the_manual_s_example_are_valid() {
     finish(Command::new(LMC).args(["check", "--config", "config/lmc.toml"])).success();
-    let page = include_str!("../../docs/configuration.md");
+    let page = include_str!("../../docs/reference/configuration.md");
     let device = Device::new("");
     device.write("lmc.toml", page.split("```toml").nth(1).unwrap().split("```").next().unwrap());
     device.lmc(&["check"]).success();

@@ -242,7 +242,7 @@ fn the_guides_scenario_meets_its_expectations() {
     let folder = Folder::new();
     folder.write(
         "s.toml",
-        include_str!("../../docs/scenarios.md")
+        include_str!("../../docs/reference/scenarios.md")
             .split("```toml\n")
             .nth(1)
             .unwrap()

@@ -1,5 +1,5 @@
 //! Whether the server is in reach, and the steps of a return to the network.
-//! `docs/architecture.md` has the diagram.
+//! `docs/development/architecture.md` has the diagram.
 
 use std::time::Duration;
 

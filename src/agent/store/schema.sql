@@ -1,4 +1,4 @@
--- Formats 1 and 2. docs/store.md explains the layout.
+-- Formats 1 and 2. docs/development/store-format.md explains the layout.
 
 -- What outlives a restart, as JSON: 'client-id', 'session' and 'losses'.
 CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;

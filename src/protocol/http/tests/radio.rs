@@ -1,8 +1,8 @@
-//! The radio's and the signalling triggers. Every example in `docs/triggers.md` is run here.
+//! The radio's and the signalling triggers. Every example in `docs/reference/triggers.md` is run here.
 
 use super::*;
 
-const GUIDE: &str = include_str!("../../../../docs/triggers.md");
+const GUIDE: &str = include_str!("../../../../docs/reference/triggers.md");
 
 /// The guide's examples: each is the value of a `triggeringCriteria`.
 fn examples() -> Vec<Value> {
