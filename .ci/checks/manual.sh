@@ -42,7 +42,7 @@ follow readme README.md
 ls "$work"/readme/{replay,outage}/report.html >/dev/null
 printed readme '^link +off network'
 printed readme '^stored +[1-9]'
-printed readme 'unit7@.* 47\.2.*every-10s'
+printed readme ' 47\.2.*unit7@.*every-10s'
 
 follow ci docs/how-to/ci.md
 printed ci '^failed with 1$'

@@ -46,9 +46,9 @@ def drain(rig: Rig) -> Iterator[Row]:
         reports = agent.count("delivered_history")
         rate = reports / took
         yield Row(
-            f"Draining 50,000 reports at 100 ms round trip, by {way}",
+            f"Draining 50,000 reports at 100 ms round trip, by {way}, against one request a report",
             "1,000 times one request a report",
-            f"{rate / baseline:,.0f} times: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
+            f"{rate / baseline:,.0f} times as fast: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
             rate / baseline >= 1000,
         )
         yield size_row("Those 50,000 on the wire, with HTTP", link.bytes / reports, 25)
@@ -73,9 +73,9 @@ def million(rig: Rig) -> Iterator[Row]:
     (small_status, small_page), (status, page) = answer_times(rig, [small, large])
     ratio = max(status / small_status, page / small_page)
     yield Row(
-        "Status and first page with 1,000,000 stored",
+        "Status and first page with 1,000,000 stored, against 10,000",
         "twice the time with 10,000",
-        f"{ratio:.2f} times: {status * 1e3:.2f} and {page * 1e3:.2f} ms, "
+        f"{ratio:.2f} times as long: {status * 1e3:.2f} and {page * 1e3:.2f} ms, "
         f"against {small_status * 1e3:.2f} and {small_page * 1e3:.2f}",
         ratio <= 2,
     )
@@ -141,7 +141,7 @@ def slow_link(rig: Rig) -> Iterator[Row]:
     cancel = max(cancel_delay() for _ in range(5))
     for figure, worst, idle in ("Live report", live, idle_live), ("Cancel to last page", cancel, idle_cancel):
         yield Row(
-            f"{figure} during a drain at 64 kbit/s",
+            f"{figure} during a drain at 64 kbit/s, against an idle link",
             "1.5 s more than on an idle link",
             f"{worst - idle:.2f} s more at worst: {worst:.2f} s against {idle:.2f}",
             worst - idle <= 1.5,

@@ -27,7 +27,7 @@ def request_delay(rig: Rig) -> Iterator[Row]:
     by_poll, by_callback = (request_delays(rig, polls) for polls in (True, False))
     more = median(by_poll) - median(by_callback)
     yield Row(
-        "From a request at `lms` to the device, by poll",
+        "From a request at `lms` to the device, by poll against by callback",
         "within 50 ms of a callback",
         f"{median(by_poll) * 1e3:.0f} ms against {median(by_callback) * 1e3:.0f}; at worst {max(by_poll) * 1e3:.0f}",
         more <= 0.05,

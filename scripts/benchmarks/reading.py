@@ -47,9 +47,9 @@ def read(rig: Rig) -> Iterator[Row]:
     gpsdecode, gpsbabel = best_time("gpsdecode", stdin=log), best_time("gpsbabel", "-t", "-i", "nmea", "-f", log)
     peer, fixes = min(gpsdecode, gpsbabel), best_time(rig.lmc, "fixes", log)
     yield Row(
-        "`lmc fixes` on a 50 MB log",
+        "`lmc fixes` on a 50 MB log, against the faster peer",
         "10 times the faster peer",
-        f"{peer / fixes:.1f} times: {fixes:.2f} s; gpsdecode {gpsdecode:.2f} s, GPSBabel {gpsbabel:.2f} s",
+        f"{peer / fixes:.1f} times as fast: {fixes:.2f} s; gpsdecode {gpsdecode:.2f} s, GPSBabel {gpsbabel:.2f} s",
         peer / fixes >= 10,
     )
 
@@ -58,9 +58,9 @@ def read(rig: Rig) -> Iterator[Row]:
     summary = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
     replay = best_time(*command)
     yield Row(
-        "`lmc replay` of that log, with outages",
+        "`lmc replay` of that log with outages, against that peer merely reading it",
         "faster than either peer reads it",
-        f"{peer / replay:.1f} times: {replay:.2f} s for {summary['fixes']:,} fixes and {summary['reports']:,} reports",
+        f"{peer / replay:.1f} times as fast: {replay:.2f} s for {summary['fixes']:,} fixes and {summary['reports']:,} reports",
         replay < peer and summary["lost"] == 0,
     )
 
@@ -104,7 +104,7 @@ def gpx(rig: Rig) -> Iterator[Row]:
     yield Row(
         "`lmc fixes` on a 50 MB GPX file",
         "faster than GPSBabel",
-        f"{peer_s / own_s:.1f} times: {own_s:.2f} s for {points:,} points; GPSBabel {peer_s:.2f} s",
+        f"{peer_s / own_s:.1f} times as fast: {own_s:.2f} s for {points:,} points; GPSBabel {peer_s:.2f} s",
         own_s < peer_s,
     )
     own, own_small, peer = peak_memory(*ours), peak_memory(rig.lmc, "fixes", small), peak_memory(*theirs)

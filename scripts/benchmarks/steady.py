@@ -64,10 +64,10 @@ def steady(rig: Rig) -> Iterator[Row]:
 
     ours, theirs = healthy.resident(), gpsd.resident()
     measured = (
-        f"{ours / theirs:.2f} times: {ours / MB:.1f} MB against {theirs / MB:.1f}; "
+        f"{ours / theirs:.2f} times as much: {ours / MB:.1f} MB against {theirs / MB:.1f}; "
         f"without mapped files, {healthy.allocated() / MB:.1f} against {gpsd.allocated() / MB:.1f}"
     )
-    yield Row("Resident memory at 1 Hz", "1.75 times gpsd's", measured, ours <= 1.75 * theirs)
+    yield Row("Resident memory at 1 Hz, against gpsd", "1.75 times gpsd's", measured, ours <= 1.75 * theirs)
     written, reports = spent[healthy]
     yield Row("Disk writes on a healthy link", "none", f"{written:,} bytes in {reports} reports", written == 0)
     first, last = NO_TIMER_S
