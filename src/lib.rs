@@ -47,8 +47,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! `examples/embed.rs` is a whole client, and `docs/how-to/embedding.md` lists what a client must do to
-//! keep the agent's promises. The agent logs through [`tracing`].
+//! `examples/embed.rs` is a whole client, and `docs/how-to/embedding.md` lists what a client must
+//! do to keep the agent's promises. The agent logs through [`tracing`].
 
 // Some layers hold items that only some features use. Only the full build has every user, so only it
 // can tell what is dead, and it is linted with no exemption.

@@ -2,7 +2,8 @@
 //! (MCData) and TS 24.281 (MCVideo).
 //!
 //! [`Agent`] is the core with this adapter. It has no I/O: a driver carries out its [`Action`]s, and
-//! tells it what its connections do. `docs/development/architecture.md` shows how the parts fit together.
+//! tells it what its connections do. `docs/development/architecture.md` shows how the parts fit
+//! together.
 
 mod adapter;
 mod alert_route;

@@ -1,4 +1,5 @@
-//! The radio's and the signalling triggers. Every example in `docs/reference/triggers.md` is run here.
+//! The radio's and the signalling triggers. Every example in `docs/reference/triggers.md` is run
+//! here.
 
 use super::*;
 
