@@ -1,9 +1,9 @@
 //! Sees to it that the last report to reach the server has the current position.
 //!
 //! Servers take any report for the current position, whatever its timestamp. An old one may arrive
-//! last if it is a late alert or a replayed report, if another overtook it or went first, or if it went unanswered
-//! and a proxy is still retransmitting it. All of that is mended by one current position that travels
-//! alone, and is acknowledged.
+//! last if it is a late alert or a replayed report, if another overtook it or went first, or if it
+//! went unanswered and a proxy is still retransmitting it. All of that is mended by one current position
+//! that travels alone, and is acknowledged.
 
 use std::time::Duration;
 
