@@ -53,4 +53,4 @@ plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protoc
 plant alert "Over SIP, alerts stay on a dead connection" src/protocol/sip/alert_route.rs \
     '|| context.is_flow_silent()' ''
 plant last-position "Over SIP, a replay ends on an old report" src/protocol/sip/last_position.rs \
-    'Content::Old => None,' 'Content::Old => Some(self.latest),'
+    'Content::Old => false,' 'Content::Old => true,'

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::{Core, Now};
-use crate::model::{Message, Signal, TriggerKind};
+use crate::model::{Message, Signal, Timestamp, TriggerKind};
 
 impl Core {
     /// The current location, for the adapter to send as it sees fit. It is never stored.
@@ -13,7 +13,15 @@ impl Core {
     }
 
     pub fn has_fix(&self) -> bool {
-        self.reporting.situation().fix().is_some()
+        self.fix_time().is_some()
+    }
+
+    pub fn fix_time(&self) -> Option<Timestamp> {
+        self.reporting.situation().fix().map(|fix| fix.time)
+    }
+
+    pub fn has_alerts_to_send(&self) -> bool {
+        self.delivery.has_alerts_to_send()
     }
 
     /// Whether stored reports are going out, and the server takes them.

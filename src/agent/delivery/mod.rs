@@ -96,6 +96,11 @@ impl Delivery {
     }
 
     #[cfg(feature = "sip")]
+    pub fn has_alerts_to_send(&self) -> bool {
+        self.alerts.has_any_to_send()
+    }
+
+    #[cfg(feature = "sip")]
     pub fn hurry_alerts(&mut self, now: Duration) {
         self.alerts.hurry(now);
     }
@@ -240,8 +245,12 @@ impl Delivery {
         Some(if can_wait { at.max(self.announcer.first_fix_awaited_until()) } else { at })
     }
 
-    /// After a late alert it does not wait for a try to return, which may hang.
+    /// After a late alert it does not wait for a try to return, which may hang. It does wait for
+    /// further alerts, which it would hold up and then have to follow too.
     fn location_at(&self) -> Option<Duration> {
+        if self.announcer.follows_alert() && self.is_sending_alerts() {
+            return None;
+        }
         let overtakes = self.announcer.follows_alert() && self.link.is_trying_to_return();
         let is_due = self.announcer.is_location_due() && self.is_free(Lane::Location);
         (is_due || overtakes).then_some(Duration::ZERO)

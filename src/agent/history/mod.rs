@@ -130,10 +130,13 @@ impl History {
             Handover::Replay(pace) => Some(pace),
             Handover::None => None,
         };
-        if std::mem::take(&mut self.is_upload_due)
+        let is_requested = self.transfer.as_ref().is_some_and(|it| it.reply_to.is_some());
+        // An upload does not take what was stored after it began, so the next stays due.
+        let is_uploading = self.is_progressing() && !is_requested;
+        if !is_uploading
+            && std::mem::take(&mut self.is_upload_due)
             && let Some(pace) = pace
-            && !self.is_progressing()
-            && self.transfer.as_ref().is_none_or(|transfer| transfer.reply_to.is_none())
+            && !is_requested
         {
             // A store that cannot be read is a problem already, and the next return tries again.
             let _ = self.begin(now, spool, HistoryFilter::default(), pace, None);

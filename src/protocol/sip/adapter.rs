@@ -180,6 +180,7 @@ impl Agent {
     fn drop_connections(&mut self, now: Now) {
         self.client.close_all(&Verdict::SendAgain);
         self.take_outcomes(now);
+        self.reports.note_new_network();
     }
 
     fn advance(&mut self, now: Now) {

@@ -13,18 +13,19 @@ const SLOW_ROUND_TRIP: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum LastTry {
-    /// There was none, or it was answered, or it never left.
+    /// There was none, or it never left, or it was refused.
     #[default]
-    Ended,
+    Fruitless,
     Unanswered,
-    /// Its connection was closed, perhaps because of another message on it.
-    CutOff,
+    Accepted,
 }
 
 #[derive(Default)]
 pub(super) struct AlertRoute {
     last_try: LastTry,
     last_id: Option<MessageId>,
+    /// Whether a try's connection was closed, perhaps because of another message on it.
+    was_cut_off: bool,
     /// When an alert went down a flow that had seemed sound, and when to see whether it was.
     check: Option<(Duration, Duration)>,
 }
@@ -35,14 +36,16 @@ impl AlertRoute {
     }
 
     pub fn advance(&mut self, context: &mut Context) {
-        if let Some((sent_at, _)) = self.check.take_if(|(_, at)| *at <= context.now.uptime)
+        if !context.core.has_alerts_to_send() {
+            *self = Self::default();
+        } else if let Some((sent_at, _)) = self.check.take_if(|(_, at)| *at <= context.now.uptime)
             && context.client.connections.is_flow_silent_since(sent_at)
         {
             context.core.hurry_alerts(context.now);
         }
     }
 
-    /// Says how to send the next try, and whether another message may go just ahead of it.
+    /// Says how to send the next try, and whether the current position is to go just ahead of it.
     pub fn choose(
         &mut self,
         context: &mut Context,
@@ -52,8 +55,7 @@ impl AlertRoute {
         let (now, is_stream) = (context.now.uptime, context.settings.account.transport.is_stream());
         let last_try = std::mem::replace(&mut self.last_try, LastTry::Unanswered);
         self.last_id = Some(id);
-        let was_cut_off = last_try == LastTry::CutOff && retry_timeout.is_some();
-        let needs_own = is_stream && (was_cut_off || context.is_flow_silent());
+        let needs_own = is_stream && (self.was_cut_off || context.is_flow_silent());
         let connections = &mut context.client.connections;
         let connection =
             if needs_own { connections.open(now) } else { connections.flow_or_open(now) };
@@ -65,18 +67,23 @@ impl AlertRoute {
             !is_stream && last_try == LastTry::Unanswered && retry_timeout.is_some();
         let has_report_ahead = (context.client.in_flight())
             .any(|(purpose, its)| matches!(purpose, Purpose::Report(_)) && its == connection);
-        let has_room = !(has_report_ahead || was_cut_off || may_be_congested)
+        let has_room = !(has_report_ahead || self.was_cut_off || may_be_congested)
+            && last_try != LastTry::Accepted
             && context.round_trip() < SLOW_ROUND_TRIP;
         let timeout = retry_timeout.unwrap_or(context.timeout());
         (Sending { connection, timeout, can_wait: false, is_sparing: may_be_congested }, has_room)
     }
 
     pub fn note_ended(&mut self, id: MessageId, verdict: &Verdict, has_left: bool) {
-        self.last_try = match verdict {
-            _ if self.last_id != Some(id) => return,
-            Verdict::Disconnected | Verdict::SendAgain => LastTry::CutOff,
-            Verdict::Unreachable(_) if has_left => LastTry::Unanswered,
-            _ => LastTry::Ended,
+        if self.last_id != Some(id) {
+            return;
+        }
+        (self.last_try, self.was_cut_off) = match verdict {
+            Verdict::Accepted => (LastTry::Accepted, self.was_cut_off),
+            Verdict::Disconnected | Verdict::SendAgain => (LastTry::Fruitless, true),
+            Verdict::Unreachable(_) if has_left => (LastTry::Unanswered, false),
+            // The server may take reports only on the connection that has registered.
+            Verdict::Unreachable(_) | Verdict::Refused(_) => (LastTry::Fruitless, false),
         };
     }
 }

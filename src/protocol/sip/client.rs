@@ -42,6 +42,13 @@ struct Pending<P> {
     transaction: Option<Transaction>,
 }
 
+/// Each challenger has one for REGISTERs, and one for other requests.
+struct LatestChallenge {
+    challenge: Challenge,
+    is_for_register: bool,
+    came_at: Duration,
+}
+
 pub(super) struct Ended<P> {
     pub purpose: P,
     pub request: Request,
@@ -62,8 +69,7 @@ pub(super) struct Client<P> {
     pub token: Option<String>,
     pending: Vec<Pending<P>>,
     ended: VecDeque<Ended<P>>,
-    /// The latest of each challenger, and whether it was given to a REGISTER.
-    challenges: Vec<(bool, Challenge)>,
+    challenges: Vec<LatestChallenge>,
     has_lost_nonce: bool,
     round_trip: Option<Duration>,
 }
@@ -177,8 +183,8 @@ impl<P> Client<P> {
                 let Request { method, uri, cseq, .. } = &*request;
                 debug!(method, uri, cseq, "sending a request");
                 let credentials: String = (challenges.iter_mut())
-                    .filter(|(is_for_register, _)| *is_for_register == (*method == "REGISTER"))
-                    .map(|(_, latest)| {
+                    .filter(|it| it.is_for_register == (*method == "REGISTER"))
+                    .map(|LatestChallenge { challenge: latest, .. }| {
                         // A nonce may be good for one request only, and another may have got a later one.
                         let own = own.iter_mut().rfind(|it| it.from == latest.from);
                         let challenge = own.filter(|it| !it.has_nonce_of(latest)).unwrap_or(latest);
@@ -259,7 +265,7 @@ impl<P> Client<P> {
         debug!(method = pending.request.method, status = response.status(), "answered");
         if response.status() < Some(200) {
             transaction.into_iter().for_each(Transaction::note_provisional_response);
-        } else if let Err(hint) = self.take_challenge(index, &response) {
+        } else if let Err(hint) = self.take_challenge(now, index, &response) {
             let secrets = [&self.account.password, &self.token].map(Option::as_deref);
             let verdict = verdict::of(&response, hint, secrets.into_iter().flatten());
             let pending = self.pending.remove(index);
@@ -273,6 +279,7 @@ impl<P> Client<P> {
     /// Makes the request go again with credentials. If it cannot, the error may have a hint why.
     fn take_challenge(
         &mut self,
+        now: Duration,
         index: usize,
         response: &Message,
     ) -> Result<(), Option<&'static str>> {
@@ -282,8 +289,9 @@ impl<P> Client<P> {
         }
         let Pending { request, challenges: own, transaction, .. } = &mut self.pending[index];
         let (from, is_for_register) = (challenge.from, request.method == "REGISTER");
-        let is_replaced =
-            |(its, it): &mut (bool, Challenge)| (*its, it.from) == (is_for_register, from);
+        let is_replaced = |it: &mut LatestChallenge| {
+            (it.is_for_register, it.challenge.from) == (is_for_register, from)
+        };
         let earlier = self.challenges.extract_if(.., is_replaced).next();
         if own.len() == MAX_CHALLENGES
             || (own.iter().any(|it| it.from == from) && !challenge.is_stale)
@@ -291,12 +299,14 @@ impl<P> Client<P> {
             self.connections.actions.push_back(Action::ReadPassword);
             return Err(Some("it does not accept the user name or the password"));
         }
-        if let Some((_, earlier)) = earlier {
-            challenge.continue_count(&earlier);
-            self.has_lost_nonce |= !is_for_register;
+        if let Some(earlier) = earlier {
+            challenge.continue_count(&earlier.challenge);
+            // Requests that left together are all challenged, and only the first is news.
+            let had_it = transaction.as_ref().is_some_and(|it| it.sent_at >= earlier.came_at);
+            self.has_lost_nonce |= had_it && !is_for_register;
         }
         own.push(challenge.clone());
-        self.challenges.push((is_for_register, challenge));
+        self.challenges.push(LatestChallenge { challenge, is_for_register, came_at: now });
         (request.cseq, *transaction) = (request.cseq + 1, None);
         Ok(())
     }

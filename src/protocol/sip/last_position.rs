@@ -15,11 +15,14 @@ use crate::support::backoff::Backoff;
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
-/// The position in a report, with its time of measurement.
+/// The position in a report.
 pub(super) enum Content {
-    Current(Timestamp),
-    /// It may have waited for its turn, while a later position went.
-    Live(Timestamp),
+    Current,
+    /// It may have waited for its turn, while a later position went or the receiver's time was set
+    /// back. `fix_time` is that of the latest fix.
+    Live {
+        fix_time: Timestamp,
+    },
     /// A stored one, or none.
     Old,
 }
@@ -77,14 +80,15 @@ impl LastPosition {
         self.wait = self.waits.next_wait();
     }
 
-    pub fn note_sent(&mut self, now: Duration, content: Content) {
-        let current = match content {
-            Content::Current(time) => Some(time),
-            Content::Live(time) => Some(time).filter(|time| *time >= self.latest),
-            Content::Old => None,
+    /// `time` is the report's time of measurement.
+    pub fn note_sent(&mut self, now: Duration, time: Timestamp, content: Content) {
+        let is_current = match content {
+            Content::Current => true,
+            Content::Live { fix_time } => (self.latest..=fix_time).contains(&time),
+            Content::Old => false,
         };
-        self.latest = current.unwrap_or(self.latest);
-        let is_sure = current.is_some() && self.in_flight == 0 && now >= self.strays_until;
+        self.latest = if is_current { time } else { self.latest.max(time) };
+        let is_sure = is_current && self.in_flight == 0 && now >= self.strays_until;
         self.state = match self.state {
             _ if !is_sure => State::MayBeOld,
             State::Current => State::Current,
@@ -104,5 +108,34 @@ impl LastPosition {
         } else if self.state == State::Mending {
             self.state = State::MayBeOld;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::input::nmea::NOT_BEFORE;
+
+    fn at(second: u64) -> Timestamp {
+        NOT_BEFORE + Duration::from_secs(second)
+    }
+
+    /// Whether the server may be left with an old position, once it has taken each in turn.
+    fn ends_on_old(reports: [(u64, Content); 2]) -> bool {
+        let mut last = LastPosition::new(false);
+        for (second, content) in reports {
+            last.note_sent(Duration::ZERO, at(second), content);
+            last.note_ended(Duration::ZERO, Some(Duration::ZERO), &Verdict::Accepted);
+        }
+        last.may_be_old()
+    }
+
+    #[test]
+    fn a_live_report_is_current_only_between_the_last_one_sent_and_the_latest_fix() {
+        let live = |second| (second, Content::Live { fix_time: at(30) });
+        assert!(!ends_on_old([(28, Content::Old), live(29)]));
+        assert!(ends_on_old([(28, Content::Old), live(27)]));
+        assert!(ends_on_old([(30, Content::Current), live(31)]));
+        assert!(!ends_on_old([(40, Content::Old), (30, Content::Current)]));
     }
 }

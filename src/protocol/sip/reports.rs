@@ -45,6 +45,11 @@ impl Reports {
             .min()
     }
 
+    /// How the old connections treated alerts says nothing of the new ones.
+    pub fn note_new_network(&mut self) {
+        self.alerts = AlertRoute::default();
+    }
+
     /// Sends whatever is due.
     pub fn advance(&mut self, context: &mut Context, session: &mut Session) {
         let now = context.now;
@@ -152,12 +157,12 @@ impl Reports {
             alias: core.aliases().last().map(String::as_str).filter(|_| !is_stored),
         };
         request.body = xml::report(service, &message.report, about);
-        let content = match message.id {
-            _ if is_stored || !core.has_fix() => Content::Old,
-            Some(_) => Content::Live(message.report.time),
-            None => Content::Current(message.report.time),
+        let content = match (core.fix_time().filter(|_| !is_stored), message.id) {
+            (None, _) => Content::Old,
+            (Some(fix_time), Some(_)) => Content::Live { fix_time },
+            (Some(_), None) => Content::Current,
         };
-        self.last_position.note_sent(now.uptime, content);
+        self.last_position.note_sent(now.uptime, message.report.time, content);
         let departure = core.link().departure(now.uptime);
         let is_alert = message.report.is_alert();
         let carried = Carried { message: id, report: message.id, is_stored, is_alert, departure };

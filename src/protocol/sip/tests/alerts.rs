@@ -71,6 +71,20 @@ fn a_late_alert_has_the_current_position_before_it_and_after_it() {
 }
 
 #[test]
+fn several_late_alerts_have_no_position_between_them() {
+    let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
+    rig.tell(Event::LinkDown);
+    (0..3).for_each(|_| rig.tell(ALERT));
+    rig.run_to(10.0);
+    rig.server.is_strict = false;
+    rig.script = Box::new(|request| (request.method() == Some("PUBLISH")).then(String::new));
+    rig.tell(Event::LinkUp);
+    rig.run_to(10.9);
+    let alert = "emergency-alert@3";
+    assert_eq!(rig.take_reports(), ["reconnected@10", alert, alert, alert, "reconnected@10"]);
+}
+
+#[test]
 fn an_alert_that_needs_a_registration_ends_the_pause_that_the_registrar_asked_for() {
     let mut rig = Rig::new(Transport::Tcp, |_| ());
     rig.refuse("REGISTER", 503, "Retry-After: 3000\r\n");

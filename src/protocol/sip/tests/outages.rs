@@ -62,6 +62,22 @@ fn live_reports_do_not_wait_for_a_replay_which_goes_on_after_a_restart() {
 }
 
 #[test]
+fn a_live_report_that_fails_during_a_replay_is_replayed_after_it() {
+    let mut rig = Rig::reporting(Transport::Tcp, 1, replay);
+    rig.tell(Event::LinkDown);
+    rig.run_to(50.0);
+    rig.tell(Event::LinkUp);
+    let mut is_first = true;
+    rig.script = Box::new(move |request| {
+        let is_chosen = super::rig::brief(&server::report_in(request)?) == "tick@52";
+        (is_chosen && std::mem::take(&mut is_first)).then(|| response(request, 400, ""))
+    });
+    rig.run_to(90.0);
+    assert_eq!(rig.status().stored, 0);
+    assert!(rig.take_reports().contains(&"tick@52".into()));
+}
+
+#[test]
 fn a_stop_in_the_middle_of_a_replay_leaves_the_current_position() {
     let mut rig = Rig::reporting(Transport::Tcp, 10, replay);
     outage(&mut rig);

@@ -3,6 +3,7 @@
 use super::rig::{Rig, periodic};
 use super::server::{self, response};
 use crate::agent::LinkState;
+use crate::model::{Emergency, Event};
 use crate::protocol::sip::message::{StartLine, parameter};
 use crate::protocol::sip::{News, Service, Settings, Standing, Transport};
 
@@ -263,6 +264,21 @@ fn with_udp_a_restarted_proxy_gets_the_registration_back() {
     reporting.server.restart();
     reporting.run_to(4.0);
     assert!(reporting.server.binding.is_some());
+}
+
+#[test]
+fn requests_that_are_challenged_together_cause_one_registration() {
+    let mut rig = Rig::reporting(Transport::Udp, 100, |_| ());
+    rig.is_silent = true;
+    (0..2).for_each(|_| rig.tell(Event::Emergency(Emergency::Alert)));
+    rig.run_to(3.1);
+    (rig.is_silent, rig.server.nonce) = (false, 2);
+    for sent in std::mem::take(&mut rig.sent) {
+        let challenge = rig.server.answer(sent.connection, &sent.message);
+        rig.deliver(challenge);
+    }
+    rig.run_to(20.0);
+    assert_eq!(rig.times_of("REGISTER"), [3100, 3100]);
 }
 
 #[test]
