@@ -26,6 +26,8 @@ use crate::tools::sim::world::StoreContents;
 const ROUND_TRIPS_TO_RECONNECT: u32 = 4;
 /// A strict server's refusal, and then a REGISTER and a PUBLISH with their challenges.
 const ROUND_TRIPS_TO_REGISTER: u32 = 5;
+/// The REGISTER, the PUBLISH and the position, twice each for their challenges, and the alert again.
+const RETURN_KBIT: f64 = 80.0;
 const RETRY_INTERVAL: Duration = Duration::from_secs(4);
 const POSITION_FOLLOWS: Duration = Duration::from_secs(15);
 /// The coding's step, with a margin.
@@ -243,7 +245,11 @@ impl Checkers {
     fn set_up(&self) -> Duration {
         let round_trip = self.longest_round_trip.max(self.environment.slowest_answer);
         let registration = round_trip * ROUND_TRIPS_TO_REGISTER + RETRY_INTERVAL;
-        round_trip * ROUND_TRIPS_TO_RECONNECT + registration * u32::from(self.variant.is_strict)
+        let on_the_wire =
+            Duration::from_secs_f64(RETURN_KBIT / self.environment.quality.kbit_per_s);
+        round_trip * ROUND_TRIPS_TO_RECONNECT
+            + registration * u32::from(self.variant.is_strict)
+            + on_the_wire * u32::from(self.environment.is_fast())
     }
 
     fn narrate(&self, now: Duration, what: std::fmt::Arguments) {
