@@ -54,7 +54,7 @@ pub(super) struct Connection {
     pub ends: Option<(SocketAddr, SocketAddr)>,
     /// When something whole last came from the proxy.
     pub heard_at: Option<Duration>,
-    /// Since when the agent has been waiting to hear anything on it.
+    /// Since when the agent has been waiting for it to open, or for any answer on it.
     pub silent_since: Option<Duration>,
     /// A flow that was given up never becomes the flow again.
     is_retired: bool,
@@ -136,7 +136,11 @@ impl Connections {
             false => vec![message::datagram(bytes)],
         };
         if !frames.is_empty() {
-            (connection.heard_at, connection.silent_since) = (Some(now), None);
+            connection.heard_at = Some(now);
+        }
+        // The proxy's own requests do not show that it hears the agent's.
+        if frames.iter().any(|it| !matches!(it, Frame::Message(it) if it.method().is_some())) {
+            connection.silent_since = None;
         }
         frames
     }

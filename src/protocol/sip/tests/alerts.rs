@@ -38,6 +38,18 @@ fn on_a_half_open_connection_an_alert_goes_again_on_a_new_one_after_half_a_secon
 }
 
 #[test]
+fn requests_that_still_come_down_a_deaf_connection_do_not_keep_an_alert_on_it() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.server.is_strict = false;
+    rig.dead.insert(rig.flow());
+    rig.tell(ALERT);
+    rig.run_to(3.2);
+    rig.instruct("<Request RequestId=\"r\"/>");
+    rig.run_to(10.0);
+    assert_eq!(arrivals(&rig), [3500]);
+}
+
+#[test]
 fn in_a_silent_outage_a_new_try_starts_every_four_seconds() {
     for transport in [Transport::Tcp, Transport::Udp] {
         for end_s in [70.1, 71.3, 72.5, 73.7] {
