@@ -34,6 +34,11 @@ impl Core {
         self.delivery.hurry_alerts(now.uptime);
     }
 
+    /// Sends the current position, and goes off network if that fails.
+    pub fn check_link(&mut self, now: Now) {
+        self.delivery.check_link(now.uptime);
+    }
+
     /// Takes the round trip of any exchange. On a slow link, tries that are not spaced by it would
     /// choke the handshakes that they wait for.
     pub fn note_round_trip(&mut self, took: Duration) {

@@ -88,6 +88,9 @@ impl Reports {
         if let Some(id) = carried.message {
             self.alerts.note_ended(id, verdict, ended.sent_at.is_some());
             context.core.handle_verdict(now, id, verdict);
+        } else if matches!(verdict, Verdict::Unreachable(_)) && context.core.link().is_on() {
+            // The core knows nothing of this message, and would stay on network with no other to send.
+            context.core.check_link(now);
         }
         let took = now.uptime - carried.departure.at;
         Receipt {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rig::{Rig, periodic};
 use super::server::{self, response};
-use crate::agent::Handover;
+use crate::agent::{Handover, LinkState};
 use crate::model::{Emergency, Event};
 use crate::protocol::sip::{Settings, Transport};
 
@@ -138,6 +138,21 @@ fn the_position_is_repeated_while_a_proxy_may_still_retransmit_an_unanswered_rep
         "{:?}",
         rig.take_reports()
     );
+}
+
+#[test]
+fn a_repeated_position_that_gets_no_answer_takes_the_agent_off_network() {
+    let mut rig = Rig::reporting(Transport::Tcp, 1000, |_| ());
+    // Two in flight at once may overtake each other.
+    rig.is_silent = true;
+    (0..2).for_each(|_| rig.tell(Event::Emergency(Emergency::Alert)));
+    for sent in std::mem::take(&mut rig.sent) {
+        rig.deliver(response(&sent.message, 200, ""));
+    }
+    (rig.is_silent, rig.dead) = Default::default();
+    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.run_to(30.0);
+    assert_eq!(rig.status().link, LinkState::OffNetwork);
 }
 
 #[test]
