@@ -126,5 +126,5 @@ fn a_check_names_the_line_at_fault_and_makes_no_store() {
     assert!(!site.0.path().join("a/lms.db").exists());
     site.write("a/lms.key", &site.read("a/ca.key"));
     let error = site.run("lms check --config a/lms.toml").failure(2);
-    assert!(error.contains("a/lms.toml:11: tls.key-file: lms.key: is not the key"), "{error}");
+    assert!(error.contains("a/lms.toml:12: tls.key-file: lms.key: is not the key"), "{error}");
 }
