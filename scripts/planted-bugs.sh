@@ -50,7 +50,7 @@ plant distance "A distance is taken for twice as far" src/agent/trigger/mod.rs \
 simulation=sim::chaos::sip
 plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protocol/sip/verdict.rs \
     'if !response.is_success() =>' 'if *status >= 500 =>'
-plant alert "Over SIP, alerts stay on a dead connection" src/protocol/sip/alert_route.rs \
-    '|| context.is_flow_silent()' ''
+plant alert "Over SIP, an alert waits for the registrar's pause" src/protocol/sip/reports.rs \
+    'match carried.is_alert {' 'match carried.is_alert && false {'
 plant last-position "Over SIP, a replay ends on an old report" src/protocol/sip/last_position.rs \
     'Content::Old => false,' 'Content::Old => true,'
