@@ -9,7 +9,7 @@ use tracing::debug;
 use super::connections::{Action, ConnectionId, Connections, News};
 use super::digest::{Challenge, Identifiers};
 use super::message::{Frame, Message};
-use super::transaction::{Request, T1, T2, Transaction};
+use super::transaction::{Request, T2, Transaction, patience};
 use super::{Account, verdict};
 use crate::model::Verdict;
 
@@ -192,7 +192,7 @@ impl<P> Client<P> {
                     })
                     .collect();
                 let unique = (format!("z9hG4bK{}", identifiers.make()), &*credentials);
-                let t1 = if sending.is_sparing { T2 } else { (round_trip * 3 / 2).clamp(T1, T2) };
+                let t1 = if sending.is_sparing { T2 } else { patience(round_trip).min(T2) };
                 let begun = Transaction::begin(now, request, (account, local), unique, t1);
                 connections.ask(now, sending.connection, begun.bytes.clone());
                 *transaction = Some(begun);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Settings;
 use super::client::{Client, Sending};
-use super::transaction::{Request, T1};
+use super::transaction::{Request, patience};
 use crate::agent::{Core, Departure, MessageId, Now};
 use crate::model::ReportId;
 
@@ -41,7 +41,7 @@ impl Context<'_> {
 
     /// How long the flow may owe an answer before it is taken for dead.
     pub fn patience(&self) -> Duration {
-        T1.max(self.round_trip() * 3 / 2)
+        patience(self.round_trip())
     }
 
     pub fn timeout(&self) -> Duration {

@@ -5,10 +5,15 @@ use std::time::Duration;
 
 use super::Account;
 
-pub(super) const T1: Duration = Duration::from_millis(500);
+const T1: Duration = Duration::from_millis(500);
 pub(super) const T2: Duration = Duration::from_secs(4);
 /// Timers F and J: nobody retransmits a request for longer.
 pub(super) const LONGEST_TRANSACTION: Duration = Duration::from_secs(32);
+
+/// How long an answer may take before that is a sign of trouble: T1, for a known round trip.
+pub(super) fn patience(round_trip: Duration) -> Duration {
+    T1.max(round_trip * 3 / 2)
+}
 
 /// What stays the same when a request is sent again with credentials, but for `cseq`.
 pub(super) struct Request {

@@ -89,7 +89,7 @@ fn several_late_alerts_have_no_position_between_them() {
     (0..3).for_each(|_| rig.tell(ALERT));
     rig.run_to(10.0);
     rig.server.is_strict = false;
-    rig.script = Box::new(|request| (request.method() == Some("PUBLISH")).then(String::new));
+    rig.ignore("PUBLISH");
     rig.tell(Event::LinkUp);
     rig.run_to(10.9);
     let alert = "emergency-alert@3";
@@ -126,7 +126,7 @@ fn an_alert_whose_connection_was_closed_next_has_one_to_itself() {
     rig.tell(Event::LinkDown);
     rig.tell(ALERT);
     rig.run_to(10.0);
-    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.ignore("MESSAGE");
     rig.tell(Event::LinkUp);
     rig.run_to(10.3);
     rig.give(rig.flow(), News::Closed(None));

@@ -117,7 +117,7 @@ fn a_report_that_waited_for_a_return_is_followed_by_the_current_position() {
     let mut rig = Rig::reporting(Transport::Udp, 100, |_| ());
     rig.tell(Event::LinkDown);
     rig.run_to(10.9);
-    rig.script = Box::new(|request| (request.method() == Some("PUBLISH")).then(String::new));
+    rig.ignore("PUBLISH");
     rig.tell(Event::LinkUp);
     rig.instruct("<Request RequestId=\"r\"/>");
     rig.behave();
@@ -128,7 +128,7 @@ fn a_report_that_waited_for_a_return_is_followed_by_the_current_position() {
 #[test]
 fn the_position_is_repeated_while_a_proxy_may_still_retransmit_an_unanswered_report() {
     let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
-    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.ignore("MESSAGE");
     rig.run_to(113.0);
     rig.behave();
     rig.run_to(200.0);
@@ -150,7 +150,7 @@ fn a_repeated_position_that_gets_no_answer_takes_the_agent_off_network() {
         rig.deliver(response(&sent.message, 200, ""));
     }
     (rig.is_silent, rig.dead) = Default::default();
-    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.ignore("MESSAGE");
     rig.run_to(30.0);
     assert_eq!(rig.status().link, LinkState::OffNetwork);
 }

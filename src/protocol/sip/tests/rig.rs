@@ -198,6 +198,11 @@ impl Rig {
         });
     }
 
+    /// Answers no request of this method.
+    pub fn ignore(&mut self, method: &'static str) {
+        self.script = Box::new(move |request| (request.method() == Some(method)).then(String::new));
+    }
+
     pub fn behave(&mut self) {
         self.script = Box::new(|_| None);
     }

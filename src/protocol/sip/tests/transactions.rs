@@ -6,7 +6,7 @@ use crate::agent::LinkState;
 use crate::protocol::sip::{News, Transport};
 
 fn ignore_reports(rig: &mut Rig) {
-    rig.script = Box::new(|request| (request.method() == Some("MESSAGE")).then(String::new));
+    rig.ignore("MESSAGE");
 }
 
 #[test]
