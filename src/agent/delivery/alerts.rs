@@ -192,6 +192,18 @@ impl Alerts {
         }
     }
 
+    /// Makes the try in flight, or else one that starts now, count as the first, for which stored
+    /// reports wait.
+    pub fn put_first(&mut self, now: Duration) {
+        for alert in &mut self.unacknowledged {
+            if self.in_flight.iter().any(|it| it.number == alert.try_number) {
+                alert.last_try = LastTry::First;
+            } else {
+                (alert.last_try, alert.due_at) = (LastTry::None, alert.due_at.min(now));
+            }
+        }
+    }
+
     /// Stops trying those that the server has acknowledged.
     pub fn forget(&mut self, reports: &[Recorded]) {
         for recorded in reports.iter().filter(|recorded| recorded.report.is_alert()) {

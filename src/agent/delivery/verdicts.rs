@@ -227,6 +227,10 @@ impl Delivery {
             self.link.come_on(now);
             self.alerts.restore(now, spool);
             self.alerts.end_head_start(now);
+            // Without pages a replay begins unasked, and must not overtake an alert between tries.
+            if !self.history.has_pages() {
+                self.alerts.put_first(now);
+            }
         }
     }
 }

@@ -78,6 +78,22 @@ fn a_live_report_that_fails_during_a_replay_is_replayed_after_it() {
 }
 
 #[test]
+fn a_replay_does_not_overtake_an_alert_that_waits_for_its_next_try() {
+    let mut rig = Rig::reporting(Transport::Tcp, 10, replay);
+    rig.refuse("MESSAGE", 500, "");
+    rig.run_to(15.0);
+    rig.tell(Event::Emergency(Emergency::Alert));
+    rig.tell(Event::EmergencyEnd);
+    rig.run_to(20.0);
+    rig.behave();
+    rig.instruct(&periodic(10));
+    rig.run_to(22.0);
+    let mut reports = rig.take_reports();
+    reports.dedup();
+    assert_eq!(reports[..4], ["reconnected@20", "emergency-alert@15", "reconnected@20", "tick@13"]);
+}
+
+#[test]
 fn a_stop_in_the_middle_of_a_replay_leaves_the_current_position() {
     let mut rig = Rig::reporting(Transport::Tcp, 10, replay);
     outage(&mut rig);
