@@ -178,9 +178,9 @@ impl Checkers {
         let mut ids = Vec::new();
         if let Some(alike) = self.reports.get_mut(&(report.time, report.trigger_ids.clone())) {
             alike.arrivals.push(now);
-            ids.extend(
-                alike.made.iter().take(alike.arrivals.len()).map(|(it, _)| it.id.to_string()),
-            );
+            // One that a full store has dropped cannot be the one that arrived.
+            let kept = alike.made.iter().filter(|(it, _)| !self.discarded.contains(&it.id));
+            ids.extend(kept.take(alike.arrivals.len()).map(|(it, _)| it.id.to_string()));
         } else if report.trigger_ids != ["reconnected"] {
             self.faults.push(format!("truthful: no report like {report:?} was made"));
         }
