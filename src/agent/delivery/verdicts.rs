@@ -165,7 +165,9 @@ impl Delivery {
             Verdict::Accepted => {
                 self.link.report_acknowledged();
                 self.link.server_contact(now);
-                if sent.form != Form::Fresh {
+                // Without pages, a retry may have come after the position of a return.
+                let is_single_retry = sent.timeout.is_some() && !self.history.has_pages();
+                if sent.form != Form::Fresh || is_single_retry {
                     self.announcer.note_late_alert(sent.form == Form::LateInPage);
                 }
                 return self.alerts.acknowledged(now, spool, sent);
