@@ -79,6 +79,7 @@ pub use agent::{LinkState, Now, OpenError, Status};
 pub use http;
 pub use input::nmea::Decoder;
 pub use model::{Emergency, Event, EventError, Fix, FixType, Position, RadioUpdate, Timestamp};
-pub use protocol::http::{Agent, Fallback, FallbackError, Settings};
+pub use protocol::http::{Agent, Settings};
+pub use protocol::{Fallback, FallbackError};
 pub use support::exchange::{Call, CallError, CallId};
 pub use url;

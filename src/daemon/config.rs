@@ -17,7 +17,8 @@ use super::token::OAuthKeys;
 use crate::agent;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
-use crate::protocol::http::{Fallback, FallbackError, Settings};
+use crate::protocol::http::Settings;
+use crate::protocol::{Fallback, FallbackError};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
 

@@ -1,5 +1,8 @@
 //! The protocols that carry what the agent's core has to say. An adapter does no I/O.
 
 pub(crate) mod http;
+mod location_configuration;
 #[cfg(feature = "sip")]
 pub(crate) mod sip;
+
+pub use location_configuration::{Fallback, FallbackError};

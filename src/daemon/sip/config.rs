@@ -11,7 +11,7 @@ use crate::agent::store::Durability;
 use crate::agent::{self, Handover};
 use crate::daemon::config::Common;
 use crate::daemon::token::{Inherited, OAuthKeys, TokenConfig};
-use crate::protocol::http::Fallback;
+use crate::protocol::Fallback;
 use crate::protocol::sip::{Account, Service, Settings, Transport, Uri};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;

@@ -5,11 +5,11 @@ use std::time::Duration;
 use http::StatusCode;
 use tracing::warn;
 
-use super::fallback::Fallback;
 use super::settings::Settings;
 use super::wire::{ConfigurationDocument, Target};
 use crate::agent::{Core, Job, JobName, Now};
 use crate::model::is_same_identity;
+use crate::protocol::Fallback;
 use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Response};
 use crate::support::json::Invalid;

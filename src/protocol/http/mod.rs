@@ -8,7 +8,6 @@ mod callbacks;
 mod calls;
 mod configuration;
 mod encode;
-mod fallback;
 mod poll;
 mod registration;
 mod secret;
@@ -20,6 +19,5 @@ mod verdict;
 pub(crate) mod wire;
 
 pub use adapter::Agent;
-pub use fallback::{Fallback, FallbackError};
 pub(crate) use secret::Secret;
 pub use settings::Settings;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::fallback::Fallback;
 use super::secret::Secret;
 use crate::agent::store::Durability;
 use crate::agent::{self, Capabilities, Handover, Seeds};
+use crate::protocol::Fallback;
 use crate::protocol::http::wire::{REPORTING_API, poll};
 
 /// How an [`Agent`](super::Agent) is set up. The fields mirror the keys of `lmc`'s configuration file.

@@ -2,7 +2,8 @@
 
 use super::*;
 use crate::agent::Origin;
-use crate::protocol::http::{Fallback, Settings};
+use crate::protocol::Fallback;
+use crate::protocol::http::Settings;
 
 fn set(settings: &mut Settings, document: Value) {
     settings.fallback = Some(document.to_string().parse().unwrap());

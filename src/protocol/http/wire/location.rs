@@ -6,10 +6,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_with_macros::skip_serializing_none;
 
-use super::common::{Ecgi, Hex, Ncgi};
 use crate::model::{
     Backlog, Location, Measurement, Position, RatChange, Recorded, Report, Timestamp, Velocity,
 };
+use crate::protocol::location_configuration::common::{Ecgi, Hex, Ncgi};
 use crate::support::json::is_default;
 
 /// MCUELocation. With a status or history in it, its top level is the current location and no report.

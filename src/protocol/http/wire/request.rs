@@ -6,10 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_with_macros::skip_serializing_none;
 
-use super::configuration::read_items;
-use super::criteria;
-use super::node::{Node, Trail};
 use crate::model::{HistoryFilter, Request, RequestKind, Timestamp, TriggerFilter};
+use crate::protocol::location_configuration::node::{Node, Trail};
+use crate::protocol::location_configuration::{criteria, read_items};
 use crate::support::json::Invalid;
 use crate::support::json::{check_id, is_default};
 use crate::support::limits::MAX_TRIGGERS;

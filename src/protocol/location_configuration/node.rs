@@ -13,7 +13,7 @@ use crate::support::json::Invalid;
 
 /// The paths that a reader asked for, those whose whole value it took, and the faults that it skipped.
 #[derive(Default)]
-pub(super) struct Trail {
+pub(crate) struct Trail {
     entered: RefCell<HashSet<Vec<String>>>,
     consumed: RefCell<HashSet<Vec<String>>>,
     skipped: RefCell<Vec<Invalid>>,
@@ -26,7 +26,7 @@ impl Trail {
 }
 
 #[derive(Clone)]
-pub(super) struct Node<'a> {
+pub(crate) struct Node<'a> {
     value: &'a Value,
     path: Vec<String>,
     trail: &'a Trail,

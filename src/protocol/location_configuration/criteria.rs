@@ -91,13 +91,13 @@ const SIGNALS: [(&str, Signal); 6] = [
 ];
 
 /// A trigger that cannot be used is skipped, and its fault noted.
-pub(super) fn read(node: &Node) -> Criteria {
+pub(crate) fn read(node: &Node) -> Criteria {
     let usable = |Entry { id, rule, .. }| Some(Trigger { id, rule: node.skip_fault(rule?)? });
     entries(node).into_iter().filter_map(usable).collect()
 }
 
 /// A filter needs only ids and kinds, so an entry may lack its period, distance or zone.
-pub(super) fn read_filter(node: &Node) -> Result<TriggerFilter, Invalid> {
+pub(crate) fn read_filter(node: &Node) -> Result<TriggerFilter, Invalid> {
     let mut filter = TriggerFilter::default();
     for entry in entries(node) {
         match entry.id {

@@ -212,7 +212,7 @@ fn criteria_in(parent: &Node, name: &str) -> Option<Criteria> {
 }
 
 /// The items of a RequestedLocationInfo, or `None` if it lists none.
-pub(super) fn read_items(information: &Node) -> Result<Option<Items>, Invalid> {
+pub(crate) fn read_items(information: &Node) -> Result<Option<Items>, Invalid> {
     let items = Items {
         coordinate: information.has("coordinate")?,
         velocity: information.has("bearingAndSpeed")?,

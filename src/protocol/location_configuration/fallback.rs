@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use serde_json::{Value, json};
 
-use super::wire::ConfigurationDocument;
+use super::document::ConfigurationDocument;
 use crate::model::Configuration;
 use crate::support::json::{self, Invalid};
 
@@ -33,7 +33,7 @@ impl FromStr for Fallback {
 }
 
 impl Fallback {
-    pub(super) fn document(&self) -> &ConfigurationDocument {
+    pub(crate) fn document(&self) -> &ConfigurationDocument {
         &self.0
     }
 

@@ -9,7 +9,7 @@ use crate::model::{Cell, Plmn, Position, Technology};
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Hex<const DIGITS: usize>(pub u64);
 
-pub(super) fn parse_hex(text: &str, lengths: &[usize]) -> Option<u64> {
+pub(crate) fn parse_hex(text: &str, lengths: &[usize]) -> Option<u64> {
     let is_hex = lengths.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit());
     u64::from_str_radix(text, 16).ok().filter(|_| is_hex)
 }
@@ -66,7 +66,7 @@ pub(crate) struct Ncgi {
 }
 
 impl Ecgi {
-    pub(super) fn of(cell: &Cell) -> Option<Self> {
+    pub(crate) fn of(cell: &Cell) -> Option<Self> {
         let ecgi = Self { plmn_id: cell.plmn, eutra_cell_id: Hex(cell.id), nid: None };
         (cell.technology == Technology::Lte).then_some(ecgi)
     }
@@ -77,7 +77,7 @@ impl Ecgi {
 }
 
 impl Ncgi {
-    pub(super) fn of(cell: &Cell) -> Option<Self> {
+    pub(crate) fn of(cell: &Cell) -> Option<Self> {
         let ncgi = Self { plmn_id: cell.plmn, nr_cell_id: Hex(cell.id), nid: None };
         (cell.technology == Technology::Nr).then_some(ncgi)
     }
