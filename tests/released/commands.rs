@@ -10,15 +10,9 @@ fn is_accepted(line: &str) -> bool {
     finish(command.args(arguments.split(' ')).arg("--help")).code == Some(0)
 }
 
-fn expand(line: &str) -> Vec<String> {
-    let Some((before, rest)) = line.split_once('(') else { return vec![line.into()] };
-    let (choices, after) = rest.split_once(')').unwrap();
-    choices.split(',').flat_map(|choice| expand(&format!("{before}{choice}{after}"))).collect()
-}
-
 #[test]
 fn every_command_and_flag_is_accepted() {
-    for line in entries(include_str!("commands.txt")).flat_map(expand) {
+    for line in entries("commands.txt") {
         assert!(is_accepted(&line), "{line}");
     }
     for line in ["lmc fly", "lmc demo --fast", "lmc export --format kml", "lmc event panic"] {

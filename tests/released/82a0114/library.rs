@@ -55,12 +55,6 @@ const _: fn(String) -> [CallError; 2] = |why| [CallError::Timeout, CallError::Fa
 // A match on this one needs no wildcard.
 const _: fn(LinkState) = |(LinkState::OnNetwork | LinkState::OffNetwork)| ();
 
-macro_rules! fields {
-    ($owner:ty { $($field:ident: $type:ty),* $(,)? }) => {
-        const _: fn($owner) = |it| { $(let _: $type = it.$field;)* };
-    };
-}
-
 fields!(Settings {
     mc_service_ids: Vec<String>, groups: Vec<String>, ue_label: Option<String>, api_root: Url,
     callback_root: Url, store: PathBuf, max_reports: u64, max_page_reports: usize,
@@ -80,15 +74,6 @@ fields!(Fix {
     speed_mps: Option<f64>, bearing_deg: Option<f64>, accuracy_m: Option<f64>,
     vertical_accuracy_m: Option<f64>, dead_reckoning: bool,
 });
-
-macro_rules! implements {
-    ($($type:ty),+: $($bounds:tt)+) => {
-        const _: () = {
-            const fn check<T: $($bounds)+>() {}
-            $(check::<$type>();)+
-        };
-    };
-}
 
 implements!(Agent: Send);
 implements!(Settings, Call: Send + Sync);
