@@ -9,6 +9,8 @@ mod input {
     pub mod gpx;
     pub mod log;
     pub mod nmea;
+    mod recording;
+    mod tally;
 }
 #[path = "../../src/input/nmea/tests/invariants.rs"]
 mod invariants;

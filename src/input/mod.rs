@@ -11,9 +11,12 @@ pub(crate) mod modem;
 mod modem_manager;
 pub(crate) mod nmea;
 #[cfg(feature = "daemon")]
+mod recording;
+#[cfg(feature = "daemon")]
 mod serial;
 #[cfg(feature = "daemon")]
 pub(crate) mod source;
+mod tally;
 
 /// Why a key that asks for ModemManager is refused.
 #[cfg(all(feature = "daemon", not(feature = "modem-manager")))]

@@ -1,10 +1,17 @@
 //! The shapes of TS 23.032 that have an extent, and what lies inside them.
 
-use super::{Edge, Fix, Position};
+use super::{Fix, Position};
 
 /// Past this distance from a corner, a polygon's inside could not be told from its outside.
 const MAX_POLYGON_SPAN_M: f64 = 9_000_000.0;
 const EARTH_RADIUS_M: f64 = 6_371_000.0;
+
+/// Which way a device crosses the border of an area or a zone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Edge {
+    Enter,
+    Exit,
+}
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Area {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::{Area, Emergency, Zone, ZoneKind};
+use super::{Area, Edge, Emergency, Zone, ZoneKind};
 
 /// TS 23.280 table 10.9.2.1-1. The default is what holds before the server has said anything.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -90,12 +90,6 @@ impl Default for Adaptive {
             additional: Duration::from_secs(1),
         }
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Edge {
-    Enter,
-    Exit,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -3,8 +3,9 @@
 use std::sync::LazyLock;
 
 use geographiclib_rs::{DirectGeodesic, Geodesic, InverseGeodesic};
+use serde::{Deserialize, Serialize};
 
-use super::{Measurement, Timestamp};
+use super::Timestamp;
 
 static WGS84: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
 
@@ -90,6 +91,17 @@ pub(crate) fn describe_quality(
         hdop.map(|hdop| format!("HDOP {hdop}")),
     ];
     parts.into_iter().flatten().collect()
+}
+
+/// How a position that is no fresh fix came about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub(crate) enum Measurement {
+    DeadReckoning,
+    LastKnown,
+    NoPosition,
+    Simulated,
+    Manual,
 }
 
 /// One epoch of a receiver. What the receiver did not say is `None`.

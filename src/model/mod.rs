@@ -11,19 +11,19 @@ mod report;
 mod request;
 mod time;
 
-pub(crate) use area::{Area, Ellipse};
+pub(crate) use area::{Area, Edge, Ellipse};
 pub(crate) use criteria::{
-    Adaptive, Configuration, Criteria, Edge, Items, Profile, Rule, Signal, Trigger, TriggerKind,
+    Adaptive, Configuration, Criteria, Items, Profile, Rule, Signal, Trigger, TriggerKind,
 };
 pub use event::{Emergency, Event, EventError};
-pub(crate) use fix::describe_quality;
 pub use fix::{Fix, FixType, Position};
+pub(crate) use fix::{Measurement, describe_quality};
 pub(crate) use identity::{IdentityKey, has_identity, is_same_identity};
 pub(crate) use message::{Cancelled, Message, Page, Refusal, RefusalKind, ReplyTo, Verdict};
 pub use radio::RadioUpdate;
 pub(crate) use radio::{Cell, Coverage, Plmn, Radio, RatChange, Technology, Zone, ZoneKind};
 pub(crate) use report::{
-    Fired, KMH_PER_MPS, Location, Measurement, Recorded, Report, ReportId, STANDSTILL_KMH, Velocity,
+    Fired, KMH_PER_MPS, Location, Recorded, Report, ReportId, STANDSTILL_KMH, Velocity,
 };
 pub(crate) use request::{Backlog, HistoryFilter, Request, RequestKind, TriggerFilter};
 pub use time::Timestamp;

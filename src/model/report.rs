@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Coverage, Fix, Items, Position, Technology, Timestamp, TriggerKind};
+use super::{Coverage, Fix, Items, Measurement, Position, Technology, Timestamp, TriggerKind};
 
 pub(crate) const KMH_PER_MPS: f64 = 3.6;
 /// Slower than this, a receiver's speed is its own noise.
@@ -86,17 +86,6 @@ impl Fired {
     pub fn is_alert(&self) -> bool {
         matches!(self.kind, TriggerKind::Emergency(_))
     }
-}
-
-/// How a position that is no fresh fix came about.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
-pub(crate) enum Measurement {
-    DeadReckoning,
-    LastKnown,
-    NoPosition,
-    Simulated,
-    Manual,
 }
 
 /// Degrees have seven decimals and the rest one, so a report reads the same live and from the store.

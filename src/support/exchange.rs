@@ -1,10 +1,8 @@
 //! HTTP as plain values. The cores make and take these, and a driver only moves their bytes.
 
 use std::borrow::Cow;
-use std::io::Read;
 use std::time::Duration;
 
-use flate2::read::MultiGzDecoder;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde::Serialize;
@@ -12,8 +10,8 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use crate::model::Timestamp;
+use crate::support::content_coding::{self, Undecodable};
 use crate::support::json;
-use crate::support::json::Invalid;
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::problem::Problem;
 
@@ -186,28 +184,11 @@ pub(crate) fn plain_body<'a>(
     body: &'a [u8],
     limit: usize,
 ) -> Result<Cow<'a, [u8]>, Problem> {
-    let plain = match header(headers, &CONTENT_ENCODING).map(str::to_ascii_lowercase).as_deref() {
-        None | Some("identity") => Cow::Borrowed(body),
-        Some("gzip") => {
-            let mut plain = Vec::new();
-            MultiGzDecoder::new(body)
-                .take(limit as u64 + 1)
-                .read_to_end(&mut plain)
-                .map_err(|error| Invalid::new("", format!("the body is not gzip: {error}")))?;
-            Cow::Owned(plain)
-        }
-        Some(_) => {
-            return Err(Problem::new(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "Content-Encoding must be gzip or absent",
-            ));
-        }
-    };
-    if plain.len() > limit { Err(too_large(limit)) } else { Ok(plain) }
+    Ok(content_coding::decode(headers, body, limit)?)
 }
 
 pub(crate) fn too_large(limit: usize) -> Problem {
-    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {limit} bytes"))
+    Undecodable::TooLarge { limit }.into()
 }
 
 pub(crate) fn header<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {

@@ -3,13 +3,14 @@
 use std::fmt;
 
 use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::support::exchange::{self, Response};
+use crate::support::content_coding::{self, Undecodable};
 use crate::support::json;
 use crate::support::json::Invalid;
+use crate::support::limits::MAX_MESSAGE_BYTES;
 
 const MAX_QUOTED_CHARS: usize = 200;
 
@@ -33,13 +34,14 @@ impl Problem {
     }
 
     /// What a peer's answer says went wrong, made safe for one line of a log.
-    pub fn describe(response: &Response) -> String {
+    pub fn describe(response: &Response<Vec<u8>>) -> String {
         #[derive(Deserialize)]
         struct Details {
             detail: Option<String>,
             title: Option<String>,
         }
-        let details = exchange::read_answer::<Details>(response).ok();
+        let body = content_coding::decode(response.headers(), response.body(), MAX_MESSAGE_BYTES);
+        let details = body.ok().and_then(|body| json::decode::<Details>(&body).ok());
         match details.and_then(|details| details.detail.or(details.title)) {
             Some(text) => {
                 let line: String =
@@ -58,7 +60,18 @@ impl From<Invalid> for Problem {
     }
 }
 
-impl From<Problem> for Response {
+impl From<Undecodable> for Problem {
+    fn from(fault: Undecodable) -> Self {
+        let status = match fault {
+            Undecodable::UnknownCoding => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Undecodable::NotGzip(_) => StatusCode::BAD_REQUEST,
+            Undecodable::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+        };
+        Self::new(status, fault)
+    }
+}
+
+impl From<Problem> for Response<Vec<u8>> {
     fn from(Problem { status, detail, invalid }: Problem) -> Self {
         let mut body = json!({
             "status": status.as_u16(),
@@ -73,8 +86,8 @@ impl From<Problem> for Response {
                 .collect();
             body["invalidParams"] = json!([{ "param": pointer, "reason": invalid.reason }]);
         }
-        let mut response = exchange::empty_response(status);
-        *response.body_mut() = json::encode(&body);
+        let mut response = Response::new(json::encode(&body));
+        *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         match status {

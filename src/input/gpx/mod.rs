@@ -22,8 +22,9 @@ pub(crate) use travel::TrackSpeed;
 use travel::Travel;
 use xml::{Document, Fault};
 
-use super::log::{Input, LogClock, LogOptions};
-use super::nmea::{Cause, Epoch, NOT_BEFORE, Rollover, Tally};
+use super::nmea::{Epoch, NOT_BEFORE, Options, Rollover};
+use super::recording::{Input, LogClock};
+use super::tally::{Cause, Tally};
 use crate::model::{Fix, Timestamp};
 
 pub(super) enum GpxError {
@@ -34,7 +35,8 @@ pub(super) enum GpxError {
 
 pub(super) struct GpxLog {
     name: String,
-    options: LogOptions,
+    options: Options,
+    track_speed: Option<TrackSpeed>,
     document: Document,
     parser: Parser,
     has_ended: bool,
@@ -49,16 +51,22 @@ pub(super) struct GpxLog {
 }
 
 impl GpxLog {
-    pub fn new(name: &str, input: Input, options: LogOptions) -> Self {
+    pub fn new(
+        name: &str,
+        input: Input,
+        options: Options,
+        track_speed: Option<TrackSpeed>,
+    ) -> Self {
         Self {
             name: name.into(),
             options,
+            track_speed,
             document: Document::new(input),
             parser: Parser::default(),
             has_ended: false,
-            selection: Selection::new(options.track_speed.is_none()),
+            selection: Selection::new(track_speed.is_none()),
             travel: None,
-            rollover: Rollover::new(options.nmea.not_before),
+            rollover: Rollover::new(options.not_before),
             last_time: None,
             clock: LogClock::default(),
             has_told_of_times: false,
@@ -73,7 +81,7 @@ impl GpxLog {
             let Some(point) = self.next_point(tally)? else {
                 return self.end(tally).map(|()| None);
             };
-            if let Some(speed) = self.options.track_speed {
+            if let Some(speed) = self.track_speed {
                 self.travel_to(&point, speed, tally);
             } else if let Some(epoch) = self.as_recorded(&point, tally) {
                 return Ok(Some(epoch));
@@ -146,7 +154,7 @@ impl GpxLog {
         if point.time.is_some() && !mem::replace(&mut self.has_told_of_times, true) {
             warn!("{} has times of its own, which the track speed replaces", self.name);
         }
-        let departure = self.options.nmea.date.or(point.time).unwrap_or(NOT_BEFORE);
+        let departure = self.options.date.or(point.time).unwrap_or(NOT_BEFORE);
         match (point.fix(departure), &mut self.travel) {
             (None, _) => tally.void_epochs += 1,
             (Some(start), None) => self.travel = Some(Travel::new(start, speed)),

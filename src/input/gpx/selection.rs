@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::point::{Kind, Point};
-use crate::input::nmea::Tally;
+use crate::input::tally::Tally;
 
 /// Waypoints and routes stand before the tracks in a file, so they wait for what follows. A pipe
 /// cannot be read twice, and so the oldest is used when more than this many wait.

@@ -10,7 +10,7 @@ use quick_xml::errors::{Error, IllFormedError, SyntaxError};
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::reader::Reader;
 
-use crate::input::log::Input;
+use crate::input::recording::Input;
 
 const CHUNK_BYTES: usize = 32 << 10;
 /// For one tag, comment, CDATA section or DTD.

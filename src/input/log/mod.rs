@@ -1,6 +1,5 @@
 //! Reads a log, NMEA or GPX, in constant memory.
 
-mod clock;
 mod encoding;
 mod format;
 
@@ -11,17 +10,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub(super) use clock::LogClock;
 pub(super) use format::Format;
 
 use super::gpx::{GpxError, GpxLog, TrackSpeed};
-use super::nmea::{self, Cause, Epoch, NmeaLog, Tally};
-
-pub(super) type Input = Box<dyn Read + Send>;
+use super::nmea::{self, Epoch, NmeaLog};
+use super::recording::Input;
+use super::tally::{Cause, Tally};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct LogOptions {
-    /// Its `date` and `not_before` hold for GPX too.
+    /// The `date` and `not_before` of these options hold for GPX too.
     pub nmea: nmea::Options,
     pub track_speed: Option<TrackSpeed>,
 }
@@ -165,7 +163,9 @@ fn begin(raw: Input, name: &str, options: LogOptions) -> io::Result<State> {
     let input = Box::new(UpToCut { input: Some(encoding::plain(raw)?), name: name.into() });
     Ok(match Format::detect(input)? {
         (Format::Nmea, input) => State::Nmea(NmeaLog::new(input, options.nmea).into()),
-        (Format::Gpx, input) => State::Gpx(GpxLog::new(name, input, options).into()),
+        (Format::Gpx, input) => {
+            State::Gpx(GpxLog::new(name, input, options.nmea, options.track_speed).into())
+        }
     })
 }
 

@@ -4,9 +4,9 @@
 //! or late, and VTG and GSA have no time at all.
 
 use super::Tally;
-use super::dating::TimeOfDay;
 use super::partial_epoch::PartialEpoch;
 use super::sentence::{Kind, Sentence};
+use super::time_of_day::TimeOfDay;
 use crate::model::Timestamp;
 
 /// How far one kind of sentence may run ahead of the others, or behind them.

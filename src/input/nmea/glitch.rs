@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Tally;
-use super::dating::{Dated, TimeOfDay};
+use super::dated::Dated;
+use super::time_of_day::TimeOfDay;
 use crate::model::Timestamp;
 
 /// A step back by more than this, or further ahead of the time that has passed, is a jump.

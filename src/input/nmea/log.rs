@@ -3,10 +3,11 @@
 use std::io::{self, Read};
 
 use super::assembler::Assembler;
-use super::dating::{DateResolver, Dated};
+use super::dated::Dated;
+use super::dating::DateResolver;
 use super::scanner::Scanner;
 use super::{Epoch, Options, Tally};
-use crate::input::log::{Input, LogClock};
+use crate::input::recording::{Input, LogClock};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// How many epochs may wait for a log's first date.
@@ -17,7 +18,7 @@ const MAX_UNDATED_WITH_FALLBACK: usize = 100;
 pub(in crate::input) struct NmeaLog {
     /// `None` after its end.
     input: Option<Input>,
-    /// It comes after the epochs that were read before it.
+    /// A read error, which waits until the epochs before it have been given out.
     error: Option<io::Error>,
     chunk: Vec<u8>,
     scanner: Scanner,

@@ -6,6 +6,7 @@
 
 mod assembler;
 mod clean;
+mod dated;
 mod dating;
 mod decoder;
 mod frame;
@@ -16,10 +17,10 @@ mod partial_epoch;
 mod rollover;
 mod scanner;
 mod sentence;
-mod tally;
 #[cfg(all(test, feature = "daemon"))]
 pub(crate) mod tests;
 mod time_check;
+mod time_of_day;
 
 use std::time::Duration;
 
@@ -29,8 +30,8 @@ pub use decoder::Decoder;
 pub(super) use log::NmeaLog;
 pub(super) use partial_epoch::METRES_PER_DOP;
 pub(super) use rollover::Rollover;
-pub(crate) use tally::{Cause, Tally};
 
+pub(crate) use super::tally::{Cause, Tally};
 use crate::model::{Fix, Timestamp};
 
 /// 2026-01-01. No live receiver is right to say an earlier date.

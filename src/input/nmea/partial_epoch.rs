@@ -1,7 +1,7 @@
 //! Collects the sentences of one epoch, and makes one fix of them.
 
-use super::dating::TimeOfDay;
 use super::sentence::{Accuracy, Altitude, Kind, Sentence, Velocity};
+use super::time_of_day::TimeOfDay;
 use crate::model::{Fix, FixType, Position, Timestamp};
 
 /// The range error of a single-frequency receiver under open sky, with room to spare.

@@ -7,8 +7,8 @@ use nmea::sentences::{self, FaaMode, FixType as Quality, rmc::RmcStatusOfFix};
 use nmea::{NmeaSentence, SentenceType};
 
 use super::clean::{self, Notes, Rule};
-use super::dating::TimeOfDay;
 use super::midnight;
+use super::time_of_day::TimeOfDay;
 use crate::model::{FixType, Position, Timestamp};
 
 const MPS_PER_KNOT: f64 = 1852.0 / 3600.0;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tracing::info;
 
 use super::{GnssConfig, Reading, ReadingSender};
-use crate::input::log::{Input, LogError, LogOptions, LogReader};
+use crate::input::log::{LogError, LogOptions, LogReader};
 use crate::input::nmea::{Cause, Epoch, Tally};
+use crate::input::recording::Input;
 use crate::model::{Fix, Timestamp};
 use crate::support::system;
 

@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 
 use super::config::{GnssConfig, Source};
 use super::udp::Udp;
-use crate::input::log::Input;
+use crate::input::recording::Input;
 use crate::input::serial::SerialPort;
 
 pub(super) const CHUNK_BYTES: usize = 4096;

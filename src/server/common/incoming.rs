@@ -1,7 +1,6 @@
 //! An HTTP request to the server, and the helpers to read and answer it.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use http::StatusCode;
 use http::header::{HOST, LOCATION};
@@ -10,7 +9,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::access::Caller;
-use super::context::Context;
 use super::settings::Settings;
 use crate::support::exchange::{self, Request, Response};
 use crate::support::limits::{MAX_MESSAGE_BYTES, MAX_PAGE_BYTES};
@@ -54,38 +52,6 @@ impl Incoming<'_> {
             Some(host) => format!("{}://{host}{path}", settings.api_root.scheme()),
             None => format!("{}{path}", settings.api_root.as_str().trim_end_matches('/')),
         }
-    }
-}
-
-/// A long poll that waits for its answer.
-pub(crate) struct HeldPoll {
-    ticket: Ticket,
-    until: Duration,
-    takes_gzip: bool,
-}
-
-impl HeldPoll {
-    pub fn new(cx: &Context, incoming: &Incoming, wait: Duration) -> Self {
-        let takes_gzip = exchange::accepts_gzip(incoming.request.headers());
-        Self { ticket: incoming.ticket, until: cx.now.uptime + wait, takes_gzip }
-    }
-
-    pub fn ticket(&self) -> Ticket {
-        self.ticket
-    }
-
-    /// If not, the server wakes when it is.
-    pub fn is_over(&self, cx: &mut Context) -> bool {
-        cx.is_due(self.until)
-    }
-
-    pub fn answer(self, cx: &mut Context, response: Response) {
-        cx.answers.push_back((self.ticket, exchange::compress_if(self.takes_gzip, response)));
-    }
-
-    /// Answers that there is nothing.
-    pub fn release(self, cx: &mut Context) {
-        self.answer(cx, exchange::empty_response(StatusCode::NO_CONTENT));
     }
 }
 

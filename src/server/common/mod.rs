@@ -3,6 +3,7 @@
 
 pub(crate) mod access;
 mod context;
+pub(crate) mod held_poll;
 pub(crate) mod incoming;
 mod now;
 pub(crate) mod outgoing;

@@ -12,7 +12,8 @@ use http::{HeaderValue, StatusCode};
 
 use crate::protocol::http::wire::poll::{self, Query};
 use crate::server::common::Context;
-use crate::server::common::incoming::{HeldPoll, Incoming, Ticket};
+use crate::server::common::held_poll::HeldPoll;
+use crate::server::common::incoming::{Incoming, Ticket};
 use crate::support::exchange::{Call, CallId, JSON, Response, empty_response};
 
 /// A device that has neither polled nor answered for this long is out of reach.

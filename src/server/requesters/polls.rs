@@ -9,7 +9,8 @@ use super::requests::Requests;
 use crate::protocol::http::wire::poll::Query;
 use crate::server::common::Context;
 use crate::server::common::access::{forbidden, not_found};
-use crate::server::common::incoming::{HeldPoll, Incoming, Ticket};
+use crate::server::common::held_poll::HeldPoll;
+use crate::server::common::incoming::{Incoming, Ticket};
 use crate::support::exchange::json_response;
 use crate::support::problem::Problem;
 

@@ -1,8 +1,8 @@
 //! GeographicalArea: polygons and arcs, and their borders.
 
 use super::coding;
-use super::element::Element;
-use super::findings::{Fault, Findings};
+use super::element::{Element, Fault};
+use super::findings::Findings;
 use crate::model::{Area, Position};
 
 const MAX_BORDER_M: u32 = 127;

@@ -4,8 +4,16 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::findings::Fault;
 use crate::support::limits::MAX_ID_BYTES;
+
+/// Why an element cannot be used.
+#[derive(Debug)]
+pub(super) enum Fault {
+    /// The element breaks the schema in a way that leaves its meaning unknown.
+    Invalid(String),
+    /// The element is well formed, but the agent can do nothing with it.
+    Unusable(String),
+}
 
 /// Stores keep this as JSON, so its members never change.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

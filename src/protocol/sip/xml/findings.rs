@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::element::Element;
+use super::element::{Element, Fault};
 
 const MAX_LINE_CHARS: usize = 200;
 const MAX_PROBLEMS: usize = 64;
@@ -16,15 +16,6 @@ impl XmlError {
     pub(super) fn new(why: &str) -> Self {
         Self(plain_line(why))
     }
-}
-
-/// Why an element cannot be used.
-#[derive(Debug)]
-pub(super) enum Fault {
-    /// It breaks the schema in a way that leaves its meaning unknown.
-    Invalid(String),
-    /// It is well formed, but the agent can do nothing with it.
-    Unusable(String),
 }
 
 pub(super) const UNKNOWN: &str = "the agent does not know it there";

@@ -1,7 +1,7 @@
 //! A Report as a scripted server reads it.
 
-use super::element::Element;
-use super::findings::{Fault, Findings, XmlError};
+use super::element::{Element, Fault};
+use super::findings::{Findings, XmlError};
 use super::{areas, parse};
 use crate::model::{Position, Timestamp};
 use crate::protocol::sip::service::Service;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::element::Fault;
 use super::element::{Element, TRIGGER_ID};
-use super::findings::{Fault, Findings, UNKNOWN};
+use super::findings::{Findings, UNKNOWN};
 use super::{areas, coding};
 use crate::model::Edge::{Enter, Exit};
 use crate::model::{

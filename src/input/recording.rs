@@ -1,8 +1,9 @@
-//! A log's own monotonic time.
+//! What the readers of NMEA and GPX logs share: their input, and the log's own monotonic time.
 
+use std::io::Read;
 use std::time::Duration;
 
-use crate::input::nmea::Tally;
+use super::tally::Tally;
 use crate::model::Timestamp;
 
 /// A longer gap means that two logs were joined here.
@@ -11,8 +12,10 @@ const MAX_ORDINARY_STEP_MS: i64 = 1000;
 /// A log that jumps all the time must not flood standard error.
 const MAX_WARNINGS: u64 = 5;
 
+pub(super) type Input = Box<dyn Read + Send>;
+
 #[derive(Debug, Default)]
-pub(in crate::input) struct LogClock {
+pub(super) struct LogClock {
     has_begun: bool,
     last_time: Option<Timestamp>,
     offset: Duration,
