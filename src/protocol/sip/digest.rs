@@ -1,4 +1,10 @@
 //! Digest authentication (RFC 3261 clause 22, RFC 8760).
+//!
+//! `http_auth` parses the challenges, but the answer is written here. Version 0.1.10 of that crate
+//! leaves `algorithm` out of an answer without `qop`, so a server takes SHA-256 for MD5. It also
+//! refuses `algorithm=md5`, writes a name outside ASCII as `username*`, and cannot continue the
+//! count of a repeated nonce. `ezk_sip_types` 0.6 computes no digest, and prints a realm or a nonce
+//! without escaping its quotes.
 
 use std::fmt::Write;
 

@@ -1,6 +1,6 @@
 //! The two parts of the PUBLISH that asks for service authorisation.
 
-use super::writer::Writer;
+use super::compact::{document, element, leaf};
 use crate::protocol::sip::service::Service;
 
 /// The media type and the body of each.
@@ -10,23 +10,24 @@ pub(crate) fn authorisation(
     client_id: &str,
 ) -> [(String, String); 2] {
     let name = service.name();
-    let mut info = Writer::new(&format!("{name}info"), &service.info_namespace());
-    info.open(&format!("{name}-Params"));
-    for (part, value) in [("access-token", token), ("client-id", client_id)] {
-        info.open(&format!("{name}-{part}")).attribute("type", "Normal");
-        info.open(&format!("{name}String")).value(&value);
-        info.close();
-    }
-
-    // RFC 4354.
-    let mut settings = Writer::new("poc-settings", "urn:oma:params:xml:ns:poc:poc-settings");
-    settings.open("entity").attribute("id", client_id);
-    // The agent takes no calls, so none must be put through by itself. MCData has no calls.
-    if service != Service::Mcdata {
-        settings.open("am-settings/answer-mode").value(&"manual");
-    }
-    [
-        (service.info_media_type(), info.finish()),
-        ("application/poc-settings+xml".into(), settings.finish()),
-    ]
+    let info = document(&format!("{name}info"), &service.info_namespace(), &|xml| {
+        element(xml, &format!("{name}-Params"), &[], &|xml| {
+            for (part, value) in [("access-token", token), ("client-id", client_id)] {
+                element(xml, &format!("{name}-{part}"), &[("type", "Normal")], &|xml| {
+                    leaf(xml, &format!("{name}String"), &[], &value)
+                })?;
+            }
+            Ok(())
+        })
+    });
+    // The settings are those of RFC 4354.
+    let settings = document("poc-settings", "urn:oma:params:xml:ns:poc:poc-settings", &|xml| {
+        element(xml, "entity", &[("id", client_id)], &|xml| match service {
+            // MCData has no calls.
+            Service::Mcdata => Ok(()),
+            // The agent takes no calls, so the server must not put one through by itself.
+            _ => leaf(xml, "am-settings/answer-mode", &[], &"manual"),
+        })
+    });
+    [(service.info_media_type(), info), ("application/poc-settings+xml".into(), settings)]
 }

@@ -4,6 +4,7 @@
 mod areas;
 mod authorisation;
 mod coding;
+mod compact;
 mod configured;
 mod element;
 mod findings;
@@ -14,7 +15,6 @@ mod report_seen;
 #[cfg(test)]
 mod tests;
 mod triggers;
-mod writer;
 
 pub(crate) use authorisation::authorisation;
 pub(crate) use configured::{Change, Configured};

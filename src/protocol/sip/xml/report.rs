@@ -1,7 +1,10 @@
 //! A Report. What is unknown, or does not fit its coding, is left out.
 
+use std::fmt::Display;
+use std::io;
+
 use super::coding;
-use super::writer::Writer;
+use super::compact::{Xml, document, element, leaf};
 use crate::model::{
     Cell, Fired, Location, Measurement, RatChange, Report, Technology, Timestamp, TriggerKind,
     ZoneKind,
@@ -22,110 +25,106 @@ pub(crate) struct ReportContext<'a> {
 }
 
 pub(crate) fn report(service: Service, report: &Report, context: ReportContext) -> String {
-    let mut xml = Writer::new("location-info", &service.location_namespace());
-    xml.open("Report");
-    if let Some(id) = context.request_id {
-        xml.attribute("ReportID", id);
-    }
     let is_emergency = report.is_emergency || report.is_alert();
-    xml.attribute("ReportType", if is_emergency { "Emergency" } else { "NonEmergency" });
-    for id in report.trigger_ids() {
-        // A request is no trigger.
-        if report.triggers.iter().any(|it| it.id == id && it.kind != TriggerKind::OnDemand) {
-            xml.open("TriggerId").value(&id);
-        }
-    }
-    if let Some(uri) = context.reporting_uri.and_then(as_uri) {
-        xml.open(&format!("{}-reporting-uri", service.name())).value(&uri);
-    }
-    xml.open("CurrentLocation");
-    write_lte(&mut xml, report);
-    write_coordinate(&mut xml, &report.location);
-    if let Some(origin) = origin(report) {
-        xml.open("measurement").attribute("xmlns", OWN_NAMESPACE).value(&origin);
-    }
-    xml.open("anyExt");
-    write_nr(&mut xml, report);
-    if let Some(velocity) = report.location.velocity.and_then(coding::velocity) {
-        xml.open("CL_BearingAndSpeed/BearingAndSpeed").value(&velocity);
-    }
-    xml.open("locTimestamp").value(&report.time.max(YEAR_ONE));
-    if let Some(alias) = context.alias.and_then(as_uri) {
-        xml.open("FunctionalAlias").value(&alias);
-    }
-    if let Some(change) = report.location.coverage.rat_change {
-        xml.open("InterRatType").value(&inter_rat_type(change));
-    }
-    xml.finish()
+    let mut attributes = Vec::from_iter(context.request_id.map(|id| ("ReportID", id)));
+    attributes.push(("ReportType", if is_emergency { "Emergency" } else { "NonEmergency" }));
+    document("location-info", &service.location_namespace(), &|xml| {
+        element(xml, "Report", &attributes, &|xml| {
+            for id in report.trigger_ids() {
+                // A request is no trigger.
+                if report.triggers.iter().any(|it| it.id == id && it.kind != TriggerKind::OnDemand)
+                {
+                    leaf(xml, "TriggerId", &[], &id)?;
+                }
+            }
+            let uri = context.reporting_uri.and_then(as_uri);
+            if_known(xml, &format!("{}-reporting-uri", service.name()), uri)?;
+            element(xml, "CurrentLocation", &[], &|xml| write_location(xml, report, context.alias))
+        })
+    })
 }
 
-fn write_lte(xml: &mut Writer, report: &Report) {
-    let coverage = &report.location.coverage;
-    write_cells(xml, "CurrentServingEcgi/Ecgi", &coverage.serving, Technology::Lte, 1);
-    write_cells(xml, "NeighbouringEcgi/Ecgi", &coverage.neighbours, Technology::Lte, usize::MAX);
+fn if_known(xml: &mut Xml, path: &str, value: Option<impl Display>) -> io::Result<()> {
+    value.map_or(Ok(()), |value| leaf(xml, path, &[], &value))
+}
+
+fn write_location(xml: &mut Xml, report: &Report, alias: Option<&str>) -> io::Result<()> {
+    let location = &report.location;
+    write_lte(xml, report)?;
+    write_coordinate(xml, location)?;
+    if let Some(origin) = origin(report) {
+        leaf(xml, "measurement", &[("xmlns", OWN_NAMESPACE)], &origin)?;
+    }
+    element(xml, "anyExt", &[], &|xml| {
+        write_nr(xml, report)?;
+        let velocity = location.velocity.and_then(coding::velocity);
+        if_known(xml, "CL_BearingAndSpeed/BearingAndSpeed", velocity)?;
+        leaf(xml, "locTimestamp", &[], &report.time.max(YEAR_ONE))?;
+        if_known(xml, "FunctionalAlias", alias.and_then(as_uri))?;
+        if_known(xml, "InterRatType", location.coverage.rat_change.map(inter_rat_type))
+    })
+}
+
+fn write_lte(xml: &mut Xml, report: &Report) -> io::Result<()> {
+    let (coverage, lte) = (&report.location.coverage, Technology::Lte);
+    write_cells(xml, "CurrentServingEcgi/Ecgi", &coverage.serving, lte, 1)?;
+    write_cells(xml, "NeighbouringEcgi/Ecgi", &coverage.neighbours, lte, usize::MAX)?;
     if let Some(id) = coverage.mbms_sai {
-        open_zone(xml, "MbmsSaId/SaId", report, ZoneKind::MbmsSa).value(&id);
+        leaf(xml, "MbmsSaId/SaId", &[zone_trigger(report, ZoneKind::MbmsSa)], &id)?;
     }
     if let Some(id) = coverage.mbsfn_area {
-        open_zone(xml, "MbsfnArea/MbsfnAreaId", report, ZoneKind::MbsfnArea).value(&id);
+        leaf(xml, "MbsfnArea/MbsfnAreaId", &[zone_trigger(report, ZoneKind::MbsfnArea)], &id)?;
     }
+    Ok(())
 }
 
-fn write_nr(xml: &mut Writer, report: &Report) {
+fn write_nr(xml: &mut Xml, report: &Report) -> io::Result<()> {
     let (coverage, nr) = (&report.location.coverage, Technology::Nr);
-    write_cells(xml, "CurrentServingNcgi/anyExt/Ncgi", &coverage.serving, nr, 1);
-    write_cells(xml, "CL_NeighbouringNcgi/anyExt/Ncgi", &coverage.neighbours, nr, usize::MAX);
-    if let Some(id) = coverage.mbs_fsa.filter(|id| id >> 24 == 0) {
-        open_zone(xml, "CL_5GMbsfsaArea/anyExt/NR5GMbsfsaAreaId", report, ZoneKind::MbsFsa)
-            .value(&format_args!("{id:06X}"));
-    }
+    write_cells(xml, "CurrentServingNcgi/anyExt/Ncgi", &coverage.serving, nr, 1)?;
+    write_cells(xml, "CL_NeighbouringNcgi/anyExt/Ncgi", &coverage.neighbours, nr, usize::MAX)?;
+    let Some(id) = coverage.mbs_fsa.filter(|id| id >> 24 == 0) else { return Ok(()) };
+    let trigger = zone_trigger(report, ZoneKind::MbsFsa);
+    leaf(xml, "CL_5GMbsfsaArea/anyExt/NR5GMbsfsaAreaId", &[trigger], &format_args!("{id:06X}"))
 }
 
-fn write_cells(xml: &mut Writer, path: &str, cells: &[Cell], technology: Technology, most: usize) {
-    let cells = cells.iter().filter(|cell| cell.technology == technology);
-    for identity in cells.filter_map(|cell| coding::cell(*cell)).take(most) {
-        xml.open(path).value(&identity);
-    }
-}
-
-/// The schema requires a `TriggerId` here, even if no trigger on such a zone has fired.
-fn open_zone<'a>(
-    xml: &'a mut Writer,
+fn write_cells(
+    xml: &mut Xml,
     path: &str,
-    report: &Report,
-    kind: ZoneKind,
-) -> &'a mut Writer {
+    cells: &[Cell],
+    technology: Technology,
+    most: usize,
+) -> io::Result<()> {
+    let cells = cells.iter().filter(|cell| cell.technology == technology);
+    let mut identities = cells.filter_map(|cell| coding::cell(*cell)).take(most);
+    identities.try_for_each(|identity| leaf(xml, path, &[], &identity))
+}
+
+/// The schema requires this attribute of a zone, even if no trigger on such a zone has fired.
+fn zone_trigger(report: &Report, kind: ZoneKind) -> (&'static str, &str) {
     let is_on_zone = |fired: &&Fired| match fired.kind {
         TriggerKind::AnyZone(zone) | TriggerKind::Zone(_, zone) => zone == kind,
         _ => false,
     };
-    let id = report.triggers.iter().find(is_on_zone).map_or("", |fired| &fired.id);
-    xml.open(path).attribute("TriggerId", id)
+    ("TriggerId", report.triggers.iter().find(is_on_zone).map_or("", |fired| &fired.id))
 }
 
-fn write_coordinate(xml: &mut Writer, location: &Location) {
-    let Some(position) = location.position else { return };
-    xml.open("CurrentCoordinate");
-    xml.open("longitude/threebytes").value(&coding::longitude(position));
-    xml.open("latitude/threebytes").value(&coding::latitude(position));
+fn write_coordinate(xml: &mut Xml, location: &Location) -> io::Result<()> {
+    let Some(position) = location.position else { return Ok(()) };
     let altitude = location.altitude_m.and_then(coding::altitude);
     let horizontal = location.accuracy_m.and_then(coding::horizontal_accuracy);
     let vertical = altitude.and(location.vertical_accuracy_m).and_then(coding::vertical_accuracy);
-    let details = [
-        ("altitude/twobytes", altitude),
-        ("horizontalaccuracy/onebyteunsignedhalfrange", horizontal.map(i16::from)),
-        ("verticalaccuracy/onebyteunsignedhalfrange", vertical.map(i16::from)),
-    ];
-    if details.iter().any(|(_, code)| code.is_some()) {
-        xml.open("anyExt");
-        for (path, code) in details {
-            if let Some(code) = code {
-                xml.open(path).value(&code);
-            }
+    element(xml, "CurrentCoordinate", &[], &|xml| {
+        leaf(xml, "longitude/threebytes", &[], &coding::longitude(position))?;
+        leaf(xml, "latitude/threebytes", &[], &coding::latitude(position))?;
+        if altitude.is_none() && horizontal.is_none() {
+            return Ok(());
         }
-        xml.close();
-    }
-    xml.close();
+        element(xml, "anyExt", &[], &|xml| {
+            if_known(xml, "altitude/twobytes", altitude)?;
+            if_known(xml, "horizontalaccuracy/onebyteunsignedhalfrange", horizontal)?;
+            if_known(xml, "verticalaccuracy/onebyteunsignedhalfrange", vertical)
+        })
+    })
 }
 
 /// How a position came about, where neither the schema nor the time can tell.
