@@ -5,19 +5,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
-#[cfg(not(feature = "sip"))]
-use serde::de::IgnoredAny as Sip;
+use toml::de::{DeTable, DeValue};
 use url::Url;
 
-use super::Peer;
-use super::http::config::{Callback, Server};
-#[cfg(feature = "sip")]
-use super::sip::config::Sip;
+use super::destination::{Common, Destination, Protocol};
+use super::protocols::PROTOCOLS;
 use super::token::OAuthKeys;
 use crate::agent;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
-use crate::protocol::http::Settings;
 use crate::protocol::{Fallback, FallbackError};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
@@ -29,44 +25,31 @@ const MAX_IDS: usize = 16;
 
 /// A configuration that has passed every check.
 pub(crate) struct Config {
-    pub peer: Peer,
+    pub mc_service_ids: Vec<String>,
+    /// Never none.
+    pub destinations: Vec<Box<dyn Destination>>,
     pub gnss: GnssConfig,
     pub modem: Option<ModemConfig>,
     pub control_socket: PathBuf,
     pub metrics: Option<SocketAddr>,
 }
 
-/// The checked keys of the tables that are not one protocol's.
-pub(super) struct Common {
-    pub mc_service_ids: Vec<String>,
-    pub groups: Vec<String>,
-    pub ue_label: Option<String>,
-    pub store: PathBuf,
-    pub max_reports: u64,
-    pub max_page_reports: Option<usize>,
-    pub sync_within: Duration,
-    pub max_fix_age: Duration,
-    pub fallback: Option<Fallback>,
-}
-
 /// The agent's paths and identity. `lmc status`, `event` and `export` need only these, and may not
 /// be allowed to read the token or the keys.
 pub(crate) struct Files {
-    pub store: PathBuf,
+    /// One for each destination.
+    pub stores: Vec<PathBuf>,
     pub control_socket: PathBuf,
     pub mc_service_ids: Vec<String>,
 }
 
+/// The tables that are not one protocol's. [`table_names`] has them too.
 #[derive(Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Tables {
     identity: Identity,
     gnss: GnssConfig,
     modem: Option<ModemTable>,
-    server: Option<Server>,
-    sip: Option<Sip>,
     oauth: Option<OAuthKeys>,
-    callback: Option<Callback>,
     #[serde(default)]
     reporting: Reporting,
     #[serde(default)]
@@ -76,6 +59,9 @@ struct Tables {
     #[serde(default)]
     control: Control,
     metrics: Option<Metrics>,
+    /// Each table or key of a protocol that the file has.
+    #[serde(skip)]
+    protocol_keys: Vec<(&'static dyn Protocol, &'static str)>,
 }
 
 #[derive(Deserialize)]
@@ -125,18 +111,14 @@ struct Metrics {
 impl Files {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let file = TextFile::read(path)?;
-        Ok(Self::of(&file, &file.toml()?))
-    }
-
-    fn of(file: &TextFile, tables: &Tables) -> Self {
-        let resolve = |path: &Option<PathBuf>, default| {
-            file.resolve(path.as_deref().unwrap_or(Path::new(default)))
+        let tables = Tables::read(&file)?;
+        let (store, control_socket) = tables.paths(&file);
+        let stores = match tables.protocols(&file) {
+            Ok(protocols) => protocols.iter().map(|protocol| protocol.store(&store)).collect(),
+            // Stored reports can be exported even if the file names no usable destination.
+            Err(_) => vec![store],
         };
-        Self {
-            store: resolve(&tables.store.path, "lmc.db"),
-            control_socket: resolve(&tables.control.socket, "lmc.sock"),
-            mc_service_ids: tables.identity.mc_service_ids.clone(),
-        }
+        Ok(Self { stores, control_socket, mc_service_ids: tables.identity.mc_service_ids })
     }
 }
 
@@ -146,45 +128,87 @@ impl Config {
     }
 
     pub fn read(file: &TextFile) -> Result<Self, FileError> {
-        let mut tables: Tables = file.toml()?;
+        let mut tables = Tables::read(file)?;
         tables.identity.check(file)?;
         tables.gnss.check(file)?;
         let modem = tables.modem.as_ref().map(|modem| modem.check(file)).transpose()?;
-        let Files { store, control_socket, .. } = Files::of(file, &tables);
+        let (store, control_socket) = tables.paths(file);
         for (key, path) in [("store.path", &store), ("control.socket", &control_socket)] {
             if path.is_dir() || path.file_name().is_none() {
                 return Err(file.fault(key, "names a directory, and must name a file"));
             }
         }
-        let peer = tables.peer(file, store)?;
+        let (mut common, mut destinations) = (tables.common(file, store.clone())?, Vec::new());
+        for protocol in tables.protocols(file)? {
+            common.store = protocol.store(&store);
+            destinations.push(protocol.load(file, &common)?);
+        }
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
-        Ok(Self { peer, gnss: tables.gnss, modem, control_socket, metrics })
+        let (mc_service_ids, gnss) = (tables.identity.mc_service_ids, tables.gnss);
+        Ok(Self { mc_service_ids, destinations, gnss, modem, control_socket, metrics })
     }
 }
 
+/// Every table that a file may have, in the order in which an error lists them.
+fn table_names() -> Vec<&'static str> {
+    let mut names = vec!["identity", "gnss", "modem"];
+    names.extend(PROTOCOLS.iter().map(|protocol| protocol.table()));
+    names.push("oauth");
+    names.extend(PROTOCOLS.iter().flat_map(|it| it.other_keys()).filter(|key| !key.contains('.')));
+    names.extend(["reporting", "store", "history", "control", "metrics"]);
+    names
+}
+
 impl Tables {
-    fn peer(&self, file: &TextFile, store: PathBuf) -> Result<Peer, FileError> {
-        let (common, oauth) = (self.common(file, store)?, self.oauth.as_ref());
-        let Some(sip) = &self.sip else {
-            let server = self.server.as_ref();
-            let server =
-                server.ok_or_else(|| file.fault("server", "is missing, and so is [sip]"))?;
-            return server.load(file, common, self.callback.as_ref(), oauth);
-        };
-        let unused = [
-            ("server", self.server.is_some()),
-            ("callback", self.callback.is_some()),
-            ("history.max-page-reports", self.history.max_page_reports.is_some()),
-        ];
-        if let Some((key, _)) = unused.into_iter().find(|(_, is_there)| *is_there) {
-            return Err(
-                file.fault(key, "is for TS 24.283, and [sip] takes its place; keep only one")
-            );
+    /// Checks the names and types of all keys, the protocols' too.
+    fn read(file: &TextFile) -> Result<Self, FileError> {
+        // Text that is no TOML counts as empty here, and `file.toml()` says what is wrong with it.
+        let root = DeTable::parse(&file.text).map(|root| root.into_inner()).unwrap_or_default();
+        let names = table_names();
+        if let Some(key) = root.keys().find(|key| !names.contains(&&**key.get_ref())) {
+            let line = Some(file.text[..key.span().start].split('\n').count());
+            let why = format!("unknown field `{key}`, expected one of `{}`", names.join("`, `"));
+            return Err(FileError { line, ..file.fault(key.get_ref(), why) });
         }
-        load_sip(sip, file, common, oauth)
+        let (root, mut protocol_keys) = (DeValue::Table(root), Vec::new());
+        let has = |key: &&str| {
+            key.split('.').try_fold(&root, |it, step| Some(it.get(step)?.get_ref())).is_some()
+        };
+        for &protocol in PROTOCOLS {
+            let keys = [&[protocol.table()], protocol.other_keys()].concat();
+            if keys.iter().any(has) {
+                protocol.check_syntax(file)?;
+            }
+            protocol_keys.extend(keys.into_iter().filter(has).map(|key| (protocol, key)));
+        }
+        Ok(Self { protocol_keys, ..file.toml()? })
     }
 
-    fn common(&self, file: &TextFile, store: PathBuf) -> Result<Common, FileError> {
+    /// `store.path` and `control.socket`.
+    fn paths(&self, file: &TextFile) -> (PathBuf, PathBuf) {
+        let resolve = |path: &Option<PathBuf>, default| {
+            file.resolve(path.as_deref().unwrap_or(Path::new(default)))
+        };
+        (resolve(&self.store.path, "lmc.db"), resolve(&self.control.socket, "lmc.sock"))
+    }
+
+    /// The protocols of the destinations. A file may have only one destination.
+    fn protocols(&self, file: &TextFile) -> Result<Vec<&'static dyn Protocol>, FileError> {
+        let keys = || self.protocol_keys.iter().copied();
+        let Some((chosen, table)) = keys().rfind(|(protocol, key)| protocol.table() == *key) else {
+            let others = PROTOCOLS[1..].iter().map(|it| format!(", and so is [{}]", it.table()));
+            let why = format!("is missing{}", String::from_iter(others));
+            return Err(file.fault(PROTOCOLS[0].table(), why));
+        };
+        if let Some((other, key)) = keys().find(|(protocol, _)| protocol.table() != table) {
+            let name = other.name();
+            let why = format!("is for {name}, and [{table}] takes its place; keep only one");
+            return Err(file.fault(key, why));
+        }
+        Ok(vec![chosen])
+    }
+
+    fn common(&self, file: &TextFile, store: PathBuf) -> Result<Common<'_>, FileError> {
         let count = |key, value: Option<u64>, most: u64| match value {
             Some(count) if !(1..=most).contains(&count) => {
                 Err(file.fault(key, format!("must be from 1 to {most}")))
@@ -199,43 +223,17 @@ impl Tables {
         let page_reports =
             count("history.max-page-reports", self.history.max_page_reports, MAX_PAGE_REPORTS)?;
         Ok(Common {
-            mc_service_ids: self.identity.mc_service_ids.clone(),
-            groups: self.identity.groups.clone(),
-            ue_label: self.identity.ue_label.clone(),
+            mc_service_ids: &self.identity.mc_service_ids,
+            groups: &self.identity.groups,
+            ue_label: self.identity.ue_label.as_deref(),
             store,
             max_reports: max_reports.unwrap_or(agent::Settings::MAX_REPORTS),
             max_page_reports: page_reports.map(|reports| reports as usize),
             sync_within,
             max_fix_age: self.gnss.max_age,
             fallback: self.reporting.fallback(file)?,
+            oauth: self.oauth.as_ref(),
         })
-    }
-}
-
-#[cfg(feature = "sip")]
-fn load_sip(
-    sip: &Sip,
-    file: &TextFile,
-    common: Common,
-    oauth: Option<&OAuthKeys>,
-) -> Result<Peer, FileError> {
-    Ok(Peer::Sip(sip.load(file, common, oauth)?.into()))
-}
-
-#[cfg(not(feature = "sip"))]
-fn load_sip(_: &Sip, file: &TextFile, _: Common, _: Option<&OAuthKeys>) -> Result<Peer, FileError> {
-    Err(file.fault("sip", "this lmc was built without SIP; build it with the feature `sip`"))
-}
-
-impl Common {
-    /// Checks a `timeout` or a `retry-max`.
-    pub fn wait(
-        file: &TextFile,
-        key: &str,
-        value: Option<Duration>,
-        default: Duration,
-    ) -> Result<Duration, FileError> {
-        value.map_or(Ok(default), Settings::check_wait).map_err(|why| file.fault(key, why))
     }
 }
 

@@ -13,7 +13,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tracing::{debug, info, warn};
 
-use super::{Handle, Snapshot, StartError};
+use super::endpoint::StartError;
+use super::handle::Handle;
+use super::snapshot::Snapshot;
 use crate::model::Event;
 
 const MAX_LINE_BYTES: u64 = 16 << 10;

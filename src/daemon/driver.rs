@@ -1,51 +1,67 @@
-//! The loop that feeds the core and its endpoint. No rule of a protocol lives here.
+//! The loop that feeds one receiver and one button to a core for each destination. No rule of a
+//! protocol lives here.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio::task::coop::consume_budget;
 use tracing::info;
 
-use super::endpoint::{Endpoint, Observer, Peer};
+use super::destination::Destination;
+use super::endpoint::{BoxFuture, Endpoint, StartError};
+use super::feed::Feed;
 use super::handle::{Command, Handle};
-use super::trigger_clock::{Step, TriggerClock};
-use super::{Snapshot, StartError};
+use super::snapshot::Snapshot;
+use super::tls_clock::TlsClock;
+use super::trigger_clock::TriggerClock;
 use crate::agent::Now;
 use crate::input::source::{Health, Reading};
-use crate::model::Timestamp;
 use crate::support::system::{self, SleepDetector, Stopwatch};
 use crate::support::words::count;
 
-/// How long a source is held back for the first configuration.
-const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// The agent runs this soon after a fix even with nothing due, so that it can tell if it was frozen
 /// while the receiver went on. With a silent receiver it sets no such timer.
 const FREEZE_CHECK: Duration = Duration::from_secs(10);
+/// How many readings one destination may be ahead of another, which is held back for a few seconds
+/// at its start. Only a log that is played very fast gets this far.
+const MAX_BACKLOG: usize = 16 << 10;
+
+/// Called with each endpoint whenever its core may have made or sent reports.
+type Observer = Box<dyn FnMut(&mut dyn Endpoint) + Send>;
 
 pub(crate) struct Driver {
-    agent: Box<dyn Endpoint>,
+    /// One for each destination, and never none.
+    feeds: Vec<Feed>,
     clock: Stopwatch,
+    tls_clock: Arc<TlsClock>,
     sleep: SleepDetector,
     freeze_check_at: Duration,
-    trigger_clock: TriggerClock,
     source: Health,
     modem_problem: Option<String>,
     handle: Handle,
     commands: mpsc::Receiver<Command>,
-    observer: Option<Arc<dyn Observer>>,
+    observer: Option<Observer>,
 }
 
 impl Driver {
-    /// Opens the store, and whatever the protocol listens on.
-    pub async fn start(peer: Peer) -> Result<Self, StartError> {
-        let (clock, (handle, commands)) = (Stopwatch::start(), Handle::new());
+    /// Opens the stores, and whatever the protocols listen on.
+    pub fn start(destinations: Vec<Box<dyn Destination>>) -> Result<Self, StartError> {
+        let (clock, tls_clock) = (Stopwatch::start(), Arc::default());
+        let (now, (handle, commands)) = (Now::new(Duration::ZERO, system::time()), Handle::new());
+        let mut feeds = Vec::with_capacity(destinations.len());
+        for destination in destinations {
+            feeds.push(Feed::new(destination.table(), destination.open(now, &tls_clock)?, now));
+        }
         Ok(Self {
-            agent: peer.start(Now::new(Duration::ZERO, system::time())).await?,
+            feeds,
             clock,
+            tls_clock,
             sleep: SleepDetector::new(),
             freeze_check_at: Duration::ZERO,
-            trigger_clock: TriggerClock::new(1.0),
             source: Health::default(),
             modem_problem: None,
             handle,
@@ -55,8 +71,8 @@ impl Driver {
     }
 
     #[cfg(feature = "tools")]
-    pub fn with_observer(self, observer: Arc<dyn Observer>) -> Self {
-        Self { observer: Some(observer), ..self }
+    pub fn with_observer(self, observer: impl FnMut(&mut dyn Endpoint) + Send + 'static) -> Self {
+        Self { observer: Some(Box::new(observer)), ..self }
     }
 
     pub fn handle(&self) -> Handle {
@@ -70,144 +86,114 @@ impl Driver {
         log_speed: f64,
         stop: impl Future<Output = ()>,
     ) -> Snapshot {
-        self.trigger_clock = TriggerClock::new(log_speed);
+        self.feeds.iter_mut().for_each(|feed| feed.trigger_clock = TriggerClock::new(log_speed));
         let mut stop = pin!(stop);
         loop {
-            let now = self.catch_up();
+            let uptime = self.catch_up();
+            let freeze_check = Some(self.freeze_check_at).filter(|at| *at > uptime);
+            let wake_at = self.feeds.iter_mut().filter_map(Feed::send).chain(freeze_check).min();
             self.notify_observer();
-            self.agent.send(now, self.observer.as_ref());
-            let wake_at = self.wake_at(now);
             self.sleep.expect_wake_by(wake_at.map(|at| at.max(self.clock.elapsed())));
+            let is_behind = self.feeds.iter().any(|it| it.wants_reading && !it.backlog.is_empty());
             let wants_reading =
-                self.trigger_clock.wants_reading() && !self.source_waits(now.uptime);
+                self.feeds.iter().any(|it| it.wants_reading && it.backlog.is_empty())
+                    && self.feeds.iter().all(|it| it.backlog.len() < MAX_BACKLOG);
             // The branches are polled in random order, so that no flood starves another.
             tokio::select! {
                 () = &mut stop => return self.stop().await,
                 () = self.clock.sleep_until(wake_at) => {}
-                Some(reading) = readings.recv(), if wants_reading => self.take_reading(reading),
+                Some(reading) = readings.recv(), if wants_reading => self.share_reading(reading),
+                () = consume_budget(), if is_behind => {
+                    let uptime = self.catch_up();
+                    self.feeds.iter_mut().for_each(|feed| feed.take_reading(uptime));
+                }
                 Some(command) = self.commands.recv() => self.handle_command(command),
-                () = self.agent.receive() => {
-                    let now = self.catch_up();
-                    self.agent.handle_received(now);
+                () = run_until(1, self.feeds.iter_mut().map(|it| it.endpoint.receive()).collect()) => {
+                    self.catch_up();
+                    self.feeds.iter_mut().for_each(|feed| feed.endpoint.handle_received(feed.now));
                 }
             }
         }
     }
 
-    /// Handles the epochs and timers that are due, and returns the current time.
-    fn catch_up(&mut self) -> Now {
+    /// Handles the epochs and timers that are due, and returns the uptime.
+    fn catch_up(&mut self) -> Duration {
         let (uptime, system_time) = (self.clock.elapsed(), system::time());
         if let Some(slept) = self.sleep.take_sleep(uptime) {
-            self.wake(slept, uptime, system_time);
+            info!("woke after a sleep of {} s or more", slept.as_secs());
+            self.feeds.iter_mut().for_each(|feed| feed.wake(uptime, system_time));
         }
-        loop {
-            let is_waiting = self.log_waits(uptime);
-            if is_waiting {
-                self.trigger_clock.pause_until(uptime);
-            }
-            let step = if is_waiting {
-                Step::Present
-            } else {
-                self.trigger_clock.advance(uptime, self.agent.core().trigger_deadline())
-            };
-            let now = Now { uptime, trigger_time: self.trigger_clock.time(), system_time };
-            match step {
-                Step::Epoch(epoch) => {
-                    epoch.fix.into_iter().for_each(|fix| self.agent.core_mut().handle_fix(now, fix))
-                }
-                Step::Timer => self.agent.core_mut().handle_timeout(now),
-                Step::Present => {
-                    if self.agent.deadline(now).is_some_and(|deadline| deadline <= uptime) {
-                        self.agent.core_mut().handle_timeout(now);
-                    }
-                    return now;
-                }
-            }
-        }
+        self.feeds.iter_mut().for_each(|feed| feed.catch_up(uptime, system_time));
+        uptime
     }
 
-    fn wake(&mut self, slept: Duration, uptime: Duration, system_time: Timestamp) {
-        info!("woke after a sleep of {} s or more", slept.as_secs());
-        let trigger_time = self.trigger_clock.time_on_waking(uptime);
-        self.agent.handle_wake(Now { uptime, trigger_time, system_time });
-    }
-
-    /// A fast log could be over before the first configuration has come.
-    fn log_waits(&self, uptime: Duration) -> bool {
-        self.trigger_clock.is_between_epochs()
-            && self.agent.core().is_starting()
-            && uptime < START_TIMEOUT
-    }
-
-    /// Without any configuration, the fixes that a receiver has buffered would trigger nothing.
-    fn source_waits(&self, uptime: Duration) -> bool {
-        self.agent.core().awaits_first_criteria() && uptime < START_TIMEOUT
-    }
-
-    fn wake_at(&self, now: Now) -> Option<Duration> {
-        let triggers = match self.log_waits(now.uptime) {
-            true => Some(START_TIMEOUT),
-            false => self.trigger_clock.wake_at(self.agent.core().trigger_deadline()),
-        };
-        let source = self.source_waits(now.uptime).then_some(START_TIMEOUT);
-        let freeze_check = Some(self.freeze_check_at).filter(|at| *at > now.uptime);
-        [triggers, source, freeze_check, self.agent.deadline(now)].into_iter().flatten().min()
-    }
-
-    fn take_reading(&mut self, reading: Reading) {
+    fn share_reading(&mut self, reading: Reading) {
         match reading {
+            Reading::Health(health) => return self.source = health,
             Reading::Live(fix) => {
-                self.agent.note_receiver_time(fix.time);
-                let now = self.catch_up();
-                self.freeze_check_at = now.uptime + FREEZE_CHECK;
-                self.agent.core_mut().handle_fix(now, fix);
+                self.tls_clock.note_fix(fix.time);
+                self.freeze_check_at = self.catch_up() + FREEZE_CHECK;
             }
-            Reading::Log(epoch) => self.trigger_clock.queue(self.clock.elapsed(), epoch),
-            Reading::LogEnded => self.trigger_clock.end_log(self.clock.elapsed()),
-            Reading::Health(health) => self.source = health,
+            Reading::Log(_) | Reading::LogEnded => {}
+        }
+        for feed in &mut self.feeds {
+            feed.backlog.push_back(reading.clone());
+            feed.take_reading(self.clock.elapsed());
         }
     }
 
     /// A command takes effect even if its sender no longer waits for the answer.
     fn handle_command(&mut self, command: Command) {
-        let now = self.catch_up();
+        self.catch_up();
         match command {
             Command::Event(event, done) => {
-                self.agent.handle_event(now, event);
-                let _ = done.send(!self.agent.core().is_reporting_cancelled());
+                let mut is_reported = false;
+                for Feed { endpoint, now, .. } in &mut self.feeds {
+                    endpoint.handle_event(*now, event.clone());
+                    is_reported |= !endpoint.core().is_reporting_cancelled();
+                }
+                let _ = done.send(is_reported);
             }
             Command::ModemProblem(problem) => self.modem_problem = problem,
-            Command::Snapshot(answer) => drop(answer.send(self.snapshot(now))),
+            Command::Snapshot(answer) => drop(answer.send(self.snapshot())),
             Command::Flush(done) => {
-                self.agent.core_mut().flush(now);
+                self.feeds.iter_mut().for_each(|feed| feed.endpoint.core().flush(feed.now));
                 let _ = done.send(());
             }
         }
     }
 
     fn notify_observer(&mut self) {
-        if let Some(observer) = &self.observer {
-            self.agent
-                .core_mut()
-                .take_notices()
-                .into_iter()
-                .for_each(|notice| observer.on_notice(notice));
+        if let Some(observe) = &mut self.observer {
+            self.feeds.iter_mut().for_each(|feed| observe(&mut *feed.endpoint));
         }
     }
 
-    fn snapshot(&self, now: Now) -> Snapshot {
-        let mut snapshot = self.agent.snapshot(now);
-        snapshot.agent.problems.extend(self.modem_problem.clone());
-        snapshot.with_source(&self.source)
+    fn snapshot(&self) -> Snapshot {
+        let of = |feed: &Feed| feed.endpoint.snapshot(feed.now);
+        let mut first = of(&self.feeds[0]).with("gnss", &self.source.tally);
+        first.agent.problems.extend(self.modem_problem.iter().chain(&self.source.problem).cloned());
+        self.feeds[1..].iter().fold(first, |whole, feed| whole.with(feed.table, of(feed)))
     }
 
     async fn stop(mut self) -> Snapshot {
-        let now = self.catch_up();
+        self.catch_up();
+        let stops = self.feeds.iter_mut().map(|feed| feed.endpoint.stop(feed.now, self.clock));
+        run_until(stops.len(), stops.collect()).await;
         self.notify_observer();
-        self.agent.stop(now, self.clock, self.observer.clone()).await;
-        self.notify_observer();
-        let snapshot = self.snapshot(now);
-        info!("stopped with {} stored", count(snapshot.agent.stored, "report"));
-        snapshot
+        let stored: u64 = self.feeds.iter_mut().map(|feed| feed.endpoint.core().stored()).sum();
+        info!("stopped with {} stored", count(stored, "report"));
+        self.snapshot()
     }
+}
+
+/// Runs the futures side by side until `enough` have ended. Each is polled every time, so that none
+/// starves another.
+async fn run_until(enough: usize, mut futures: Vec<BoxFuture<'_>>) {
+    let may_remain = futures.len().saturating_sub(enough);
+    poll_fn(|context| {
+        futures.retain_mut(|future| future.as_mut().poll(context).is_pending());
+        if futures.len() <= may_remain { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await
 }

@@ -2,7 +2,7 @@
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::Snapshot;
+use super::snapshot::Snapshot;
 use crate::input::modem::ModemNews;
 use crate::model::Event;
 
@@ -26,7 +26,7 @@ impl Handle {
     }
 
     /// Returns once the agent has acted, so an emergency's report is on disk by then. Says whether
-    /// reports go to the server, which they do unless it has cancelled reporting.
+    /// reports go to a server, which they do unless every server has cancelled reporting.
     pub async fn tell(&self, event: Event) -> Option<bool> {
         self.ask(|done| Command::Event(event, done)).await
     }

@@ -1,4 +1,4 @@
-//! The snapshot in Prometheus's text format. It holds no position.
+//! The snapshot in Prometheus's text format. The text holds no position.
 
 use std::fmt::Write;
 use std::net::IpAddr;
@@ -7,8 +7,10 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::http::callbacks::{LIMITS, stopping};
-use super::{Handle, Snapshot};
+use super::handle::Handle;
+use super::listener::{LIMITS, stopping};
+use super::protocols::PROTOCOLS;
+use super::snapshot::Snapshot;
 use crate::agent::LinkState;
 use crate::support::exchange::{Request, Response};
 use crate::support::net::{Handler, Listener};
@@ -40,15 +42,40 @@ impl Handler for Exporter {
     }
 }
 
-fn render(Snapshot { agent, sip, .. }: &Snapshot) -> String {
-    let mut text = String::new();
-    let mut family = |name: &str, help: &str, samples: &[(&str, f64)]| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(text, "# HELP lmc_{name} {help}\n# TYPE lmc_{name} {kind}");
-        for (labels, value) in samples {
-            let _ = writeln!(text, "lmc_{name}{labels} {value}");
-        }
+/// The samples of a further destination have the label `destination`, and the first's have none.
+pub(super) fn render(snapshot: &Snapshot) -> String {
+    // The format wants all samples of a family together, under one head.
+    let mut families: Vec<(&str, String)> = Vec::new();
+    let mut add = |snapshot: &Snapshot, destination: &str| {
+        measure(snapshot, &mut |name, help, samples| {
+            let at = families.iter().position(|(known, _)| *known == name).unwrap_or_else(|| {
+                let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+                let head = format!("# HELP lmc_{name} {help}\n# TYPE lmc_{name} {kind}\n");
+                families.push((name, head));
+                families.len() - 1
+            });
+            for &(label, value) in samples {
+                let labels = match (destination, label) {
+                    ("", "") => String::new(),
+                    ("", only) | (only, "") => format!("{{{only}}}"),
+                    _ => format!("{{{destination},{label}}}"),
+                };
+                let _ = writeln!(families[at].1, "lmc_{name}{labels} {value}");
+            }
+        })
     };
+    add(snapshot, "");
+    for (table, further) in snapshot.further_destinations() {
+        add(&further, &format!("destination=\"{table}\""));
+    }
+    families.into_iter().map(|(_, text)| text).collect()
+}
+
+/// Takes a family's name, its help text, and its samples with their labels.
+type Family<'a> = dyn FnMut(&'static str, &str, &[(&str, f64)]) + 'a;
+
+fn measure(snapshot: &Snapshot, family: &mut Family) {
+    let agent = &snapshot.agent;
     let flags = [
         ("on_network", "Whether the server is in reach.", agent.link == LinkState::OnNetwork),
         ("registered", "Whether the agent is registered.", agent.registered),
@@ -58,15 +85,8 @@ fn render(Snapshot { agent, sip, .. }: &Snapshot) -> String {
     for (name, help, is_set) in flags {
         family(name, help, &[("", is_set.into())]);
     }
-    if let Some(sip) = sip {
-        let authorised = sip.authorised.map(|is_set| ("", is_set.into()));
-        family("authorised", "Whether the server has accepted the token.", authorised.as_slice());
-        let left = sip.registration_expires_s.map(|seconds| ("", seconds as f64));
-        family(
-            "registration_expires_seconds",
-            "What is left of the registration.",
-            left.as_slice(),
-        );
+    for (name, help, value) in PROTOCOLS.iter().flat_map(|protocol| protocol.gauges(snapshot)) {
+        family(name, help, value.map(|value| ("", value)).as_slice());
     }
     let counts = [
         ("stored_reports", "Reports that wait to be asked for.", agent.stored),
@@ -83,22 +103,21 @@ fn render(Snapshot { agent, sip, .. }: &Snapshot) -> String {
     let age = agent.fix.as_ref().map(|fix| ("", fix.age_s));
     family("fix_age_seconds", "The age of the latest fix.", age.as_slice());
     let delivered =
-        [("{as=\"live\"}", agent.delivered_live), ("{as=\"history\"}", agent.delivered_history)];
+        [("as=\"live\"", agent.delivered_live), ("as=\"history\"", agent.delivered_history)];
     family(
         "delivered_reports_total",
         "Reports acknowledged.",
         &delivered.map(|(way, n)| (way, n as f64)),
     );
     let losses = [
-        ("{cause=\"store_full\"}", agent.losses.store_full),
-        ("{cause=\"history_off\"}", agent.losses.history_off),
-        ("{cause=\"disk_failed\"}", agent.losses.disk_failed),
-        ("{cause=\"store_damaged\"}", agent.losses.store_damaged),
+        ("cause=\"store_full\"", agent.losses.store_full),
+        ("cause=\"history_off\"", agent.losses.history_off),
+        ("cause=\"disk_failed\"", agent.losses.disk_failed),
+        ("cause=\"store_damaged\"", agent.losses.store_damaged),
     ];
     family(
         "discarded_reports_total",
         "Reports that will never arrive.",
         &losses.map(|(why, n)| (why, n as f64)),
     );
-    text
 }

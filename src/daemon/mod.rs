@@ -2,62 +2,57 @@
 
 mod config;
 pub(crate) mod control;
+mod destination;
 mod driver;
 mod endpoint;
+mod feed;
 mod handle;
 mod http;
+mod listener;
 mod metrics;
 mod probe;
+mod protocols;
 mod routes;
 #[cfg(feature = "sip")]
 mod sip;
 mod snapshot;
 mod systemd;
+#[cfg(test)]
+mod tests;
 mod tls_clock;
 mod token;
 mod trigger_clock;
 
-use std::io;
-use std::net::SocketAddr;
-
 pub(crate) use config::{Config, Files};
-pub(crate) use driver::Driver;
 #[cfg(feature = "tools")]
-pub(crate) use endpoint::Observer;
-pub(crate) use endpoint::Peer;
+pub(crate) use destination::{Destination, FleetMember};
+pub(crate) use driver::Driver;
+pub(crate) use endpoint::StartError;
+#[cfg(feature = "tools")]
+pub(crate) use endpoint::{Endpoint, Receipt};
+#[cfg(feature = "tools")]
 pub(crate) use handle::Handle;
 pub(crate) use probe::{Finding, probe};
-pub(crate) use snapshot::{SipSnapshot, Snapshot};
+pub(crate) use protocols::PROTOCOLS;
+pub(crate) use snapshot::Snapshot;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tracing::info;
 
-use crate::agent::OpenError;
-use crate::input::modem;
-use crate::input::source;
-use crate::support::net::{self, Listener};
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum StartError {
-    #[error(transparent)]
-    Store(#[from] OpenError),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(String, io::Error),
-    #[error(transparent)]
-    System(#[from] io::Error),
-}
+use crate::input::{modem, source};
+use crate::support::net;
 
 /// Runs until SIGTERM or SIGINT.
 pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     let stop = net::stop_signal()?;
     // A file size limit must fail a write, as a full disk does, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-    let Config { peer, gnss, modem, control_socket, metrics } = config;
-    let driver = Driver::start(peer).await?;
+    let Config { destinations, gnss, modem, control_socket, metrics, .. } = config;
+    let driver = Driver::start(destinations)?;
     let mut tasks = JoinSet::new();
     tasks.spawn(control::open(control_socket, driver.handle())?);
     if let Some(address) = metrics {
-        let listener = listen(address, None)?;
+        let listener = listener::listen(address, None)?;
         info!("metrics on http://{}/metrics", listener.address()?);
         tasks.spawn(metrics::serve(listener, driver.handle()));
     }
@@ -69,11 +64,4 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     driver.run(source::spawn(gnss), speed, stop).await;
     tasks.shutdown().await;
     Ok(())
-}
-
-fn listen(
-    address: SocketAddr,
-    tls: Option<std::sync::Arc<rustls::ServerConfig>>,
-) -> Result<Listener, StartError> {
-    Listener::bind(address, tls).map_err(|error| StartError::Listen(address.to_string(), error))
 }

@@ -1,9 +1,9 @@
-//! Readiness and the watchdog, under systemd. Elsewhere it does nothing.
+//! Readiness and the watchdog, under systemd. Elsewhere the calls do nothing.
 
 use sd_notify::NotifyState;
 use tracing::debug;
 
-use super::Handle;
+use super::handle::Handle;
 
 pub(super) async fn notify_and_feed_watchdog(agent: Handle) {
     notify(NotifyState::Ready);

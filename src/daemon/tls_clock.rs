@@ -11,7 +11,7 @@ use crate::model::Timestamp;
 use crate::support::system;
 
 #[derive(Debug, Default)]
-pub(super) struct TlsClock {
+pub(crate) struct TlsClock {
     latest_fix_ms: AtomicI64,
 }
 

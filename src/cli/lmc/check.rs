@@ -18,12 +18,13 @@ pub(super) struct Args {
 
 pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
     let config = Config::load(&file.config)?;
-    let Config { peer, gnss, modem, .. } = &config;
+    let Config { mc_service_ids, destinations, gnss, modem, .. } = &config;
     for warning in gnss.warning().into_iter().chain(modem.as_ref().and_then(|it| it.warning())) {
         warn(warning);
     }
-    let (path, users) = (file.config.display(), peer.mc_service_ids().join(", "));
-    let (source, server) = (&gnss.source, peer.describe());
+    let (path, users) = (file.config.display(), mc_service_ids.join(", "));
+    let servers = Vec::from_iter(destinations.iter().map(|it| it.describe()));
+    let (source, server) = (&gnss.source, servers.join(" and "));
     writeln!(io::stdout(), "{path} is valid: {users} reads {source} and reports to {server}")?;
     if !probe {
         return Ok(());
@@ -42,6 +43,6 @@ fn print(Finding { part, found }: &Finding) -> io::Result<()> {
         Ok(text) => ("ok", text),
         Err(text) => ("FAILED", text),
     };
-    // It quotes the server and the modem, whose text must not steer a terminal.
+    // A finding quotes the server and the modem, whose text must not steer a terminal.
     writeln!(io::stdout(), "{part:<9} {result:<7} {}", text.replace(char::is_control, " "))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{AgentFile, Failure};
 use crate::agent::{LinkState, Origin, Status};
-use crate::daemon::{Files, SipSnapshot, control};
+use crate::daemon::{Files, PROTOCOLS, Snapshot, control};
 use crate::model::Measurement;
 use crate::support::words::count;
 
@@ -25,22 +25,25 @@ pub(super) fn run(Args { file, json }: Args) -> Result<(), Failure> {
     if json {
         return Ok(writeln!(out, "{}", serde_json::json!(snapshot))?);
     }
-    for (name, text) in lines(&snapshot.agent, snapshot.sip.as_ref()) {
+    let mut all = lines(&snapshot);
+    for (table, further) in snapshot.further_destinations() {
+        all.push(("also to", table.into()));
+        all.extend(lines(&further));
+    }
+    for (name, text) in all {
         // Trigger ids and aliases are other people's text, and must not steer a terminal.
         writeln!(out, "{name:<10} {}", text.replace(char::is_control, " "))?;
     }
     Ok(())
 }
 
-fn lines(status: &Status, sip: Option<&SipSnapshot>) -> Vec<(&'static str, String)> {
+fn lines(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
+    let status = &snapshot.agent;
     let Status { reports, delivered_live, delivered_history, unacknowledged, .. } = status;
     let list = |items: &[String]| (!items.is_empty()).then(|| items.join(", "));
     let some =
         |number: u64, what| (number > 0).then(|| format!("{} {what}", count(number, "report")));
     let lines = [
-        ("link", Some(link(status))),
-        ("registered", sip.map(registration)),
-        ("authorised", sip.map(|sip| authorisation(sip).into())),
         ("emergency", status.emergency.then(|| "on".into())),
         ("fix", Some(fix(status))),
         ("quality", list(&quality(status))),
@@ -70,8 +73,11 @@ fn lines(status: &Status, sip: Option<&SipSnapshot>) -> Vec<(&'static str, Strin
         ("set aside", some(status.set_aside, "that the server refuses; see lmc export")),
         ("withheld", some(status.of_other_identities, "recorded under another identity")),
     ];
-    let problems = status.problems.iter().map(|problem| ("problem", problem.clone()));
-    lines.into_iter().filter_map(|(name, text)| Some((name, text?))).chain(problems).collect()
+    let mut all = vec![("link", link(status))];
+    all.extend(PROTOCOLS.iter().flat_map(|protocol| protocol.status_lines(snapshot)));
+    all.extend(lines.into_iter().filter_map(|(name, text)| Some((name, text?))));
+    all.extend(status.problems.iter().map(|problem| ("problem", problem.clone())));
+    all
 }
 
 fn link(status: &Status) -> String {
@@ -87,21 +93,6 @@ fn link(status: &Status) -> String {
         since.unwrap_or_default(),
         status.reason.as_deref().unwrap_or_default()
     )
-}
-
-fn registration(SipSnapshot { proxy, registration_expires_s, .. }: &SipSnapshot) -> String {
-    match registration_expires_s.map(|s| humantime::format_duration(Duration::from_secs(s))) {
-        Some(left) => format!("yes, through {proxy}, for another {left}"),
-        None => format!("no; the proxy is {proxy}"),
-    }
-}
-
-fn authorisation(sip: &SipSnapshot) -> &'static str {
-    match sip.authorised {
-        Some(true) => "yes",
-        Some(false) => "no",
-        None => "not tried, as there is no token",
-    }
 }
 
 fn fix(status: &Status) -> String {

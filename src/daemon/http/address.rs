@@ -10,8 +10,7 @@ use url::Url;
 use crate::protocol::http::Settings;
 use crate::support::net::{is_loopback, source_address};
 
-#[derive(Clone)]
-pub(crate) struct Callbacks {
+pub(super) struct Callbacks {
     pub listen: SocketAddr,
     pub advertise: Option<Url>,
     pub tls: Option<Arc<ServerConfig>>,

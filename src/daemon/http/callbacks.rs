@@ -1,28 +1,18 @@
 //! The listener that the server calls.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
-use http::StatusCode;
 use http::request::Parts;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::daemon::listener::{LIMITS, stopping};
 use crate::protocol::http::Secret;
 use crate::support::exchange::{Request, Response};
-use crate::support::limits::MAX_MESSAGE_BYTES;
-use crate::support::net::{Handler, Limits, Listener};
+use crate::support::net::{Handler, Listener};
 use crate::support::problem::Problem;
 
 /// A request, and where its answer goes.
 pub(super) type Callback = (Box<Request>, oneshot::Sender<Response>);
-
-pub(in crate::daemon) const LIMITS: Limits = Limits {
-    connections: 64,
-    body_bytes: MAX_MESSAGE_BYTES,
-    head_timeout: Duration::from_secs(10),
-    body_timeout: Duration::from_secs(30),
-    requests_per_s: 200,
-};
 
 pub(super) async fn serve(listener: Listener, secret: Secret, agent: mpsc::Sender<Callback>) {
     listener.serve(LIMITS, CallbackHandler { secret, agent }).await;
@@ -43,8 +33,4 @@ impl Handler for CallbackHandler {
         let _ = self.agent.send((request.into(), sender)).await;
         answer.await.unwrap_or_else(|_| stopping())
     }
-}
-
-pub(in crate::daemon) fn stopping() -> Response {
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the agent is stopping").into()
 }

@@ -10,25 +10,31 @@ use serde::Deserialize;
 use url::{Host, Url};
 
 use super::address::Callbacks;
-use crate::daemon::Peer;
-use crate::daemon::config::Common;
+use crate::daemon::destination::{Common, wait};
 use crate::daemon::tls_clock::TlsClock;
-use crate::daemon::token::{Inherited, OAuthKeys, TokenConfig};
+use crate::daemon::token::{Inherited, TokenConfig};
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
 use crate::support::net::{self, ClientTls, Proxy, SecretFile, ServerTls};
 
-#[derive(Clone)]
-pub(crate) struct Uplink {
-    pub(super) token: TokenConfig,
-    pub(super) tls: ClientConfig,
-    pub(super) proxy: Option<Proxy>,
+pub(super) struct HttpDestination {
+    pub settings: Settings,
+    pub token: TokenConfig,
+    pub tls: ClientConfig,
+    pub proxy: Option<Proxy>,
     pub callbacks: Option<Callbacks>,
+}
+
+/// This protocol's part of the file.
+#[derive(Deserialize)]
+pub(super) struct Tables {
+    server: Option<Server>,
+    callback: Option<Callback>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub(in crate::daemon) struct Server {
+struct Server {
     api_root: String,
     token_file: Option<PathBuf>,
     #[serde(default, with = "humantime_serde")]
@@ -46,7 +52,7 @@ pub(in crate::daemon) struct Server {
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub(in crate::daemon) struct Callback {
+struct Callback {
     enabled: Option<bool>,
     listen: Option<SocketAddr>,
     advertise: Option<String>,
@@ -54,24 +60,31 @@ pub(in crate::daemon) struct Callback {
     tls: Option<ServerTls>,
 }
 
-impl Uplink {
-    pub(super) fn judge_certificates_by(&mut self, clock: &Arc<TlsClock>) {
+impl HttpDestination {
+    pub fn judging_certificates_by(mut self, clock: &Arc<TlsClock>) -> Self {
         self.tls.time_provider = clock.clone();
         self.token.judge_certificates_by(clock);
         if let Some(tls) = self.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
             Arc::make_mut(tls).time_provider = clock.clone();
         }
+        self
+    }
+}
+
+impl Tables {
+    pub fn load(&self, file: &TextFile, common: &Common) -> Result<HttpDestination, FileError> {
+        let server = self.server.as_ref().ok_or_else(|| file.fault("server", "is missing"))?;
+        server.load(file, common, self.callback.as_ref())
     }
 }
 
 impl Server {
-    pub fn load(
+    fn load(
         &self,
         file: &TextFile,
-        common: Common,
+        common: &Common,
         callback: Option<&Callback>,
-        oauth: Option<&OAuthKeys>,
-    ) -> Result<Peer, FileError> {
+    ) -> Result<HttpDestination, FileError> {
         let settings = self.settings(file, common)?;
         let proxy = self.proxy(file, &settings)?;
         let inherited = Inherited {
@@ -83,7 +96,7 @@ impl Server {
             proxy: proxy.as_ref(),
             allow_plain_http: self.allow_plain_http,
         };
-        let token = TokenConfig::load(file, self.token_file.as_deref(), oauth, &inherited)?;
+        let token = TokenConfig::load(file, self.token_file.as_deref(), common.oauth, &inherited)?;
         let token = token
             .ok_or_else(|| file.fault("server.token-file", "is missing, and so is [oauth]"))?;
         let uses_tls =
@@ -95,27 +108,31 @@ impl Server {
             Some(callback) => callback.load(file, &settings.api_root, self.allow_plain_http)?,
             None => None,
         };
-        Ok(Peer::Http(settings.into(), Uplink { token, tls, proxy, callbacks }.into()))
+        Ok(HttpDestination { settings, token, tls, proxy, callbacks })
     }
 
-    fn settings(&self, file: &TextFile, common: Common) -> Result<Settings, FileError> {
+    fn settings(&self, file: &TextFile, common: &Common) -> Result<Settings, FileError> {
         let api_root = root_url(&self.api_root, self.allow_plain_http)
             .map_err(|why| file.fault("server.api-root", why))?;
         // The callback root is known only once the listener is bound.
-        let defaults =
-            Settings::new(&common.mc_service_ids[0], api_root.clone(), api_root, common.store);
+        let defaults = Settings::new(
+            &common.mc_service_ids[0],
+            api_root.clone(),
+            api_root,
+            common.store.clone(),
+        );
         Ok(Settings {
-            mc_service_ids: common.mc_service_ids,
-            groups: common.groups,
-            ue_label: common.ue_label,
+            mc_service_ids: common.mc_service_ids.into(),
+            groups: common.groups.into(),
+            ue_label: common.ue_label.map(Into::into),
             max_reports: common.max_reports,
             max_page_reports: common.max_page_reports.unwrap_or(defaults.max_page_reports),
             sync_within: common.sync_within,
             max_fix_age: common.max_fix_age,
-            timeout: Common::wait(file, "server.timeout", self.timeout, defaults.timeout)?,
-            retry_max: Common::wait(file, "server.retry-max", self.retry_max, defaults.retry_max)?,
+            timeout: wait(file, "server.timeout", self.timeout, defaults.timeout)?,
+            retry_max: wait(file, "server.retry-max", self.retry_max, defaults.retry_max)?,
             extensions: self.extensions.unwrap_or(defaults.extensions),
-            fallback: common.fallback,
+            fallback: common.fallback.clone(),
             ..defaults
         })
     }

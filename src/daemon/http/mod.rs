@@ -1,265 +1,86 @@
 //! Carries TS 24.283: makes the agent's calls, and listens for the server's.
 
 mod address;
-pub(super) mod callbacks;
+mod callbacks;
 mod client;
-pub(super) mod config;
-pub(super) mod probe;
+mod config;
+mod endpoint;
+mod probe;
+#[cfg(feature = "tools")]
+mod receipts;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use address::{Address, Callbacks};
-use callbacks::Callback;
-use client::AuthenticatedClient;
-pub(crate) use config::Uplink;
-use tokio::sync::{Notify, mpsc};
-use tokio::task::JoinSet;
-use tokio::time::timeout;
-use tracing::info;
-use url::Url;
+use config::{HttpDestination, Tables};
+use endpoint::HttpEndpoint;
 
-use super::endpoint::{BoxFuture, Endpoint, Observer};
-use super::routes::Routes;
+use super::destination::{Common, Destination, Found, Protocol};
+use super::endpoint::{BoxFuture, Endpoint, StartError};
 use super::tls_clock::TlsClock;
-use super::token::TokenSource;
-use super::{Snapshot, StartError, listen};
-use crate::agent::{Core, Now};
-use crate::model::{Event, Timestamp};
-use crate::protocol::http::{Agent, Settings};
-use crate::support::exchange::{Call, CallError, CallId, Outcome};
-use crate::support::system::Stopwatch;
+use crate::agent::Now;
+use crate::support::file::{FileError, TextFile};
 
-/// How long the start waits for DNS.
-const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a stop waits for acknowledgements that are on their way.
-const STOP_TIMEOUT: Duration = Duration::from_millis(500);
-const QUEUED_CALLBACKS: usize = 16;
+pub(super) struct Http;
 
-enum Received {
-    Outcome(CallId, Outcome),
-    Callback(Callback),
-    ServerAddresses(Vec<SocketAddr>),
-    NewRoute,
-    NewToken,
+impl Protocol for Http {
+    fn name(&self) -> &'static str {
+        "TS 24.283"
+    }
+
+    fn table(&self) -> &'static str {
+        "server"
+    }
+
+    fn other_keys(&self) -> &'static [&'static str] {
+        &["callback", "history.max-page-reports"]
+    }
+
+    fn check_syntax(&self, file: &TextFile) -> Result<(), FileError> {
+        file.toml::<Tables>().map(drop)
+    }
+
+    fn load(&self, file: &TextFile, common: &Common) -> Result<Box<dyn Destination>, FileError> {
+        Ok(Box::new(file.toml::<Tables>()?.load(file, common)?))
+    }
 }
 
-pub(super) struct HttpEndpoint {
-    agent: Agent,
-    /// Ends the calls in flight, whose own timeouts stand still during a sleep.
-    woken: Arc<Notify>,
-    /// The proxy, or else the server.
-    next_hop: Url,
-    client: AuthenticatedClient,
-    tls_clock: Arc<TlsClock>,
-    address: Address,
-    routes: Routes,
-    calls: JoinSet<(CallId, Outcome)>,
-    look_ups: JoinSet<Vec<SocketAddr>>,
-    listener: JoinSet<()>,
-    callbacks: mpsc::Receiver<Callback>,
-    received: Option<Received>,
-}
+impl Destination for HttpDestination {
+    fn table(&self) -> &'static str {
+        Http.table()
+    }
 
-impl HttpEndpoint {
-    /// Opens the store and starts to listen for callbacks.
-    pub async fn start(
-        settings: Settings,
-        mut uplink: Uplink,
+    fn describe(&self) -> String {
+        self.settings.api_root.to_string()
+    }
+
+    fn open(
+        self: Box<Self>,
         now: Now,
-    ) -> Result<Self, StartError> {
-        let next_hop =
-            uplink.proxy.as_ref().map_or(&settings.api_root, |proxy| proxy.url()).clone();
-        // The store's lock comes first, so that a second agent is told the real reason.
-        let agent = Agent::open(settings, now)?;
-        let tls_clock = Arc::<TlsClock>::default();
-        uplink.judge_certificates_by(&tls_clock);
-        let (mut listener, (to_agent, callbacks)) =
-            (JoinSet::new(), mpsc::channel(QUEUED_CALLBACKS));
-        if let Some(Callbacks { listen: address, tls, .. }) = &mut uplink.callbacks {
-            let socket = listen(*address, tls.clone())?;
-            *address = socket.address()?;
-            info!("listening for the server on {address}");
-            listener.spawn(callbacks::serve(socket, agent.secret().clone(), to_agent));
-        }
-        let mut address = Address::new(uplink.callbacks.as_ref(), &next_hop);
-        let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
-        let mut look_ups = JoinSet::new();
-        if address.can_change() && uplink.callbacks.is_some() {
-            // The first registration needs the address.
-            let server = timeout(LOOK_UP_TIMEOUT, address::look_up(next_hop.clone())).await;
-            address.set_server(server.unwrap_or_default());
-        } else if address.can_change() {
-            look_ups.spawn(address::look_up(next_hop.clone()));
-        }
-        let tokens = TokenSource::start(uplink.token);
-        Ok(Self {
-            client: AuthenticatedClient::new(
-                uplink.tls,
-                uplink.proxy,
-                tokens,
-                Some(agent.secret()),
-            ),
-            agent,
-            woken: Arc::default(),
-            next_hop,
-            tls_clock,
-            address,
-            routes,
-            calls: JoinSet::new(),
-            look_ups,
-            listener,
-            callbacks,
-            received: None,
-        })
+        tls_clock: &Arc<TlsClock>,
+    ) -> Result<Box<dyn Endpoint>, StartError> {
+        Ok(Box::new(HttpEndpoint::open(self.judging_certificates_by(tls_clock), now)?))
     }
 
-    fn reset_connections(&mut self) {
-        self.client.drop_connections();
-        if self.address.can_change() && self.look_ups.is_empty() {
-            self.look_ups.spawn(address::look_up(self.next_hop.clone()));
-        }
+    fn probe(
+        self: Box<Self>,
+        tls_clock: Arc<TlsClock>,
+        is_agent_running: bool,
+    ) -> BoxFuture<'static, Found> {
+        Box::pin(probe::call(self.judging_certificates_by(&tls_clock), is_agent_running))
     }
 
-    fn follow_address(&mut self) {
-        if let Some(root) = self.address.take_change() {
-            self.client.drop_connections();
-            self.agent.handle_new_address(root);
-        }
-    }
-
-    fn call(
+    #[cfg(feature = "tools")]
+    fn join_fleet(
         &mut self,
-        call: Call,
-        observer: Option<&Arc<dyn Observer>>,
-    ) -> impl Future<Output = Outcome> + use<> {
-        let watch = observer.map(|it| (it.clone(), call.to_request(), Stopwatch::start()));
-        let sending = self.client.send(call);
-        async move {
-            let outcome = sending.await;
-            if let Some((observer, request, clock)) = watch {
-                observer.on_call_ended(&request, &outcome, clock.elapsed());
-            }
-            outcome
+        file: &TextFile,
+    ) -> Result<super::destination::FleetMember, FileError> {
+        let Self { settings, callbacks, .. } = self;
+        if !settings.extensions {
+            return Err(file.fault("server.extensions", "a fleet counts reports by their ext.id"));
         }
-    }
-}
-
-impl Endpoint for HttpEndpoint {
-    fn core(&self) -> &Core {
-        self.agent.core()
-    }
-
-    fn core_mut(&mut self) -> &mut Core {
-        self.agent.core_mut()
-    }
-
-    fn note_receiver_time(&self, time: Timestamp) {
-        self.tls_clock.note_fix(time);
-    }
-
-    fn handle_event(&mut self, now: Now, event: Event) {
-        if matches!(event, Event::LinkUp | Event::ModemRegistered) {
-            self.reset_connections();
-        }
-        self.agent.handle_event(now, event);
-    }
-
-    fn handle_wake(&mut self, now: Now) {
-        self.woken.notify_waiters();
-        self.reset_connections();
-        self.agent.handle_wake(now);
-    }
-
-    fn deadline(&self, _: Now) -> Option<Duration> {
-        self.agent.uptime_deadline()
-    }
-
-    fn send(&mut self, now: Now, observer: Option<&Arc<dyn Observer>>) {
-        if self.agent.uptime_deadline().is_some_and(|deadline| deadline <= now.uptime) {
-            self.follow_address();
-        }
-        while let Some(call) = self.agent.poll_call(now) {
-            let id = call.id;
-            let sending = self.call(call, observer);
-            let woken = self.woken.clone().notified_owned();
-            self.calls.spawn(async move {
-                tokio::select! {
-                    biased;
-                    outcome = sending => (id, outcome),
-                    () = woken => (id, Err(CallError::Timeout)),
-                }
-            });
-        }
-        self.client.tokens().set_link_down(self.agent.core().link().is_down());
-    }
-
-    fn receive(&mut self) -> BoxFuture<'_> {
-        let is_off_network = self.agent.core().link().is_off();
-        Box::pin(async move {
-            self.received = Some(tokio::select! {
-                Some(Ok((id, outcome))) = self.calls.join_next() => Received::Outcome(id, outcome),
-                Some(callback) = self.callbacks.recv() => Received::Callback(callback),
-                Some(Ok(server)) = self.look_ups.join_next() => Received::ServerAddresses(server),
-                () = self.client.token_changed(), if is_off_network => Received::NewToken,
-                () = self.routes.changed() => Received::NewRoute,
-            });
-        })
-    }
-
-    fn handle_received(&mut self, now: Now) {
-        match self.received.take() {
-            Some(Received::Outcome(id, outcome)) => {
-                if outcome.is_err() {
-                    self.reset_connections();
-                }
-                self.agent.handle_outcome(now, id, outcome);
-            }
-            Some(Received::Callback((request, answer))) => {
-                drop(answer.send(self.agent.handle_callback(now, &request)));
-            }
-            Some(Received::ServerAddresses(server)) => {
-                self.address.set_server(server);
-                self.follow_address();
-            }
-            Some(Received::NewRoute) => self.follow_address(),
-            // The old token may be why the server is out of reach.
-            Some(Received::NewToken) => self.agent.core_mut().handle_server_contact(now),
-            None => {}
-        }
-    }
-
-    fn snapshot(&self, now: Now) -> Snapshot {
-        let mut status = self.agent.status(now);
-        status.problems.extend(self.client.tokens().problems());
-        Snapshot::from(status)
-    }
-
-    fn stop(
-        &mut self,
-        now: Now,
-        _: Stopwatch,
-        observer: Option<Arc<dyn Observer>>,
-    ) -> BoxFuture<'_> {
-        Box::pin(async move {
-            self.listener.shutdown().await;
-            let deregistration = self.agent.stop(now);
-            let acknowledgements = async {
-                while self.agent.awaits_outcomes()
-                    && let Some(Ok((id, outcome))) = self.calls.join_next().await
-                {
-                    self.agent.handle_outcome(now, id, outcome);
-                }
-            };
-            // What is not acknowledged by then is on disk, and is sent again after the next start.
-            let _ = timeout(STOP_TIMEOUT, acknowledgements).await;
-            if let Some(call) = deregistration
-                && let Err(error) = self.call(call, observer.as_ref()).await
-            {
-                info!("could not deregister: {error}");
-            }
-            self.client.tokens().stop().await;
-        })
+        settings.durability = crate::agent::store::Durability::Unsynced;
+        settings.keeps_notices = true;
+        let (store, listens) = (settings.store.clone(), callbacks.is_some());
+        Ok(super::destination::FleetMember { store, listens, hands_over_history: true })
     }
 }

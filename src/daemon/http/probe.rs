@@ -3,38 +3,31 @@
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use rustix::fs::Access;
 
-use super::Uplink;
 use super::client::AuthenticatedClient;
+use super::config::HttpDestination;
 use crate::agent::store::Lock;
-use crate::daemon::probe::Found;
-use crate::daemon::tls_clock::TlsClock;
+use crate::daemon::destination::Found;
 use crate::daemon::token::{TokenConfig, TokenSource};
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::support::exchange::{self, Call, CallId};
 use crate::support::problem::Problem;
 
-pub(in crate::daemon) async fn call(
-    settings: &Settings,
-    mut uplink: Uplink,
-    tls_clock: &Arc<TlsClock>,
-    is_agent_running: bool,
-) -> Found {
-    uplink.judge_certificates_by(tls_clock);
-    let lock = match uplink.token {
+pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -> Found {
+    let HttpDestination { settings, token, tls, proxy, .. } = destination;
+    let lock = match token {
         TokenConfig::File(_) => Ok(None),
         TokenConfig::OAuth(_) if is_agent_running => Err("the running agent does that".into()),
         TokenConfig::OAuth(_) => lock_for_renewal(&settings.store).map(Some),
     };
-    let tokens = TokenSource::start(uplink.token);
+    let tokens = TokenSource::start(token);
     tokens.set_link_down(lock.is_err());
-    let mut client = AuthenticatedClient::new(uplink.tls, uplink.proxy, tokens, None);
-    let found = fetch(&mut client, settings).await;
+    let mut client = AuthenticatedClient::new(tls, proxy, tokens, None);
+    let found = fetch(&mut client, &settings).await;
     client.tokens().stop().await;
 
     let root = &settings.api_root;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::Found;
 use crate::agent::Status;
+use crate::daemon::destination::Found;
 use crate::input::modem::{self, ModemConfig, ModemNews};
 use crate::input::source::{self, GnssConfig, Health, Reading};
 use crate::model::{Event, Fix, FixType, Radio, Timestamp, describe_quality};

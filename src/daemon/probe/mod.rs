@@ -1,15 +1,14 @@
-//! `lmc check --probe`: tries the receiver, the modem and the server once.
+//! `lmc check --probe`: tries the receiver, the modem and each destination once.
 
 mod devices;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+use super::config::Config;
+use super::control;
+use super::destination::Found;
 use super::tls_clock::TlsClock;
-use super::{Config, Peer, control, http};
-
-/// What was found of one part, in plain words.
-pub(super) type Found = Result<String, String>;
 
 pub(crate) struct Finding {
     pub part: &'static str,
@@ -18,7 +17,7 @@ pub(crate) struct Finding {
 
 /// Fails if an agent may be running and cannot be asked.
 pub(crate) async fn probe(config: Config) -> io::Result<Vec<Finding>> {
-    let Config { peer, gnss, modem, control_socket, .. } = config;
+    let Config { destinations, gnss, modem, control_socket, .. } = config;
     let running = match control::status(&control_socket) {
         Ok(snapshot) => Some(snapshot.agent),
         Err(error) if error.kind() == ErrorKind::NotFound => None,
@@ -31,17 +30,12 @@ pub(crate) async fn probe(config: Config) -> io::Result<Vec<Finding>> {
     };
     let tls_clock = Arc::<TlsClock>::default();
     heard.time.into_iter().for_each(|time| tls_clock.note_fix(time));
-    let server = match peer {
-        Peer::Http(settings, uplink) => {
-            http::probe::call(&settings, *uplink, &tls_clock, running.is_some()).await
-        }
-        #[cfg(feature = "sip")]
-        Peer::Sip(peer) => super::sip::probe(*peer, tls_clock).await,
-    };
-    let parts =
-        [("receiver", Some(heard.receiver)), ("modem", heard.modem), ("server", Some(server))];
-    Ok(parts
-        .into_iter()
-        .filter_map(|(part, found)| Some(Finding { part, found: found? }))
-        .collect())
+    let mut findings = vec![Finding { part: "receiver", found: heard.receiver }];
+    findings.extend(heard.modem.map(|found| Finding { part: "modem", found }));
+    for (index, destination) in destinations.into_iter().enumerate() {
+        let part = if index == 0 { "server" } else { destination.table() };
+        let found = destination.probe(tls_clock.clone(), running.is_some()).await;
+        findings.push(Finding { part, found });
+    }
+    Ok(findings)
 }

@@ -1,6 +1,7 @@
 //! The table `[sip]`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ClientConfig;
@@ -9,8 +10,9 @@ use url::{Host, Url};
 
 use crate::agent::store::Durability;
 use crate::agent::{self, Handover};
-use crate::daemon::config::Common;
-use crate::daemon::token::{Inherited, OAuthKeys, TokenConfig};
+use crate::daemon::destination::{Common, wait};
+use crate::daemon::tls_clock::TlsClock;
+use crate::daemon::token::{Inherited, TokenConfig};
 use crate::protocol::Fallback;
 use crate::protocol::sip::{Account, Service, Settings, Transport, Uri};
 use crate::support::file::{FileError, TextFile};
@@ -18,30 +20,36 @@ use crate::support::limits::MAX_ID_BYTES;
 use crate::support::net::{self, ClientTls, SecretFile};
 use crate::support::system;
 
+pub(super) const TABLE: &str = "sip";
 const HOUR: Duration = Duration::from_secs(3600);
 
-pub(crate) struct SipPeer {
+pub(super) struct SipDestination {
     pub settings: Settings,
     pub proxy: Proxy,
-    pub(super) password_file: Option<SecretFile>,
-    pub(super) token: Option<TokenConfig>,
+    pub password_file: Option<SecretFile>,
+    pub token: Option<TokenConfig>,
 }
 
-#[derive(Clone)]
-pub(crate) struct Proxy {
+pub(super) struct Proxy {
     /// As `transport://host:port`.
     pub url: String,
-    pub(super) transport: Transport,
+    pub transport: Transport,
     /// A name, or an address without brackets.
-    pub(super) host: String,
-    pub(super) port: u16,
-    pub(super) is_loopback: bool,
-    pub(super) tls: ClientConfig,
+    pub host: String,
+    pub port: u16,
+    pub is_loopback: bool,
+    pub tls: ClientConfig,
+}
+
+/// This protocol's part of the file.
+#[derive(Deserialize)]
+pub(super) struct Tables {
+    pub sip: Keys,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub(in crate::daemon) struct Sip {
+pub(super) struct Keys {
     proxy: String,
     identity: String,
     username: Option<String>,
@@ -76,23 +84,25 @@ enum History {
     Replay,
 }
 
-impl Sip {
-    pub fn load(
-        &self,
-        file: &TextFile,
-        common: Common,
-        oauth: Option<&OAuthKeys>,
-    ) -> Result<SipPeer, FileError> {
+impl SipDestination {
+    pub fn judging_certificates_by(mut self, clock: &Arc<TlsClock>) -> Self {
+        self.proxy.tls.time_provider = clock.clone();
+        self.token.iter_mut().for_each(|token| token.judge_certificates_by(clock));
+        self
+    }
+}
+
+impl Keys {
+    pub fn load(&self, file: &TextFile, common: &Common) -> Result<SipDestination, FileError> {
         let proxy = self.proxy(file)?;
-        let wait = |key, value, default| Common::wait(file, key, value, default);
-        let timeout = wait("sip.timeout", self.timeout, agent::Settings::TIMEOUT)?;
-        let retry_max = wait("sip.retry-max", self.retry_max, agent::Settings::RETRY_MAX)?;
+        let timeout = wait(file, "sip.timeout", self.timeout, agent::Settings::TIMEOUT)?;
+        let retry_max = wait(file, "sip.retry-max", self.retry_max, agent::Settings::RETRY_MAX)?;
         let keep_alive = self.keep_alive.unwrap_or(Settings::KEEP_ALIVE);
         if !(Duration::from_secs(1)..=HOUR).contains(&keep_alive) {
             return Err(file.fault("sip.keep-alive", "must be from 1s to 1h"));
         }
         let inherited = Inherited {
-            table: "sip",
+            table: TABLE,
             store: &common.store,
             timeout,
             retry_max,
@@ -100,7 +110,7 @@ impl Sip {
             proxy: None,
             allow_plain_http: false,
         };
-        let token = TokenConfig::load(file, self.token_file.as_deref(), oauth, &inherited)?;
+        let token = TokenConfig::load(file, self.token_file.as_deref(), common.oauth, &inherited)?;
         let password_file =
             self.password_file.as_ref().map(|it| SecretFile::new(&file.resolve(it)));
         let password = password_file.as_ref().map(SecretFile::read).transpose();
@@ -111,8 +121,8 @@ impl Sip {
             self.trusted_identities.iter().map(|it| uri(file, "sip.trusted-identities", it));
         let settings = Settings {
             core: agent::Settings {
-                mc_service_ids: common.mc_service_ids,
-                store: common.store,
+                mc_service_ids: common.mc_service_ids.into(),
+                store: common.store.clone(),
                 durability: Durability::Synced,
                 max_reports: common.max_reports,
                 sync_within: common.sync_within,
@@ -132,7 +142,7 @@ impl Sip {
             keep_alive,
             entropy,
         };
-        Ok(SipPeer { settings, proxy, password_file, token })
+        Ok(SipDestination { settings, proxy, password_file, token })
     }
 
     fn account(

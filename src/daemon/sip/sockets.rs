@@ -1,4 +1,5 @@
-//! The connections to the SIP proxy, each in a task of its own. It moves bytes, and reads none of them.
+//! The connections to the SIP proxy, each in a task of its own. The tasks move bytes,
+//! and read none of them.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -42,7 +43,7 @@ pub(super) struct Sockets {
     closed: Vec<(ConnectionId, &'static str)>,
 }
 
-/// Dropping it closes the connection.
+/// Dropping a socket closes the connection.
 struct Socket {
     writes: mpsc::Sender<Write>,
     ends: Option<(SocketAddr, SocketAddr)>,

@@ -58,7 +58,7 @@ pub(super) struct OAuthClient {
     pub timeout: Duration,
 }
 
-/// What `[oauth]` takes from `[server]` or `[sip]`, where it has no key of its own.
+/// What `[oauth]` takes from the destination's table, where `[oauth]` has no key of its own.
 #[derive(Clone, Copy)]
 pub(in crate::daemon) struct Inherited<'a> {
     pub table: &'static str,

@@ -1,4 +1,4 @@
-//! Where the agent's Bearer token comes from: a file, or an OAuth 2.0 issuer. It knows nothing of
+//! Where the agent's Bearer token comes from: a file, or an OAuth 2.0 issuer. Nothing here knows
 //! the protocol that carries the token.
 
 mod config;
@@ -97,7 +97,7 @@ impl TokenSource {
         self.current().filter(|token| Some(token) != refused)
     }
 
-    /// Waits for another token than `known`. It may be cancelled and begun again at no loss.
+    /// Waits for another token than `known`. The wait may be cancelled and begun again at no loss.
     pub async fn changed(&self, known: Option<&Token>) -> Token {
         match self {
             Self::File(source) => source.changed(known).await,

@@ -3,12 +3,10 @@
 
 use std::collections::HashSet;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::agent::Notice;
 use crate::model::ReportId;
-use crate::support::exchange::{self, Request};
-use crate::support::limits::MAX_PAGE_BYTES;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub(crate) struct Counts {
@@ -30,35 +28,6 @@ pub(super) struct Account {
     counts: Counts,
 }
 
-/// The ids of the reports in one message.
-pub(super) struct Published {
-    pub live: Option<String>,
-    pub history: Vec<String>,
-}
-
-/// Of an MCUELocation, only the ids. Parsing no more saves processor time.
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-struct Ids {
-    ext: Ext,
-    location_history_data: Vec<Ids>,
-}
-
-#[derive(Default, Deserialize)]
-struct Ext {
-    id: Option<String>,
-}
-
-impl Published {
-    pub fn of(request: &Request) -> Self {
-        let body = exchange::plain_body(request.headers(), request.body(), MAX_PAGE_BYTES);
-        let ids: Ids =
-            body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
-        let history = ids.location_history_data.into_iter().filter_map(|it| it.ext.id).collect();
-        Self { live: ids.ext.id, history }
-    }
-}
-
 impl Account {
     pub fn on_notice(&mut self, notice: &Notice) {
         match notice {
@@ -70,12 +39,12 @@ impl Account {
         }
     }
 
-    /// Gives how many of the message's reports were outstanding. Copies, and reports that an earlier
+    /// Gives how many of a message's reports were outstanding. Copies, and reports that an earlier
     /// run left in the store, are not.
-    pub fn acknowledged(&mut self, message: &Published) -> u64 {
+    pub fn acknowledged(&mut self, live: Option<&String>, history: &[String]) -> u64 {
         let mut settle = |id: &String| u64::from(self.open.remove(id) || self.discarded.remove(id));
-        let live: u64 = message.live.iter().map(&mut settle).sum();
-        let history: u64 = message.history.iter().map(settle).sum();
+        let live: u64 = live.into_iter().map(&mut settle).sum();
+        let history: u64 = history.iter().map(settle).sum();
         self.counts.live += live;
         self.counts.history += history;
         live + history

@@ -6,21 +6,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use http::StatusCode;
 use tokio::sync::{mpsc, watch};
 use tracing::error;
 
-use super::account::{Account, Counts, Published};
+use super::account::{Account, Counts};
 use super::configs::DeviceConfig;
 use super::looped_log::Drive;
 use super::meter::Meter;
 use crate::agent::store::Store;
 use crate::agent::{Notice, Status};
-use crate::daemon::{Driver, Handle, Observer, StartError};
+use crate::daemon::{Driver, Endpoint, FleetMember, Handle, Receipt, StartError};
 use crate::input::source::Reading;
 use crate::model::Event;
-use crate::support::exchange::{Outcome, Request};
-use crate::support::problem::Problem;
 
 const SETTLE_POLL: Duration = Duration::from_millis(100);
 
@@ -53,9 +50,9 @@ struct Monitor {
 }
 
 impl Device {
-    pub async fn start(config: DeviceConfig) -> Result<Self, StartError> {
-        let DeviceConfig { peer, store, hands_over_history, .. } = config;
-        Ok(Self { driver: Driver::start(peer).await?, store, hands_over_history })
+    pub fn start(DeviceConfig { destination, member }: DeviceConfig) -> Result<Self, StartError> {
+        let FleetMember { store, hands_over_history, .. } = member;
+        Ok(Self { driver: Driver::start(vec![destination])?, store, hands_over_history })
     }
 
     pub async fn run(
@@ -87,7 +84,8 @@ impl Device {
                 }
             }
         };
-        let driver = self.driver.with_observer(monitor.clone());
+        let observer = monitor.clone();
+        let driver = self.driver.with_observer(move |endpoint| observer.observe(endpoint));
         let stop = async {
             tokio::select! {
                 () = work => {}
@@ -161,50 +159,32 @@ impl Monitor {
             .then(|| lock(&self.last_failure).take().unwrap_or_else(unanswered))
     }
 
-    fn acknowledged(&self, message: &Published, took: Duration) {
-        self.has_reached_server.store(true, Ordering::Relaxed);
-        if message.live.is_some() {
-            self.meter.live_report_took(took);
-        }
-        let settled = lock(&self.account).acknowledged(message);
-        if settled > 0 {
-            self.meter.acknowledged(settled);
-        }
-    }
-
-    fn failed(&self, reason: String) {
-        self.meter.call_failed();
-        *lock(&self.last_failure) = Some(reason);
-    }
-}
-
-impl Observer for Monitor {
-    fn on_notice(&self, notice: Notice) {
-        if matches!(notice, Notice::Created(_)) {
-            self.meter.created();
-        }
-        lock(&self.account).on_notice(&notice);
-    }
-
-    fn on_call_ended(&self, request: &Request, outcome: &Outcome, took: Duration) {
-        match outcome {
-            Ok(response) if response.status() == StatusCode::CREATED => {
-                self.acknowledged(&Published::of(request), took);
+    /// The notices come first, since a receipt can settle only a report that is known.
+    fn observe(&self, endpoint: &mut dyn Endpoint) {
+        for notice in endpoint.core().take_notices() {
+            if matches!(notice, Notice::Created(_)) {
+                self.meter.created();
             }
-            Ok(response) if response.status().is_success() => {}
-            Ok(response) => self.failed(format!("it answered {}", Problem::describe(response))),
-            Err(error) => self.failed(error.to_string()),
+            lock(&self.account).on_notice(&notice);
         }
-    }
-
-    #[cfg(feature = "sip")]
-    fn on_receipt(&self, receipt: crate::protocol::sip::Receipt) {
-        if receipt.verdict != crate::model::Verdict::Accepted {
-            return receipt.verdict.cause().into_iter().for_each(|cause| self.failed(cause));
+        for receipt in endpoint.take_receipts() {
+            match receipt {
+                Receipt::Accepted { live, history, took } => {
+                    self.has_reached_server.store(true, Ordering::Relaxed);
+                    if live.is_some() {
+                        self.meter.live_report_took(took);
+                    }
+                    let settled = lock(&self.account).acknowledged(live.as_ref(), &history);
+                    if settled > 0 {
+                        self.meter.acknowledged(settled);
+                    }
+                }
+                Receipt::Failed(cause) => {
+                    self.meter.call_failed();
+                    *lock(&self.last_failure) = Some(cause);
+                }
+            }
         }
-        let id = receipt.report.map(|id| id.to_string());
-        let (live, history) = if receipt.is_live { (id, None) } else { (None, id) };
-        self.acknowledged(&Published { live, history: Vec::from_iter(history) }, receipt.took);
     }
 }
 

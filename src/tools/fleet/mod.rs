@@ -66,7 +66,7 @@ pub(crate) async fn run(
     stop: impl Future<Output = ()>,
     mut show: impl FnMut(Progress),
 ) -> Result<Summary, FleetError> {
-    let polls = configs.members.iter().all(|member| !member.takes_callbacks);
+    let polls = configs.members.iter().all(|device| !device.member.listens);
     let files =
         if polls && !plan.has_own_server { FILES_PER_POLLING_DEVICE } else { FILES_PER_DEVICE };
     allow_files(configs.members.len() as u64, files)?;
@@ -74,7 +74,7 @@ pub(crate) async fn run(
     let looped_log = Arc::new(LoopedLog::read(configs.gnss).await.map_err(FleetError::Log)?);
     let mut devices = Vec::new();
     for (number, member) in (1..).zip(configs.members) {
-        devices.push(Device::start(member).await.map_err(|e| FleetError::Start(number, e))?);
+        devices.push(Device::start(member).map_err(|e| FleetError::Start(number, e))?);
     }
 
     let (meter, (stop_all, stopping)) = (Arc::new(Meter::start()), watch::channel(false));

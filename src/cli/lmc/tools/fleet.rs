@@ -164,7 +164,7 @@ async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
     let plan =
         Plan { duration, drops, outages, patience, seed, has_own_server: args.config.is_none() };
     let configs = DeviceConfigs::load(config, args.devices)?;
-    // It draws only on a terminal.
+    // The bar draws only on a terminal.
     let style = ProgressStyle::with_template("{msg} {wide_bar} {elapsed}");
     let bar = ProgressBar::new(duration.as_secs()).with_style(style.expect("a sound template"));
     let show = |Progress { elapsed, created, acknowledged }| {
