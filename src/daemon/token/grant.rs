@@ -26,7 +26,7 @@ pub(super) struct Grant<'a> {
 }
 
 pub(super) struct Answer {
-    /// It counts even if the rest cannot be used, since the issuer may have revoked the old one.
+    /// The token counts even if the rest cannot be used, since the issuer may have revoked the old one.
     pub refresh_token: Option<String>,
     pub access: Result<Access, String>,
 }
@@ -38,7 +38,7 @@ pub(super) struct Access {
 }
 
 impl Grant<'_> {
-    /// It follows no redirect, which would carry the secrets elsewhere.
+    /// The call follows no redirect, which would carry the secrets elsewhere.
     pub fn call(&self) -> Call {
         let OAuthClient { token_url, id, auth_method, scope, timeout } = self.client;
         let mut call = Call::new(CallId(0), Method::POST, token_url.clone(), *timeout);

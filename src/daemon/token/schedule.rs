@@ -51,7 +51,7 @@ impl Schedule {
         self.failures.reset();
     }
 
-    /// `jitter` is from 0 to 1. It keeps a fleet from returning to the issuer all at once.
+    /// `jitter` is from 0 to 1, and keeps a fleet from returning to the issuer all at once.
     pub fn handle_failure(&mut self, now: Duration, retry_after: Option<Duration>, jitter: f64) {
         self.paused_until = now + retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
         let wait = self.failures.next_wait().mul_f64(1.0 - jitter / 2.0);

@@ -164,7 +164,7 @@ pub(super) fn play(
     if unmet.is_empty() { Ok(printed?) } else { Err(Failure::failed(unmet.join("; "))) }
 }
 
-/// It draws only on a terminal.
+/// The bar draws only on a terminal.
 fn progress_bar(size: Option<u64>) -> ProgressBar {
     let template = if size.is_some() {
         "replaying {wide_bar} {percent}% {eta}"
