@@ -8,16 +8,23 @@ use std::time::Duration;
 
 use mcloc::http::{Request, Response, StatusCode};
 use mcloc::{Agent, Call, CallError, Decoder, Emergency, Event, Now, Settings, Timestamp};
+use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
 /// A GGA and an RMC sentence every two seconds.
 const DRIVE: &str = include_str!("../config/demo/drive.nmea");
 const EPOCH: Duration = Duration::from_secs(2);
 
+/// CLOCK_BOOTTIME counts the time in suspend. `Instant` does not, so an old fix would seem fresh.
+fn uptime() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().expect("an uptime is not negative")
+}
+
 struct Client {
     agent: Agent,
     decoder: Decoder,
-    /// In a real client, `Instant::elapsed` since its start.
+    started: Duration,
+    /// A real client calls [`uptime`] each time. This one calls it once, and skips ahead in `sleep`.
     uptime: Duration,
     server: Server,
 }
@@ -34,7 +41,7 @@ impl Client {
     }
 
     fn on_event(&mut self, event: Event) {
-        println!("{:>4} s  {event:?}", self.uptime.as_secs());
+        println!("{:>4} s  {event:?}", (self.uptime - self.started).as_secs());
         self.agent.handle_event(self.now(), event);
         self.work();
     }
@@ -45,7 +52,8 @@ impl Client {
         response
     }
 
-    /// A real client sleeps until the next input, or the earlier of these two deadlines.
+    /// A real client sleeps until the next input, or the earlier of these two deadlines. After a
+    /// suspend, it calls `Agent::handle_wake` first.
     fn sleep(&mut self, time: Duration) {
         let end = self.uptime + time;
         while let Some(deadline) =
@@ -81,18 +89,20 @@ fn main() -> Result<(), Box<dyn Error>> {
         folder.path().join("lmc.db"),
     );
     settings.ue_label = Some("Ambulance 7".into());
-    let agent = Agent::open(settings, Now::new(Duration::ZERO, Timestamp::from_millis(0)))?;
+    let started = uptime();
+    let agent = Agent::open(settings, Now::new(started, Timestamp::from_millis(0)))?;
     let mut client = Client {
         agent,
         decoder: Decoder::new(),
-        uptime: Duration::ZERO,
+        started,
+        uptime: started,
         server: Server::default(),
     };
 
     let sentences: Vec<_> = DRIVE.split_inclusive('\n').filter(|it| it.starts_with('$')).collect();
     for epoch in sentences.chunks(2).take(150) {
         client.on_receiver_bytes(epoch.concat().as_bytes());
-        match client.uptime.as_secs() {
+        match (client.uptime - started).as_secs() {
             60 => client.on_event(Event::LinkDown),
             150 => client.on_event(Event::Emergency(Emergency::Alert)),
             180 => client.on_event(Event::EmergencyEnd),

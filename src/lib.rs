@@ -22,14 +22,16 @@
 //! After each of these, send what [`Agent::poll_call`] gives until it gives `None`.
 //!
 //! ```
-//! use std::time::{Instant, SystemTime};
+//! use std::time::{Duration, SystemTime};
 //!
 //! use mcloc::{Agent, CallError, Emergency, Event, LinkState, Now, Settings};
+//! use rustix::time::{ClockId, clock_gettime};
 //!
 //! # let folder = tempfile::tempdir()?;
 //! # let store = folder.path().join("lmc.db");
-//! let start = Instant::now();
-//! let now = || Now::new(start.elapsed(), SystemTime::now().into());
+//! // CLOCK_BOOTTIME counts the time in suspend. `Instant` does not, so an old fix would seem fresh.
+//! let uptime = || Duration::try_from(clock_gettime(ClockId::Boottime)).expect("not negative");
+//! let now = || Now::new(uptime(), SystemTime::now().into());
 //! let server = "https://lms.example.org".parse()?;
 //! let callbacks = "https://unit7.example.org:8481".parse()?;
 //! let settings = Settings::new("sip:unit7@mcptt.example.org", server, callbacks, store);
