@@ -19,7 +19,7 @@ pub(crate) struct Configuration {
     pub is_cancelled: bool,
     pub stores_nothing: bool,
     pub uploads_automatically: bool,
-    /// Its receipt starts the minimum interval, as a report does. The period runs on.
+    /// Receiving the configuration starts the minimum interval, as a report does. The period runs on.
     pub starts_minimum_interval: bool,
 }
 

@@ -101,7 +101,7 @@ pub(crate) struct Refusal {
     pub kind: RefusalKind,
     /// The answer in a few words, safe for a log.
     pub answer: String,
-    /// How long a busy server asks the agent to wait. It is never zero.
+    /// How long a busy server asks the agent to wait. The wait is never zero.
     pub retry_after: Option<Duration>,
 }
 

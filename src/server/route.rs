@@ -109,7 +109,7 @@ fn relay_secret<'a>(method: &Method, path: &'a str) -> Option<&'a str> {
     path.strip_prefix(RELAY_PATH)?.strip_prefix('/').filter(|_| method == Method::POST)
 }
 
-/// Turns a stranger away before their body is read. It works on any thread.
+/// Turns a stranger away before their body is read. The gate works on any thread.
 #[derive(Clone)]
 pub(crate) struct Gate {
     secrets: Arc<dyn Secrets>,

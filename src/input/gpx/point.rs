@@ -82,7 +82,7 @@ pub(super) struct Point {
     pub time: Option<Timestamp>,
     /// Whether the time names no zone.
     pub lacks_zone: bool,
-    /// What was said outright. Its time and what follows from other fields are not yet set.
+    /// The values that the point states. The time and any derived values are not yet set.
     said: Fix,
     is_void: bool,
     separation_m: Option<f64>,

@@ -59,7 +59,7 @@ pub(super) struct Travel {
 }
 
 impl Travel {
-    /// Its first fix is at the place and time of `start`.
+    /// The first fix is at the place and time of `start`.
     pub fn new(start: Fix, speed: TrackSpeed) -> Self {
         Self {
             speed_mps: speed.kmh / KMH_PER_MPS,

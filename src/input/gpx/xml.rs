@@ -24,7 +24,7 @@ const MAX_NAME_BYTES: usize = 256;
 pub(super) enum Node<'a> {
     Start(BytesStart<'a>),
     Empty(BytesStart<'a>),
-    /// With the text since the last start tag. Its references are not resolved.
+    /// An end tag, with the text since the last start tag. References are not resolved.
     End(&'a [u8]),
     Other,
     Eof,

@@ -232,7 +232,7 @@ impl<'a> Dialogue<'a> {
         let Some((command, _)) = self.in_flight else { return };
         match (command, &result) {
             (Command::Init(index), Err(error)) => {
-                // Its arguments may hold a PIN.
+                // The command's arguments may hold a PIN.
                 let name = self.init[index].split('=').next().unwrap_or_default();
                 warn!(
                     "the modem answers {name}, command {} of modem.init, with {error}",

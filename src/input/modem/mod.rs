@@ -23,7 +23,7 @@ use crate::model::Event;
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum ModemNews {
     Event(Event),
-    /// What is wrong with the modem, in plain words, or that nothing is any more. It has been logged.
+    /// What is wrong with the modem, in plain words, or that nothing is any more. Already logged.
     Problem(Option<String>),
 }
 
@@ -60,7 +60,7 @@ async fn follow(config: ModemConfig, mut sender: NewsSender) {
     }
 }
 
-/// It logs a problem when it begins and ends, and not at each try.
+/// Sends the modem's news. A problem is logged when it begins and ends, and not at each try.
 struct NewsSender {
     news: mpsc::Sender<ModemNews>,
     name: String,

@@ -17,7 +17,7 @@ pub(super) struct Assembler {
     current: Option<PartialEpoch>,
     /// How many epochs have begun.
     pub epochs: u64,
-    /// Whether the current epoch has been handed out. It is kept to recognise its late sentences.
+    /// Whether the current epoch has been handed out. The epoch is kept to recognise late sentences.
     is_closed: bool,
     /// Whether the source has paused since. A sentence without a time then belongs to the next
     /// epoch.

@@ -31,9 +31,9 @@ pub(super) struct TimeCheck {
 /// What one kind of sentence says of the time.
 #[derive(Debug, Default)]
 struct Clock {
-    /// Its last time, if it has come since the last RMC or GGA.
+    /// The clock's last time, if one has come since the last RMC or GGA.
     heard: Option<TimeOfDay>,
-    /// Its time when it was last found to disagree.
+    /// The clock's time when it was last found to disagree.
     wrong_at: Option<TimeOfDay>,
 }
 

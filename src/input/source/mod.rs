@@ -37,7 +37,7 @@ pub(crate) enum Reading {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Health {
-    /// Why there are no fixes, in plain words. It has been logged.
+    /// Why there are no fixes, in plain words. The problem has been logged.
     pub problem: Option<String>,
     pub tally: Tally,
 }
@@ -57,9 +57,9 @@ pub(crate) fn spawn(config: GnssConfig) -> mpsc::Receiver<Reading> {
 
 /// What came of opening a source and listening to it.
 enum Outcome {
-    /// It must be opened again, for this reason.
+    /// The source must be opened again, for this reason.
     Problem(String),
-    /// It is no live source, and has yet to be played.
+    /// The source is a log, which has yet to be played.
     Log(Log),
 }
 
@@ -103,7 +103,7 @@ pub(super) fn reopen_backoff() -> Backoff {
     Backoff::new(Duration::from_millis(100), Duration::from_secs(5)).growing_by(50)
 }
 
-/// Sends readings to the agent. It logs a problem when it begins and ends, and not at each try.
+/// Sends readings to the agent. A problem is logged when it begins and ends, and not at each try.
 #[derive(Clone)]
 struct ReadingSender {
     readings: mpsc::Sender<Reading>,

@@ -19,7 +19,7 @@ const EPOCHS_PER_TALLY: usize = 60;
 
 pub(super) enum Log {
     File(PathBuf),
-    /// It can be read only once.
+    /// A pipe can be read only once.
     Pipe(Input),
 }
 

@@ -180,7 +180,7 @@ async fn connect(address: &str) -> io::Result<TcpStream> {
     tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await?
 }
 
-/// Asks gpsd for NMEA. It passes a receiver's own on, and writes some for a binary receiver.
+/// Asks gpsd for NMEA. gpsd passes a receiver's own on, and writes some for a binary receiver.
 fn watch(device: Option<&str>) -> String {
     let mut watch = serde_json::json!({"enable": true, "nmea": true});
     if let Some(device) = device {

@@ -21,10 +21,10 @@ const FOR_EVER_S: u32 = u32::MAX;
 pub(super) struct Authorisation {
     job: Job,
     token: Option<String>,
-    /// The server's name for our publication.
+    /// The server's name for the agent's publication.
     entity_tag: Option<String>,
     is_granted: bool,
-    /// Whether the last PUBLISH lost its connection. Twice in a row is a refusal.
+    /// Whether the last PUBLISH lost its connection. A second loss in a row counts as a refusal.
     was_cut_off: bool,
     is_for_alert: bool,
 }
@@ -53,7 +53,7 @@ impl Authorisation {
         self.job.due_at().filter(|_| self.token.is_some())
     }
 
-    /// Says whether it is new.
+    /// Schedules a PUBLISH if the token is a new one, and says whether the token is new.
     pub fn set_token(&mut self, now: Duration, token: &str) -> bool {
         let is_new = self.token.replace(token.into()).as_deref() != Some(token);
         if is_new {
@@ -63,13 +63,13 @@ impl Authorisation {
         is_new
     }
 
-    /// The server may have forgotten the device.
+    /// Publishes the token again, as the server may have forgotten the device.
     pub fn repeat(&mut self, now: Duration) {
         self.is_granted = false;
         self.job.schedule(now);
     }
 
-    /// An alert has been refused, so neither the PUBLISH nor its token may wait.
+    /// Skips the waits for the PUBLISH and for its token, because the server has refused an alert.
     pub fn hurry<P>(&mut self, now: Duration, client: &mut Client<P>) {
         self.job.hurry(now);
         self.is_for_alert = true;
@@ -115,7 +115,7 @@ impl Authorisation {
         }
         self.repeat(now);
         let status = ended.response.as_ref().and_then(Message::status);
-        // After a 412 the server has forgotten the publication, and another begins at once.
+        // After a 412 the server has forgotten the publication, so the agent makes a new one at once.
         if (status == Some(412) && self.entity_tag.take().is_some()) || (is_cut_off && !was_cut_off)
         {
             return;

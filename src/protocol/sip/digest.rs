@@ -17,9 +17,9 @@ use super::message::Message;
 /// Who has challenged a request.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Challenger {
-    /// With a 401.
+    /// The registrar or the server, with a 401.
     Server,
-    /// With a 407.
+    /// A proxy, with a 407.
     Proxy,
 }
 
@@ -44,8 +44,8 @@ pub(super) struct Challenge {
 }
 
 impl Challenge {
-    /// The first that the agent can answer, since the order is the server's preference. `None` if
-    /// the response is no challenge.
+    /// The first challenge that the agent can answer, since the order is the server's preference.
+    /// `None` if the response has no challenge.
     pub fn in_response(response: &Message) -> Option<Result<Self, &'static str>> {
         let (from, header) = match response.status()? {
             401 => (Challenger::Server, "WWW-Authenticate"),
@@ -98,7 +98,7 @@ impl Challenge {
         }
     }
 
-    /// A whole header line.
+    /// The whole Authorization or Proxy-Authorization line that answers the challenge.
     pub fn answer(&mut self, account: &Account, method: &str, uri: &str, cnonce: &str) -> String {
         self.answers = self.answers.wrapping_add(1);
         let Self { realm, nonce, algorithm, .. } = &*self;
@@ -148,8 +148,8 @@ impl Algorithm {
     }
 }
 
-/// Branches, tags, Call-IDs and nonces. One who has seen some cannot guess the next, and so cannot
-/// forge an acknowledgement.
+/// Makes branches, tags, Call-IDs and client nonces. Someone who has seen some cannot guess the
+/// next, and so cannot forge an acknowledgement.
 pub(super) struct Identifiers {
     secret: [u8; 16],
     made: u64,

@@ -24,15 +24,15 @@ const OTHER_METHODS: [&str; 10] = [
     "PRACK",
 ];
 const MAX_REMEMBERED: usize = 64;
-/// A forged sender must not turn the device's SIM into a source of floods.
+/// Answers to strangers are limited, so that a forged sender cannot make the device flood a victim.
 const STRANGERS_PER_S: u32 = 10;
 
 #[derive(Clone)]
 pub(super) struct Answer {
     pub status: u16,
-    /// Goes into a Warning header.
+    /// The reason for a refusal, which goes into a Warning header.
     pub cause: Option<String>,
-    /// Whole lines.
+    /// Further headers, as whole lines.
     headers: String,
 }
 
@@ -49,8 +49,8 @@ impl Answer {
         Self { headers, ..self }
     }
 
-    /// `None` for an ACK, and for what has no Via to say where an answer would go. `source` is where
-    /// the request came from.
+    /// The answer's bytes. An ACK gets no answer, nor does a request without a Via to say where one
+    /// would go. `source` is where the request came from.
     pub fn write(&self, request: &Message, source: SocketAddr) -> Option<Vec<u8>> {
         // A retransmission must get the same tag (clause 8.2.7).
         let tag = format!("{:x}", fingerprint(request));

@@ -42,7 +42,7 @@ struct Binding {
 /// What came of a REGISTER.
 #[derive(PartialEq)]
 pub(super) enum Outcome {
-    /// On a connection that had no binding.
+    /// The agent is now registered on a connection that had no binding.
     New,
     Refreshed,
     /// The registrar has said what to change, and the next REGISTER does so.
@@ -84,7 +84,7 @@ impl Registration {
         self.binding.take_if(|binding| Some(binding.connection) != flow).is_some()
     }
 
-    /// Registers again: at once, unless that keeps being needed.
+    /// Registers again at once, or after a backoff if the last repair was recent.
     pub fn repair(&mut self, now: Duration) {
         if self.job.due_at().is_some_and(|at| at <= now) || self.last_repair_at > Some(now) {
             return;
@@ -111,7 +111,7 @@ impl Registration {
         self.request_for(client, 0)
     }
 
-    /// Each challenge has used up a CSeq.
+    /// Takes over the CSeq of the REGISTER as last sent, since each challenge has used up a number.
     pub fn note_sent(&mut self, request: &Request) {
         if let Some((_, cseq)) = self.sequence.as_mut().filter(|(id, _)| *id == request.call_id) {
             *cseq = request.cseq.max(*cseq);
@@ -154,7 +154,7 @@ impl Registration {
         }
     }
 
-    /// Says whether the refusal has named something that the agent can change.
+    /// Changes the next REGISTER as the refusal asks, and says whether there was anything to change.
     fn amend(&mut self, response: &Message) -> bool {
         match (response.status(), response.seconds("Min-Expires")) {
             (Some(423), Some(least_s)) if least_s > self.asked_s => self.asked_s = least_s,
@@ -186,8 +186,9 @@ impl Registration {
         if is_new { Outcome::New } else { Outcome::Refreshed }
     }
 
-    /// The answer lists all bindings of the identity, earlier ones of this device among them. A proxy
-    /// may have rewritten ours past recognition, and then the shortest is the safe guess.
+    /// The lifetime that the registrar has granted. The answer lists all bindings of the identity,
+    /// earlier ones of this device among them. If a proxy has rewritten the agent's contact past
+    /// recognition, the shortest lifetime is the safe guess.
     fn granted_s(&self, response: &Message, ours: Option<Uri>) -> u32 {
         let has_address = |contact: &str| {
             Uri::in_address(contact).zip(ours.as_ref()).is_some_and(|(its, ours)| its.is_same(ours))

@@ -18,7 +18,7 @@ pub(crate) struct User {
     pub ids: Vec<String>,
     pub groups: Vec<String>,
     pub may_locate: Vec<String>,
-    /// Its devices register, but are never called.
+    /// The user's devices register, but are never called.
     pub is_behind_nat: bool,
 }
 

@@ -47,7 +47,7 @@ pub(crate) enum Ended {
     Answered(Box<UeLocation>),
     /// The device said no, for this reason, so trying again is pointless.
     Refused(String),
-    /// It may be tried again once the device's backoff has passed.
+    /// The call may be tried again once the device's backoff has passed.
     Failed {
         may_have_arrived: bool,
     },

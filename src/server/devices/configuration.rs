@@ -24,7 +24,7 @@ const MAX_REMEMBERED_TRIGGERS: usize = 4096;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct UserConfiguration {
-    /// In full. It takes the place of the server's own.
+    /// A whole configuration, which takes the place of the server's own.
     own: Option<ConfigurationDocument>,
     changed_by: Option<String>,
     /// The kind behind each trigger id ever handed out, as reports carry only the id.

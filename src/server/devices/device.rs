@@ -32,11 +32,11 @@ impl fmt::Display for DeviceKey {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Device {
-    /// Its reports are stored under this.
+    /// The device's reports are stored under this number.
     pub number: i64,
     pub first_heard: Timestamp,
     pub heard: Timestamp,
-    /// It is kept after its expiry, as the device may only be out of reach.
+    /// The registration is kept after its expiry, as the device may only be out of reach.
     pub registration: Option<Registered>,
     #[serde(rename = "said")]
     pub reported: Reported,
@@ -82,7 +82,7 @@ pub(crate) struct Reported {
     pub status: Option<HistoryStatus>,
     /// `status` covers every report that the device has stored from before this time.
     pub announced_until: Option<Timestamp>,
-    /// It has been away, and has not said since what it has stored.
+    /// The device has been away, and has not said since what it has stored.
     #[serde(default)]
     pub owes_status: bool,
     /// How many reports it has stored: those in `status`, less the pages that have come since.
@@ -97,7 +97,7 @@ pub(crate) struct Reported {
 pub(crate) struct Pending {
     #[serde(flatten)]
     pub fetch: Fetch,
-    /// It must be told to stop sending history.
+    /// The device must be told to stop sending history.
     pub cancel: bool,
     /// How many changes its configuration has had, and how many of them it has acknowledged.
     pub configurations: u64,
@@ -176,7 +176,7 @@ impl Device {
         }
     }
 
-    /// Its registration, if it can be called under it now.
+    /// The device's registration, if the device can be called under it now.
     pub fn callable_registration(&self, now: Timestamp) -> Option<&Registered> {
         self.registration.as_ref().filter(|it| it.takes_calls() && it.terms.expires > now)
     }

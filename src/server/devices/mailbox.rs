@@ -95,7 +95,7 @@ impl Mailbox {
         dropped
     }
 
-    /// Answers the poll, now or later. It replaces the poll that is held.
+    /// Answers the poll, now or later. A new poll replaces the one that is held.
     pub fn handle_poll(
         &mut self,
         cx: &mut Context,

@@ -17,7 +17,7 @@ const MAX_DEVICES_OF_A_USER: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Devices {
     table: Table<DeviceKey, Device>,
-    /// When each last polled. It is kept apart, so that an idle poll writes nothing to the disk.
+    /// When each device last polled. Kept in memory, so that an idle poll writes nothing to the disk.
     polled: BTreeMap<DeviceKey, Timestamp>,
 }
 

@@ -33,7 +33,7 @@ pub(crate) enum Owner {
 pub(crate) enum Phase {
     /// The device has yet to answer the request.
     Requested,
-    /// It has answered, and pages bring the rest.
+    /// The device has answered, and pages bring the rest.
     Paging,
     /// The answer held the whole selection, and the pages only repeat it.
     Repeating,
@@ -54,12 +54,12 @@ pub(crate) struct Transfer {
     /// Tells it from earlier transfers of the device.
     pub number: u64,
     pub owner: Owner,
-    /// It runs on only for as long as another request needs it.
+    /// A cancelled transfer runs on only for as long as another request needs it.
     pub is_cancelled: bool,
     request_id: Option<String>,
     asked: RequestedHistory,
     names_triggers: bool,
-    /// It asks for only some items of each report.
+    /// The transfer asks for only some items of each report.
     is_narrowed: bool,
     phase: Phase,
     last_heard: Duration,

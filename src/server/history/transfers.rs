@@ -28,7 +28,7 @@ impl Transfers {
         self.0.get_mut(key)
     }
 
-    /// It replaces the device's running transfer.
+    /// The new transfer replaces the device's running transfer.
     pub fn start(&mut self, key: &DeviceKey, transfer: Transfer) {
         self.0.insert(key.clone(), transfer);
     }

@@ -102,7 +102,8 @@ pub(crate) fn prepare(
     })
 }
 
-/// It carries our token, so it goes to the configured API root, whatever `Location` said.
+/// The call carries this server's token, so it goes to the configured API root, whatever
+/// `Location` said.
 fn call_to(cx: &mut Context, forwarded: &Forwarded, kind: Kind, method: Method) -> Option<Call> {
     let mut url = cx.settings.partner(&forwarded.domain)?.api_root.clone();
     let collection = if kind == Kind::Subscription { "subscriptions" } else { "requests" };
@@ -136,8 +137,8 @@ pub(crate) fn cancel_at_partner(
     delete(cx, forwarded, Kind::History, Some(from))
 }
 
-/// Ends what a partner serves, unless a request still uses it. It is tried only once: what the
-/// partner keeps expires, or ends at its next notification.
+/// Ends what a partner serves, unless a request still uses it. The call is tried only once: what
+/// the partner keeps expires, or ends at its next notification.
 pub(crate) fn withdraw(cx: &mut Context, requests: &Requests, forwarded: &Forwarded, kind: Kind) {
     let is_it = |other: &Forwarded| other.secret == forwarded.secret;
     if requests.iter().any(|(_, request)| request.forwarded.iter().any(is_it)) {

@@ -19,7 +19,7 @@ use crate::support::problem::Problem;
 pub(crate) struct Polls(BTreeMap<String, HeldPoll>);
 
 impl Polls {
-    /// `GET /polls/{id}`. Its number acknowledges the notifications up to that one.
+    /// `GET /polls/{id}`. The poll's number acknowledges the notifications up to that one.
     pub fn handle_poll(
         &mut self,
         cx: &mut Context,

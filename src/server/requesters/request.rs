@@ -65,7 +65,7 @@ pub(crate) struct Request {
     pub queued: u64,
     pub delivered: u64,
     pub incomplete: Option<String>,
-    /// Its requester takes notifications by long poll, and is not called.
+    /// The requester takes notifications by long poll, and is not called.
     #[serde(default)]
     pub is_polled: bool,
     #[serde(skip)]

@@ -13,7 +13,7 @@ pub(super) struct Radio {
     pub is_plain: bool,
     pub refuses: bool,
     pub answers_without_page: bool,
-    /// It acts on a request, but the answer is lost.
+    /// The device acts on a request, but the answer is lost.
     pub loses_answers: bool,
     /// Oldest first.
     pub stored: Vec<Value>,

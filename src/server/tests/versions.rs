@@ -5,7 +5,7 @@ use crate::server::devices::Fetch;
 use crate::server::requesters::TargetState;
 
 /// The fixture is synthetic, was written by the first release, and must never be written again.
-/// It holds a device, its live and stored reports, a subscription, and a request halfway served.
+/// The store has a device, live and stored reports, a subscription and a half-served request.
 #[test]
 fn a_store_of_version_1_opens_whole() {
     const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/lms-1.db");

@@ -18,7 +18,7 @@ pub(super) fn time(out: &mut String, time: Timestamp) {
 
 /// At most `DECIMALS` decimals and at least one. Never an exponent, which GPX forbids.
 ///
-/// It prints two integers, because `{:.9}` would add about a sixth to the time of `lmc fixes`.
+/// Prints two integers, because `{:.9}` would add about a sixth to the time of `lmc fixes`.
 fn decimal<const DECIMALS: u32>(out: &mut String, value: f64) {
     let scale = 10_u64.pow(DECIMALS);
     let units = (value.abs() * scale as f64 + 0.5) as u64;

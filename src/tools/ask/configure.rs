@@ -12,7 +12,7 @@ use crate::support::exchange::{Call, CallId};
 use crate::support::net::{Client, Redirects};
 use crate::support::problem::Problem;
 
-/// Returns once the server has stored the change. It gives it to each device that is in reach.
+/// Returns once the server has stored the change. The server passes it to each device in reach.
 pub(crate) async fn configure(
     endpoints: &Endpoints,
     document: &ConfigurationDocument,

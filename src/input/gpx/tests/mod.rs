@@ -14,7 +14,7 @@ use crate::model::{Fix, Timestamp};
 /// 2026-03-01T12:00:00Z.
 const NOON: Timestamp = Timestamp::from_millis(1_772_366_400_000);
 
-/// Its content begins on line 3.
+/// A GPX file whose content begins on line 3.
 fn gpx(content: &str) -> String {
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\

@@ -16,7 +16,7 @@ pub(crate) enum Frame {
     End,
 }
 
-/// Holds one message at most.
+/// Cuts a stream into frames, and buffers one message at most.
 pub(crate) enum Framer {
     Head(Vec<u8>),
     Body { message: Box<Message>, length: usize },
@@ -138,7 +138,7 @@ pub(super) fn split_head(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     is_found.then(|| bytes.split_at(end))
 }
 
-/// Keeps the whole lines, which may be enough for a refusal.
+/// Keeps the complete lines of a head that is too large, as they may be enough to write a refusal.
 fn with_large_head(head: &[u8]) -> Message {
     let whole = memchr::memrchr(b'\n', head).unwrap_or(0);
     Message { fault: Some(LARGE_HEAD), ..Message::from_head(&head[..whole]) }

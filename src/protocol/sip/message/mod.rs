@@ -23,7 +23,7 @@ pub(crate) struct Message {
     pub start: StartLine,
     headers: Headers,
     pub body: Vec<u8>,
-    /// The first thing that is wrong with it. The rest is kept, since a refusal must quote it.
+    /// The message's first fault. A faulty message is kept, since a refusal must copy its headers.
     pub fault: Option<Fault>,
 }
 
@@ -84,7 +84,7 @@ impl Message {
         matches!(self.status(), Some(200..300))
     }
 
-    /// What names its transaction (clause 17.1.3): the top Via's branch, and the method in CSeq.
+    /// The transaction's name (clause 17.1.3): the top Via's branch, and the method in CSeq.
     pub fn transaction(&self) -> Option<(&str, &str)> {
         let branch = parameter(self.list("Via").next()?, "branch")?;
         Some((branch, self.header("CSeq")?.split_whitespace().nth(1)?))
@@ -95,7 +95,7 @@ impl Message {
         multipart::find(&self.headers, &self.body, media_type, 0)
     }
 
-    /// `None` without the header.
+    /// The declared length of the body, or `None` if the message has no Content-Length.
     fn content_length(&self) -> Result<Option<u64>, Fault> {
         let mut lengths = self.headers("Content-Length").map(|text| {
             let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
@@ -112,7 +112,7 @@ impl Message {
         Self { fault: self.fault.or(Some(fault)), ..self }
     }
 
-    /// Clause 8.1.1.
+    /// The fault of a message that lacks a header which clause 8.1.1 requires.
     fn lacks(&self) -> Option<Fault> {
         let has = |name| self.header(name).is_some_and(|value| !value.is_empty());
         let cseq_method = self.header("CSeq").and_then(|it| it.split_whitespace().nth(1));
@@ -141,7 +141,7 @@ impl StartLine {
             let fault = malformed.filter(|_| !(100..700).contains(&status));
             return (Self::Response { status, reason }, fault);
         }
-        // The crate's own request line takes MESSAGES for MESSAGE, and knows no tel URI.
+        // The request line parser of ezk takes MESSAGES for MESSAGE, and knows no tel URI.
         let mut words = line.split_whitespace();
         let [method, uri, version] = [(); 3].map(|()| words.next().unwrap_or_default());
         let fault = if words.next().is_some() || !version.starts_with("SIP/") {
@@ -188,7 +188,7 @@ fn is_valid<H: HeaderParse>(value: &str) -> bool {
     with_source(value, |source, text| H::parse(source, text).is_ok())
 }
 
-/// The crate's parsers want the text, and the buffer that it lies in.
+/// The parsers of ezk want the text, and the buffer that it lies in.
 fn with_source<T>(text: &str, parse: impl FnOnce(&Bytes, &str) -> T) -> T {
     let source = Bytes::copy_from_slice(text.as_bytes());
     parse(&source, str::from_utf8(&source).expect("a copy of a string"))

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use ezk_sip_types::uri::{SipUri, SipUriUserPart};
 
-/// A `sip:` or `sips:` URI, as it was written. It is safe between angle brackets in a header.
+/// A `sip:` or `sips:` URI, as it was written. The text is safe between angle brackets.
 #[derive(Debug, Clone)]
 pub(crate) struct Uri {
     text: String,
@@ -36,12 +36,12 @@ impl Uri {
         after_name.map_or(Some(address), |rest| rest.strip_suffix('>'))?.parse().ok()
     }
 
-    /// With escapes undone.
+    /// The user part, with its percent escapes undone.
     pub fn user(&self) -> Option<&str> {
         if let SipUriUserPart::User(user) = &self.parsed.user_part { Some(user) } else { None }
     }
 
-    /// As written, up to and with the `@`.
+    /// The URI as written, up to and including the `@`.
     pub fn without_host(&self) -> &str {
         self.text.split_inclusive('@').next().unwrap_or_default()
     }
@@ -53,7 +53,7 @@ impl Uri {
         format!("{scheme}:{}", after_user.split([';', '?']).next().unwrap_or_default())
     }
 
-    /// Whether both have the same user and host. Parameters, which proxies add, do not count.
+    /// Whether both URIs have the same user and host. Parameters, which proxies add, do not count.
     pub fn is_same(&self, other: &Self) -> bool {
         let host = |uri: &Self| uri.parsed.host_port.host.to_string().to_ascii_lowercase();
         self.user() == other.user()
@@ -84,7 +84,7 @@ pub(crate) fn without_parameters(value: &str) -> &str {
     split(value, ';').next().unwrap_or_default()
 }
 
-/// A parameter's value without its quotes. It is empty for one that has no value.
+/// A parameter's value without its quotes. A parameter that has no value gives an empty text.
 pub(crate) fn parameter<'a>(value: &'a str, name: &str) -> Option<&'a str> {
     split(value, ';').skip(1).find_map(|parameter| {
         let (its_name, value) = parameter.split_once('=').unwrap_or((parameter, ""));

@@ -6,7 +6,7 @@ use super::findings::Findings;
 use crate::model::{Area, Position};
 
 const MAX_BORDER_M: u32 = 127;
-/// Half way round the Earth. From a wider circle there is no way out.
+/// Half way round the Earth. A wider circle covers the globe, so no device could leave it.
 const MAX_RADIUS_M: f64 = 2e7;
 
 /// The schema allows a polygon and an arc together, and then both are watched.
@@ -29,7 +29,7 @@ pub(super) fn read(area: &Element, findings: &mut Findings) -> Result<Vec<Area>,
 
 fn usable(shape: Area, inner_border_m: f64) -> Result<Area, &'static str> {
     let shape = shape.checked()?;
-    // No point is deeper inside than this.
+    // No point of the shape is further from its border than this depth.
     let depth_m = match &shape {
         Area::Arc { outer_m, .. } if *outer_m > MAX_RADIUS_M => return Err("covers the Earth"),
         Area::Arc { outer_m, included_deg, .. } if *included_deg >= 360.0 => *outer_m,
@@ -86,7 +86,7 @@ fn read_arc(arc: &Element, findings: &mut Findings) -> Result<Area, Fault> {
     })
 }
 
-/// An area has no height and no accuracy, so those of a point are problems.
+/// An area has no height and no accuracy, so a point's altitude and accuracy are listed as problems.
 pub(super) fn read_point(point: &Element, findings: &mut Findings) -> Result<Position, Fault> {
     findings.expect_only(point, &["latitude", "longitude"]);
     let mut code = |name| {

@@ -9,13 +9,13 @@ const THREE_BYTES: u32 = 0xff_ffff;
 /// Clause 8.11: the uncertainty of a speed is not specified.
 const UNSPECIFIED: u8 = 255;
 
-/// Clause 6.1. The last step takes in the pole.
+/// The code of a latitude (clause 6.1). The highest code includes the pole.
 pub(super) fn latitude(position: Position) -> u32 {
     let steps = ((STEPS * position.lat().abs() / 90.0) as u32).min(SIGN - 1);
     if position.lat() < 0.0 { SIGN | steps } else { steps }
 }
 
-/// Clause 6.1. 180° east comes out as 180° west, which is the same meridian.
+/// The code of a longitude (clause 6.1). 180° east comes out as 180° west, the same meridian.
 pub(super) fn longitude(position: Position) -> u32 {
     ((STEPS * position.lon() / 180.0).floor() as i32).cast_unsigned() & THREE_BYTES
 }
@@ -33,12 +33,12 @@ pub(super) fn altitude(metres: f64) -> Option<i16> {
     whole(metres, i16::MIN.into(), i16::MAX.into()).map(|metres| metres as i16)
 }
 
-/// Clause 6.2.
+/// The uncertainty code of a radius (clause 6.2).
 pub(super) fn horizontal_accuracy(metres: f64) -> Option<u8> {
     least_covering(metres, 10.0, 1.1)
 }
 
-/// Clause 6.4.
+/// The uncertainty code of an altitude (clause 6.4).
 pub(super) fn vertical_accuracy(metres: f64) -> Option<u8> {
     least_covering(metres, 45.0, 1.025)
 }

@@ -29,7 +29,7 @@ pub(crate) struct Change {
 /// All that the server has configured so far. Stores keep it as JSON, so its form never changes.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Configured {
-    /// It has each section at most once, and triggers stand straight under their criteria.
+    /// The root has each section at most once, and triggers stand directly under their criteria.
     /// This member is required, so that another protocol's configuration is not read as an empty one.
     #[serde(rename = "location-info")]
     root: Element,
@@ -52,7 +52,7 @@ impl Change {
 }
 
 impl Configured {
-    /// What holds after the change. It is refused if updates would add up to more than the limits.
+    /// The configuration after the change. Updates that add up to more than the limits are refused.
     pub fn apply(&self, change: Change) -> Result<Self, XmlError> {
         if !change.is_update {
             return Ok(change.content);
@@ -64,7 +64,7 @@ impl Configured {
 
     pub fn configuration(&self, fallback: Option<&Configuration>) -> Configuration {
         Configuration {
-            // The schema has none.
+            // The schema has no off-network criteria, so the fallback's stay in force.
             off_network: fallback.and_then(|fallback| fallback.off_network.clone()),
             ..self.interpret(&mut Findings::default())
         }
@@ -130,7 +130,7 @@ fn normalised(mut configuration: Element) -> Element {
     root
 }
 
-/// Gives the interval to each list of items that has none. If there is no such list, it is a problem.
+/// Gives the interval to each list of items that has none. An unused interval is a problem.
 fn place_interval(root: &mut Element, interval: Element) {
     if root.child(NORMAL_INFORMATION).is_none() {
         root.children.push(Element::named(NORMAL_INFORMATION));

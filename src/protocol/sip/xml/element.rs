@@ -23,7 +23,7 @@ pub(super) struct Element {
     pub name: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub text: String,
-    /// Attributes first.
+    /// The element's attributes, and then its child elements.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub children: Vec<Element>,
 }
@@ -35,12 +35,13 @@ impl Element {
         Self { name: name.to_owned(), ..Self::default() }
     }
 
-    /// A stand-in for a child of the root, under a name that means nothing anywhere else.
+    /// Renames a child of the root, so that an instruction can list it as a problem and never
+    /// takes it for a part of its own.
     pub fn beside(self) -> Self {
         Self::named(&format!("location-info/{}", self.name))
     }
 
-    /// Servers slip in the case of names, and no two of the schema's differ in case alone.
+    /// Ignores case, which servers get wrong. No two names of the schema differ in case alone.
     pub fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name)
     }
@@ -70,7 +71,7 @@ impl Element {
         self.child(name).map(|child| child.text.as_str())
     }
 
-    /// An id that reports will repeat.
+    /// Reads an id that the agent will repeat in its reports.
     pub fn id(&self, name: &str) -> Result<Option<&str>, Fault> {
         match self.text_of(name) {
             Some(id) if id.len() > MAX_ID_BYTES => {
@@ -95,7 +96,7 @@ impl Element {
         Fault::Invalid(format!("{} {why}", self.name.trim_start_matches('@')))
     }
 
-    /// How a message names it.
+    /// The name of the element in an error or a problem.
     pub fn label(&self) -> String {
         match (self.name.strip_prefix('@'), self.text_of(TRIGGER_ID)) {
             (Some(name), _) => format!("the attribute {name:.80}"),

@@ -39,7 +39,7 @@ impl Findings {
         }
     }
 
-    /// An error is a problem too, for a stored configuration is used as far as it can be.
+    /// Lists an error as a problem too, because a stored configuration is used as far as it can be.
     pub fn note(&mut self, element: &Element, fault: Fault) {
         let (Fault::Invalid(why) | Fault::Unusable(why)) = &fault;
         self.problem(&element.label(), why);
@@ -89,7 +89,7 @@ impl Findings {
     }
 }
 
-/// The server's own text is part of these lines.
+/// Makes a line safe for a log and a header, as the line may quote the server's own text.
 fn plain_line(text: &str) -> String {
     let plain = |c| match c {
         '"' => '\'',

@@ -27,7 +27,7 @@ pub(crate) use report_seen::{ReportSeen, read_report};
 
 use super::service::Service;
 
-/// Each makes the agent write to its disk, or send a report.
+/// A limit for one document, as each instruction makes the agent write to its disk or send a report.
 const MAX_INSTRUCTIONS: usize = 16;
 
 /// What a server tells the agent to do.
@@ -57,7 +57,7 @@ pub(crate) fn read(service: Service, body: &[u8]) -> Result<Vec<Instruction>, Xm
     let Some(first) = elements.first_mut() else {
         return Err(XmlError::new("the document holds neither a Configuration nor a Request"));
     };
-    // What stands beside the instructions is named among the problems of the first.
+    // The root's other children are listed among the problems of the first instruction.
     first.children.extend(others.into_iter().map(Element::beside));
     let read_one = |element: Element| match element.is("Request") {
         true => read_request(&element).map(Instruction::Request),

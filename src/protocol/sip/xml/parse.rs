@@ -12,9 +12,10 @@ use crate::support::limits::MAX_DEPTH;
 
 const MAX_BYTES: usize = 64 << 10;
 const MAX_NODES: u32 = 8192;
-/// Of an element and those around it. The parser's time grows with the square of their number.
+/// The most attributes of an element and its ancestors together. The parser's time grows with the
+/// square of their number.
 const MAX_ATTRIBUTES: usize = 128;
-/// Its attributes say where the schema is, and nothing to the agent.
+/// Attributes in this namespace only say where the schema is, so the agent ignores them.
 const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
 pub(super) fn parse(service: Service, body: &[u8]) -> Result<Element, XmlError> {
@@ -22,7 +23,7 @@ pub(super) fn parse(service: Service, body: &[u8]) -> Result<Element, XmlError> 
         return Err(XmlError::new(&format!("the document is larger than {MAX_BYTES} bytes")));
     }
     let text = decode(body)?;
-    // Templates leave a line break before the declaration, and C a zero at the end.
+    // Templates leave a line break before the declaration, and C programs a zero byte at the end.
     let text = text.trim_matches(|c: char| c.is_ascii_whitespace() || c == '\0');
     check_bounds(text)?;
     let options = ParsingOptions { nodes_limit: MAX_NODES, ..ParsingOptions::default() };
@@ -67,7 +68,8 @@ fn declared_encoding(body: &[u8]) -> Result<&'static Encoding, XmlError> {
     encoding.ok_or_else(|| XmlError::new(&format!("the encoding '{label:.40}' is unknown")))
 }
 
-/// Refuses what would cost stack or time, before anything is built. Faults of syntax are the parser's.
+/// Refuses what would cost stack or time, before anything is built. The parser finds
+/// the faults of syntax.
 fn check_bounds(mut text: &str) -> Result<(), XmlError> {
     // For each open element, its attributes and those of the elements around it.
     let mut open = Vec::new();

@@ -11,7 +11,7 @@ use crate::model::{
 };
 use crate::protocol::sip::service::Service;
 
-/// Of the agent's one extension element.
+/// The namespace of the agent's one extension element.
 const OWN_NAMESPACE: &str = "urn:mcloc:location:1";
 /// XML Schema has no year 0.
 const YEAR_ONE: Timestamp = Timestamp::from_millis(-62_135_596_800_000);
@@ -31,7 +31,7 @@ pub(crate) fn report(service: Service, report: &Report, context: ReportContext) 
     document("location-info", &service.location_namespace(), &|xml| {
         element(xml, "Report", &attributes, &|xml| {
             for id in report.trigger_ids() {
-                // A request is no trigger.
+                // A server's request is not a trigger, so the request's id is left out here.
                 if report.triggers.iter().any(|it| it.id == id && it.kind != TriggerKind::OnDemand)
                 {
                     leaf(xml, "TriggerId", &[], &id)?;

@@ -12,7 +12,7 @@ pub(crate) struct ReportSeen {
     pub is_emergency: bool,
     pub trigger_ids: Vec<String>,
     pub time: Timestamp,
-    /// Within 1.4 m of the one that was measured.
+    /// The coding keeps this position within 1.4 m of the measured one.
     pub position: Option<Position>,
 }
 

@@ -13,7 +13,7 @@ use crate::model::{
 };
 use crate::support::limits::MAX_AREAS;
 
-/// These only group triggers, whose own names are unique.
+/// These elements only group triggers. A trigger's own name is unique without its family.
 const FAMILIES: [&str; 12] = [
     "CellChange",
     "TrackingAreaChange",
@@ -96,13 +96,13 @@ const KINDS: [(&str, Kind); 43] = [
     ("GroupCallImminentPeril", Kind::Emergency(Emergency::ImminentPeril)),
     ("PrivateCallEmergency", Kind::Emergency(Emergency::PrivateCall)),
     ("InitiateEmergencyAlert", Kind::Emergency(Emergency::Alert)),
-    // Not the schema's spellings, but the ones that its names invite.
+    // The schema spells these names otherwise, but a server may well write them like this.
     ("AdaptiveTrigger", Kind::Adaptive),
     ("EnterSpecificArea", Kind::Area(Enter)),
     ("ExitSpecificArea", Kind::Area(Exit)),
 ];
 
-/// Each in the order of [`Adaptive`]'s fields.
+/// The parts of an adaptive trigger, in the order of [`Adaptive`]'s fields.
 const ADAPTIVE: [&str; 4] = ["MinPeriod", "MinDistance", "PersistencePeriod", "AdditionalTime"];
 const ADAPTIVE_INACTIVE: [&str; 4] = [
     "RRC_INACTIVE_MinPeriod",
