@@ -31,6 +31,13 @@ fn the_agent_registers_renews_and_deregisters_on_sigterm() {
 }
 
 #[test]
+fn on_a_wildcard_the_first_registration_has_the_address_that_leads_to_the_server() {
+    let harness = Harness::start("callback = { listen = '0.0.0.0:0', allow-plain-http = true }");
+    let first = harness.server.wait_for(1, "POST", "/registrations").remove(0);
+    assert_has(first.body["locationRequestUri"].as_str().unwrap(), "http://127.0.0.1:");
+}
+
+#[test]
 fn a_stop_keeps_what_a_silent_server_has_not_acknowledged() {
     let mut harness = Harness::start("");
     harness.server.script(|_| Some(Reply::Silence));
