@@ -4,16 +4,14 @@
 # which the pages' fixed port is free.
 set -euo pipefail
 root=$PWD
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
 
-package=$(CARGO_TARGET_DIR=$work DPKG_DEB_COMPRESSOR_LEVEL=0 scripts/build-deb.sh "${LMC%/*}")
-dpkg-deb --extract "$package" "$work/root"
+package=$(CARGO_TARGET_DIR=$WORK DPKG_DEB_COMPRESSOR_LEVEL=0 scripts/build-deb.sh "${LMC%/*}")
+dpkg-deb --extract "$package" "$WORK/root"
 
 # follow NAME PAGE: runs the page's blocks of shell in the folder NAME, and stops at a command that fails.
 follow() {
-    mkdir -p "$work/$1"
-    cat >"$work/$1.sh" <<'END'
+    mkdir -p "$WORK/$1"
+    cat >"$WORK/$1.sh" <<'END'
 ip link set lo up
 trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT
 # The programs are built already. .ci/run has run the tests, and shipping.sh tries the installation.
@@ -26,20 +24,20 @@ cargo() {
 }
 END
     awk '/^```/ { is_code = /^```sh/; next } is_code' "$root/$2" |
-        sed "s|/usr/share/doc/|$work/root&|" >>"$work/$1.sh"
-    (cd "$work/$1" && PATH=$work/root/usr/bin:$PATH unshare --net bash -e "../$1.sh") >"$work/$1.out" 2>&1 ||
-        { cat "$work/$1.out" && echo "a command of $2 failed" && return 1; }
+        sed "s|/usr/share/doc/|$WORK/root&|" >>"$WORK/$1.sh"
+    (cd "$WORK/$1" && PATH=$WORK/root/usr/bin:$PATH unshare --net bash -e "../$1.sh") >"$WORK/$1.out" 2>&1 ||
+        { cat "$WORK/$1.out" && echo "a command of $2 failed" && return 1; }
 }
-printed() { grep -E -- "$2" "$work/$1.out" || { cat "$work/$1.out" && echo "$1 did not print: $2" && return 1; }; }
+printed() { grep -E -- "$2" "$WORK/$1.out" || { cat "$WORK/$1.out" && echo "$1 did not print: $2" && return 1; }; }
 
 follow fleet docs/how-to/fleet.md &
 fleet=$!
-trap 'wait; rm -rf "$work"' EXIT
+trap wait EXIT
 
-mkdir "$work/readme"
-git ls-files -z | xargs -0 cp --parents -t "$work/readme"
+mkdir "$WORK/readme"
+git ls-files -z | xargs -0 cp --parents -t "$WORK/readme"
 follow readme README.md
-ls "$work"/readme/{replay,outage}/report.html >/dev/null
+ls "$WORK"/readme/{replay,outage}/report.html >/dev/null
 printed readme '^link +off network'
 printed readme '^stored +[1-9]'
 printed readme ' 47\.2.*unit7@.*every-10s'

@@ -3,8 +3,6 @@
 set -euo pipefail
 
 journeys=$SHARED/nmea/journeys
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
 
 same() { # WHAT EXPECTED FOUND
     if [[ $2 != "$3" ]]; then
@@ -14,17 +12,17 @@ same() { # WHAT EXPECTED FOUND
 }
 
 journey() { # NAME FIXES FIRST-DAY LAST-DAY [FLAG...]
-    "$LMC" fixes "$journeys/$1.nmea" "${@:5}" >"$work/fixes"
+    "$LMC" fixes "$journeys/$1.nmea" "${@:5}" >"$WORK/fixes"
     same "$1" "$2 $3 $4 true" "$(jq -rs 'map(.time) |
-        "\(length) \(first[:10]) \(last[:10]) \(. == unique)"' "$work/fixes")"
+        "\(length) \(first[:10]) \(last[:10]) \(. == unique)"' "$WORK/fixes")"
 }
 
 "$SHARED/tools/check-fixes" "$LMC" "$SHARED/nmea/receivers"
 # Another sentence of the epoch can hide one that is wrongly refused, so count those too.
 for log in "$SHARED"/nmea/receivers/*.log "$journeys"/*.nmea; do
     "$LMC" fixes "$log" --date 2020-01-01
-done >/dev/null 2>"$work/tallies"
-same "logs with corrupt fields" 0 "$(grep -c corrupt "$work/tallies")"
+done >/dev/null 2>"$WORK/tallies"
+same "logs with corrupt fields" 0 "$(grep -c corrupt "$WORK/tallies")"
 
 journey android-gnsslogger 48 2023-11-07 2023-11-07
 journey bad-rmc-checksums 1748 2020-02-07 2020-02-07 --date 2020-02-07
@@ -36,12 +34,12 @@ journey ship-week-rollover 1000 1994-12-15 1994-12-16
 journey ship-week-rollover 1000 2014-07-31 2014-08-01 --not-before 2010-01-01
 
 drive=$journeys/drive-past-midnight.nmea
-"$LMC" fixes "$drive" | jq -r '[.lat, .lon, .time[:19]] | @tsv' >"$work/written"
+"$LMC" fixes "$drive" | jq -r '[.lat, .lon, .time[:19]] | @tsv' >"$WORK/written"
 for format in gpx geojson csv; do
-    "$LMC" fixes "$drive" --format $format >"$work/track"
-    gpsbabel -w -t -i ${format/csv/unicsv} -f "$work/track" -x transform,wpt=trk,del \
-        -o gpx -F "$work/back.gpx"
-    python3 - "$work/written" "$work/back.gpx" $format <<'PYTHON'
+    "$LMC" fixes "$drive" --format $format >"$WORK/track"
+    gpsbabel -w -t -i ${format/csv/unicsv} -f "$WORK/track" -x transform,wpt=trk,del \
+        -o gpx -F "$WORK/back.gpx"
+    python3 - "$WORK/written" "$WORK/back.gpx" $format <<'PYTHON'
 import sys
 from xml.etree import ElementTree
 

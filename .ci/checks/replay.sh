@@ -3,42 +3,39 @@
 # nothing is lost, two runs give the same bytes, and the wire fits the 3GPP OpenAPI.
 set -euo pipefail
 
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-
-"$LMC" demo --out "$work/demo"
+"$LMC" demo --out "$WORK/demo"
 scripts/synthetic_drive.py | cmp - config/demo/drive.nmea
 
 replay_twice() {
     local drive=$1 fixes=$2 run
     for run in 1 2; do
         "$LMC" replay "$SHARED/nmea/journeys/$drive.nmea" --drop 5m..15m --blackhole 22m..28m \
-            --out "$work/$drive-$run" --json >"$work/$drive-$run.json"
+            --out "$WORK/$drive-$run" --json >"$WORK/$drive-$run.json"
     done
-    diff -r "$work/$drive-1" "$work/$drive-2"
-    cmp "$work/$drive-1.json" "$work/$drive-2.json"
-    echo "$drive: $(cat "$work/$drive-1.json")"
+    diff -r "$WORK/$drive-1" "$WORK/$drive-2"
+    cmp "$WORK/$drive-1.json" "$WORK/$drive-2.json"
+    echo "$drive: $(cat "$WORK/$drive-1.json")"
     jq -e ".fixes == $fixes and .lost == 0 and .live > 0 and .history > 0 and .live + .history == .reports" \
-        "$work/$drive-1.json" >/dev/null
+        "$WORK/$drive-1.json" >/dev/null
 }
 replay_twice drive-with-gaps 1654
 replay_twice drive-past-midnight 4469
 
 # Every trigger, item and request that the agent knows.
-"$LMC" replay config/demo/drive.nmea --scenario tests/fixtures/everything.toml --out "$work/everything-1" --json
+"$LMC" replay config/demo/drive.nmea --scenario tests/fixtures/everything.toml --out "$WORK/everything-1" --json
 # The same behind NAT, where every request and configuration comes by poll.
-cp -r tests/fixtures "$work"
-printf '\n[link]\nnat = true\n' >>"$work/fixtures/everything.toml"
-"$LMC" replay config/demo/drive.nmea --scenario "$work/fixtures/everything.toml" --out "$work/nat-1" --json
-jq -es 'map(select(.schema == "LocationRequest") | .status) | unique == [200]' "$work/nat-1/wire.jsonl" >/dev/null
+cp -r tests/fixtures "$WORK"
+printf '\n[link]\nnat = true\n' >>"$WORK/fixtures/everything.toml"
+"$LMC" replay config/demo/drive.nmea --scenario "$WORK/fixtures/everything.toml" --out "$WORK/nat-1" --json
+jq -es 'map(select(.schema == "LocationRequest") | .status) | unique == [200]' "$WORK/nat-1/wire.jsonl" >/dev/null
 
-"$SHARED/tools/check-wire" "$work/demo/wire.jsonl" "$work"/*-1/wire.jsonl
+"$SHARED/tools/check-wire" "$WORK/demo/wire.jsonl" "$WORK"/*-1/wire.jsonl
 
 # The page draws itself, with a browser that has nowhere to fetch from.
 sandbox=()
 [ "$(id -u)" -ne 0 ] || sandbox=(--no-sandbox)
 chromium --headless "${sandbox[@]}" --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-    --disable-component-update --disable-sync --host-resolver-rules='MAP * ~NOTFOUND' --user-data-dir="$work/browser" \
-    --dump-dom "file://$work/demo/report.html" >"$work/page.html" 2>"$work/browser.log"
-grep -E -o 'aria-label="Track: live [0-9]+, history [0-9]+, emergency [0-9]+"' "$work/page.html"
-grep -E -o '>cancel</text>' "$work/page.html"
+    --disable-component-update --disable-sync --host-resolver-rules='MAP * ~NOTFOUND' --user-data-dir="$WORK/browser" \
+    --dump-dom "file://$WORK/demo/report.html" >"$WORK/page.html" 2>"$WORK/browser.log"
+grep -E -o 'aria-label="Track: live [0-9]+, history [0-9]+, emergency [0-9]+"' "$WORK/page.html"
+grep -E -o '>cancel</text>' "$WORK/page.html"

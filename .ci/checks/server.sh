@@ -2,18 +2,17 @@
 # Walks through every procedure with two servers and two agents, validates each message against the
 # 3GPP OpenAPI, and checks that the conformance table names real tests.
 set -euo pipefail
-folder=$(mktemp -d)
 
-scripts/walkthrough.sh "$folder"
-python3 "$SHARED/tools/check-wire" "$folder"/*.wire.jsonl
+scripts/walkthrough.sh "$WORK"
+python3 "$SHARED/tools/check-wire" "$WORK"/*.wire.jsonl
 
 for schema in LMCRegistration LocationConfiguration MCUELocation LocationRequest ProblemDetails \
     ClientOriginatingLocationRequest LocationSubscriptionRequest LocationNotification; do
-    grep -q "\"schema\":\"$schema\"" "$folder/home.wire.jsonl" || { echo "no $schema was sent"; exit 1; }
+    grep -q "\"schema\":\"$schema\"" "$WORK/home.wire.jsonl" || { echo "no $schema was sent"; exit 1; }
 done
 
-if grep -lF -f <(cat "$folder"/*.token) "$folder"/*.log "$folder"/*.wire.jsonl ||
-    grep -lE '/[0-9a-f]{32}' "$folder"/*.log "$folder"/*.wire.jsonl; then
+if grep -lF -f <(cat "$WORK"/*.token) "$WORK"/*.log "$WORK"/*.wire.jsonl ||
+    grep -lE '/[0-9a-f]{32}' "$WORK"/*.log "$WORK"/*.wire.jsonl; then
     echo "these hold a token, or the secret of a callback"
     exit 1
 fi
@@ -21,4 +20,3 @@ fi
 grep -oE '\b[a-z0-9]+(_[a-z0-9]+){3,}\b' docs/reference/conformance.md | sort -u | while read -r name; do
     grep -rqF "fn $name(" src tests || { echo "docs/reference/conformance.md: no test is named $name"; exit 1; }
 done
-rm -r "$folder"

@@ -1,1 +1,0 @@
-"""What the checks of the console and of the replay's page share."""

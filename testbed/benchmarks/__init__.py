@@ -1,0 +1,1 @@
+"""docs/performance.md has the methods and the figures."""

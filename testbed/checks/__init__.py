@@ -1,0 +1,1 @@
+"""Each module is one check of .ci/run."""
