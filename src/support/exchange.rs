@@ -153,6 +153,8 @@ fn gzip(plain: &[u8]) -> Vec<u8> {
 #[cfg(not(feature = "_runtime"))]
 fn gzip(plain: &[u8]) -> Vec<u8> {
     let mut gzipped = Vec::new();
+    use std::io::Read;
+
     let mut encoder = flate2::read::GzEncoder::new(plain, flate2::Compression::best());
     encoder.read_to_end(&mut gzipped).expect("a slice can be read");
     gzipped
