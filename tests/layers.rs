@@ -12,8 +12,7 @@ const LAYERS: [&str; 10] =
     ["model", "support", "input", "agent", "protocol", "daemon", "server", "tools", "cli", "bin"];
 
 /// The circles that are still to be broken: a folder, and the siblings in it.
-const OPEN_CIRCLES: [(&str, &[&str]); 4] = [
-    ("daemon", &["config", "endpoint", "http", "probe", "sip"]),
+const OPEN_CIRCLES: [(&str, &[&str]); 3] = [
     ("tools/sim", &["account", "expectation", "figures", "scenario", "summary", "world"]),
     ("tools/sim", &["page", "replay"]),
     ("tools/sim/scenario", &["action", "schedule"]),

@@ -152,9 +152,9 @@ fn gzip(plain: &[u8]) -> Vec<u8> {
 /// The library alone keeps to the crate that it needs for reading gzip anyway.
 #[cfg(not(feature = "_runtime"))]
 fn gzip(plain: &[u8]) -> Vec<u8> {
-    let mut gzipped = Vec::new();
     use std::io::Read;
 
+    let mut gzipped = Vec::new();
     let mut encoder = flate2::read::GzEncoder::new(plain, flate2::Compression::best());
     encoder.read_to_end(&mut gzipped).expect("a slice can be read");
     gzipped
