@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use super::message::Message;
 use super::summary::Summary;
-use super::world::StoreContents;
 use crate::agent::Notice;
 use crate::model::{Recorded, ReportId};
 use crate::protocol::http::wire::location::UeLocation;
@@ -82,9 +81,9 @@ impl Account {
     }
 
     /// Every report in the order of its creation, and the sums. The rest of the summary is left empty.
-    pub fn close(self, contents: StoreContents) -> (Vec<Entry>, Summary) {
-        let at_server: HashSet<_> = contents.at_server.into_iter().collect();
-        let in_store: HashSet<_> = contents.in_store.into_iter().collect();
+    pub fn close(self, at_server: Vec<String>, in_store: Vec<ReportId>) -> (Vec<Entry>, Summary) {
+        let at_server: HashSet<_> = at_server.into_iter().collect();
+        let in_store: HashSet<_> = in_store.into_iter().collect();
         let entry = |(made_at, recorded): (Duration, Recorded)| {
             let name = recorded.id.to_string();
             let arrival = self.arrivals.get(&name).filter(|_| at_server.contains(&name));

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 
+use super::network::{Packet, Side};
 use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::poll::{self, Query};
 use crate::protocol::http::wire::request::LocationRequest;
@@ -18,18 +19,6 @@ use crate::support::limits::MAX_PAGE_BYTES;
 /// The start line, and the headers that a transport adds.
 const OVERHEAD_BYTES: usize = 120;
 static NO_HEADERS: LazyLock<HeaderMap> = LazyLock::new(HeaderMap::new);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Side {
-    Agent,
-    Server,
-}
-
-impl Side {
-    pub fn other(self) -> Self {
-        if self == Self::Agent { Self::Server } else { Self::Agent }
-    }
-}
 
 /// The resource that an exchange is about.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -82,6 +71,24 @@ pub(super) struct Message {
     pub content: Content,
     /// Decoded once, as several observers read it.
     pub location: OnceCell<Option<Rc<UeLocation>>>,
+}
+
+impl Packet for Message {
+    fn number(&self) -> u64 {
+        self.number
+    }
+
+    fn sender(&self) -> Side {
+        self.from
+    }
+
+    fn is_request(&self) -> bool {
+        self.method().is_some()
+    }
+
+    fn bytes_on_wire(&self) -> usize {
+        self.bytes_on_wire()
+    }
 }
 
 impl Message {

@@ -3,7 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::message::{Message, Side};
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Side {
+    Agent,
+    Server,
+}
+
+impl Side {
+    pub fn other(self) -> Self {
+        if self == Self::Agent { Self::Server } else { Self::Agent }
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Condition {
@@ -50,31 +60,13 @@ pub(super) trait Packet {
     fn bytes_on_wire(&self) -> usize;
 }
 
-impl Packet for Message {
-    fn number(&self) -> u64 {
-        self.number
-    }
-
-    fn sender(&self) -> Side {
-        self.from
-    }
-
-    fn is_request(&self) -> bool {
-        self.method().is_some()
-    }
-
-    fn bytes_on_wire(&self) -> usize {
-        self.bytes_on_wire()
-    }
-}
-
 /// A message that has arrived, or has been lost.
-pub(super) struct Transit<M = Message> {
+pub(super) struct Transit<M> {
     pub message: M,
     pub is_delivered: bool,
 }
 
-pub(super) struct Network<M = Message> {
+pub(super) struct Network<M> {
     pub quality: Quality,
     condition: Condition,
     /// By sender.

@@ -17,6 +17,7 @@ use super::scenario::{Action, Scenario};
 use super::summary::Summary;
 use super::timeline::Timeline;
 use super::trace::Trace;
+use super::world::http::{Http, HttpObserver};
 use super::world::{Observer, World, WorldError};
 use crate::agent::Notice;
 use crate::input::log::LogError;
@@ -69,7 +70,11 @@ pub(crate) fn replay(
     let (mut fixes, mut path) =
         (u64::from(first_fix.is_some()), Vec::from_iter(first_fix.map(|fix| fix.position)));
     let max_fix_age = setup.agent.max_fix_age();
-    let mut world = World::start(setup, start, first_fix, watch)?;
+    let (quality, seed) = (setup.quality, setup.seed);
+    let mut world = World::start(Http::new(setup), watch, quality, start, seed)?;
+    // The first fix comes before the registration, so that the log-on has a position.
+    first_fix.into_iter().for_each(|fix| world.fix(fix));
+    world.peers.register_at_once(&mut world.scene);
 
     let mut events = schedule.actions().into_iter().peekable();
     let mut log_end = Duration::ZERO;
@@ -89,8 +94,9 @@ pub(crate) fn replay(
     }
     play_to_the_end(&mut world, log_end, events)?;
 
-    let (Recorder { account, timeline, trace, bytes }, contents) = world.finish()?;
-    let (reports, summary) = account.close(contents);
+    let in_store = world.finish()?;
+    let Recorder { account, timeline, trace, bytes } = world.scene.observer;
+    let (reports, summary) = account.close(world.peers.held_report_ids()?, in_store);
     let summary = Summary { fixes, figures: Figures::of(&reports, max_fix_age, bytes), ..summary };
     let shortfalls = coverage::shortfalls(&schedule, log_end, &summary);
     let (checks, warnings) = judge(expectations, shortfalls, &summary);
@@ -109,7 +115,7 @@ pub(crate) fn replay(
 
 /// Plays the events of the log's last instant, and then those after it, until all is quiet.
 fn play_to_the_end(
-    world: &mut World<Recorder>,
+    world: &mut World<Http, Recorder>,
     log_end: Duration,
     events: impl Iterator<Item = (Duration, Action)>,
 ) -> Result<(), WorldError> {
@@ -117,14 +123,14 @@ fn play_to_the_end(
     last.iter().try_for_each(|(_, action)| world.act(action))?;
     world.stop_triggers();
     if !late.is_empty() {
-        world.observer.timeline.end_log(log_end);
+        world.scene.observer.timeline.end_log(log_end);
     }
     for (at, action) in late.iter().filter(|(_, it)| coverage::is_played_after_the_log(it)) {
         world.run_until(*at);
         world.act(action)?;
     }
     if !world.settle() {
-        world.observer.timeline.give_up();
+        world.scene.observer.timeline.give_up();
     }
     Ok(())
 }
@@ -189,7 +195,7 @@ struct Recorder {
     bytes: u64,
 }
 
-impl Observer for Recorder {
+impl Observer<Message> for Recorder {
     fn on_action(&mut self, now: Duration, action: &Action) {
         self.timeline.on_action(now, action);
     }
@@ -198,7 +204,7 @@ impl Observer for Recorder {
         self.account.on_notice(now, notice);
     }
 
-    fn on_transit_end(&mut self, now: Duration, transit: &Transit) {
+    fn on_transit_end(&mut self, now: Duration, transit: &Transit<Message>) {
         let Transit { message, is_delivered } = transit;
         self.bytes += message.bytes_on_wire() as u64;
         if !is_delivered && let Some(location) = message.location() {
@@ -210,7 +216,9 @@ impl Observer for Recorder {
             trace.on_transit_end(transit);
         }
     }
+}
 
+impl HttpObserver for Recorder {
     fn on_served(&mut self, now: Duration, message: &Message) {
         if let Some(location) = message.location() {
             self.timeline.on_location(now, message, &location, true);

@@ -6,8 +6,8 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::message::{Side, Topic};
-use super::network::Transit;
+use super::message::{Message, Topic};
+use super::network::{Side, Transit};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::Registration;
 use crate::support::json;
@@ -42,7 +42,7 @@ impl<W: Write> Trace<W> {
         Self { out, start, waiting: BTreeMap::new(), written: 0, error: None }
     }
 
-    pub fn on_transit_end(&mut self, Transit { message, is_delivered }: &Transit) {
+    pub fn on_transit_end(&mut self, Transit { message, is_delivered }: &Transit<Message>) {
         let mut body = message.body();
         if message.topic == Topic::Registration
             && let Ok(registration) = json::decode::<Registration>(&body)

@@ -7,7 +7,6 @@ use fastrand::Rng;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::ms;
 use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Emergency, Event, Fix, Position, Timestamp};
 use crate::tools::sim::network::Quality;
@@ -72,6 +71,10 @@ impl Plan {
         let needs_asking = generator.has_meddled || !setup.fetch_history;
         Self { setup, start: NOT_BEFORE, steps: generator.steps, needs_asking }
     }
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
 }
 
 pub(super) fn ask(request: Value) -> Action {

@@ -3,8 +3,6 @@
 use std::time::Duration;
 
 use crate::model::Event;
-use crate::support::exchange;
-use crate::tools::sim::message::{Content, Message, Topic};
 use crate::tools::sim::network::{Condition, Quality};
 use crate::tools::sim::scenario::Action;
 use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
@@ -13,79 +11,88 @@ use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
 const RETURN_WHEN_TOLD: Duration = Duration::from_secs(10);
 /// Otherwise a try may hang, and be followed by the longest backoff.
 const RETURN_UNTOLD: Duration = Duration::from_secs(80);
-const MAX_ALERT_PAUSE: Duration = Duration::from_secs(10);
 /// Below this the time that a message spends on the wire swamps a second.
 const FAST_KBIT_PER_S: f64 = 64.0;
 
-/// How things that were in the agent's way have changed.
+/// What a change in the link or the server means for a try that is under way.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(in crate::tools::sim::chaos) enum Change {
-    /// By `link-up` after `link-down`, or by a start.
-    Told,
-    Untold,
+pub(super) enum Change {
+    /// The agent knows that it must begin anew: by `link-up` after `link-down`, or by a start.
+    Announced,
+    /// The try may be lost, and nobody tells the agent.
+    Interruption,
+    /// Nothing, unless this blocks the way or frees it.
+    Other,
+}
+
+/// What a protocol needs before its server takes an alert on a new connection.
+#[derive(Debug, Clone, Copy, Default)]
+pub(in crate::tools::sim::chaos) struct Handshakes {
+    pub round_trips: u32,
+    pub refused_tries: u32,
+    pub kbit: f64,
 }
 
 pub(in crate::tools::sim::chaos) struct Environment {
     pub quality: Quality,
+    pub handshakes: Handshakes,
+    /// How long the latest call took that was answered.
+    pub latest_answer: Duration,
+    /// Whether the server may have cancelled reporting, which holds alerts.
+    pub may_be_cancelled: bool,
     condition: Condition,
     is_told_down: bool,
     faults: Vec<ServerFault>,
     /// From then on the agent must be on network, if nothing is in its way.
     recovered_at: Duration,
-    /// The end of the latest pause that the server asked for, as far as it binds an alert.
-    pub alerts_paused_until: Duration,
-    /// The pause that an answer on its way might ask for.
-    pub pause_on_its_way: Duration,
-    /// The end of a pause that the server asked of live reports, or of a step of a return.
+    /// When the agent must be back after a pause that was asked of live reports, or of a step of a return.
     live_paused_until: Duration,
-    /// The longest that an answer has taken. The agent spaces its tries by the link that it has seen.
-    pub slowest_answer: Duration,
-    /// Whether the server may have cancelled reporting, which holds alerts.
-    pub may_be_cancelled: bool,
-    /// What the protocol's handshakes may add to an alert just now.
-    pub set_up: Duration,
 }
 
 impl Environment {
-    pub fn new(quality: Quality) -> Self {
+    pub fn new(quality: Quality, handshakes: Handshakes) -> Self {
         Self {
             quality,
+            handshakes,
+            latest_answer: Duration::ZERO,
+            may_be_cancelled: false,
             condition: Condition::Up,
             is_told_down: false,
             faults: Vec::new(),
             recovered_at: Duration::ZERO,
-            alerts_paused_until: Duration::ZERO,
-            pause_on_its_way: Duration::ZERO,
             live_paused_until: Duration::ZERO,
-            slowest_answer: Duration::ZERO,
-            may_be_cancelled: false,
-            set_up: Duration::ZERO,
         }
     }
 
-    /// Whether a call of this kind would be carried and taken.
+    /// Whether a call of this kind would be taken, unless the link happens to lose it.
     pub fn takes(&self, kind: CallKind) -> bool {
-        let Quality { request_loss, answer_loss, jitter, .. } = self.quality;
         let refuses = |fault: &ServerFault| {
             fault.kinds.contains(&kind)
                 && matches!(fault.answer, WrongAnswer::Status { .. } | WrongAnswer::Close)
         };
-        self.condition == Condition::Up
-            && !self.is_told_down
-            && (request_loss, answer_loss, jitter) == (0.0, 0.0, Duration::ZERO)
-            && !self.faults.iter().any(refuses)
+        self.condition == Condition::Up && !self.is_told_down && !self.faults.iter().any(refuses)
     }
 
     pub fn is_fast(&self) -> bool {
         self.quality.kbit_per_s >= FAST_KBIT_PER_S
     }
 
-    pub fn takes_live_reports(&self) -> bool {
-        self.takes(CallKind::Live) && self.is_fast()
+    pub fn is_lossy(&self) -> bool {
+        self.quality.request_loss > 0.0 || self.quality.answer_loss > 0.0
     }
 
+    /// The longest that the link has, with jitter both ways.
+    pub fn round_trip(&self) -> Duration {
+        self.quality.round_trip + self.quality.jitter * 2
+    }
+
+    pub fn time_to_send(&self, kbit: f64) -> Duration {
+        Duration::from_secs_f64(kbit / self.quality.kbit_per_s)
+    }
+
+    /// Whether the current location would get through, and nothing forbids it.
     pub fn may_send_live(&self, now: Duration) -> bool {
-        now >= self.live_paused_until + RETURN_UNTOLD || self.live_paused_until.is_zero()
+        self.takes_live_reports() && now >= self.live_paused_until && !self.may_be_cancelled
     }
 
     /// `None` where the agent may be either.
@@ -96,28 +103,24 @@ impl Environment {
         }
     }
 
-    pub fn on_quality(&mut self, now: Duration, quality: Quality) -> Option<Change> {
+    pub(super) fn on_quality(&mut self, now: Duration, quality: Quality) {
         self.note_untold_recovery(now);
         self.quality = quality;
-        Some(Change::Untold)
     }
 
-    pub fn on_action(&mut self, now: Duration, action: &Action) -> Option<Change> {
-        let is_told = match action {
-            Action::Tell(Event::LinkUp) => self.is_told_down,
-            Action::Restart | Action::PowerCut => true,
-            Action::Tell(Event::LinkDown)
+    pub(super) fn on_action(&mut self, now: Duration, action: &Action) -> Option<Change> {
+        let change = match action {
+            Action::Tell(Event::LinkUp) if self.is_told_down => Change::Announced,
+            Action::Restart | Action::PowerCut => Change::Announced,
+            // A server that restarts drops the calls that it was answering.
+            Action::RestartServer => Change::Interruption,
+            Action::Tell(Event::LinkUp | Event::LinkDown)
             | Action::Blackhole
             | Action::Restore
             | Action::ServerRefuses(_)
-            | Action::ServerAccepts(_)
-            | Action::RestartServer => false,
+            | Action::ServerAccepts(_) => Change::Other,
             _ => return None,
         };
-        // A server that restarts drops the calls that it was answering.
-        if matches!(action, Action::RestartServer) {
-            self.recovered_at = self.recovered_at.max(now + RETURN_UNTOLD);
-        }
         self.note_untold_recovery(now);
         match action {
             Action::Tell(Event::LinkDown) => {
@@ -133,50 +136,37 @@ impl Environment {
             Action::ServerAccepts(kinds) => self.faults.retain(|fault| !fault.ends_with(kinds)),
             _ => {}
         }
-        if is_told {
-            self.recovered_at = self.recovered_at.max(now + RETURN_WHEN_TOLD);
+        match change {
+            Change::Announced => self.expect_return_by(now + RETURN_WHEN_TOLD),
+            Change::Interruption => self.expect_return_by(now + RETURN_UNTOLD),
+            Change::Other => {}
         }
-        Some(if is_told { Change::Told } else { Change::Untold })
+        Some(change)
     }
 
-    pub fn on_arrival_at_agent(&mut self, now: Duration, message: &Message) {
-        let Content::Response(response) = &message.content else { return };
-        // A pause that is asked of the poll excuses nothing else.
-        if message.topic == Topic::Poll {
-            return;
-        }
-        let wait = exchange::header(response.headers(), &http::header::RETRY_AFTER)
-            .filter(|_| [429, 503].contains(&response.status().as_u16()))
-            .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
-        wait.into_iter().for_each(|wait| self.on_pause(now, wait));
-    }
-
-    /// The agent has been asked to wait.
-    pub fn on_pause(&mut self, now: Duration, wait: Duration) {
-        self.alerts_paused_until = self.alerts_paused_until.max(now + wait.min(MAX_ALERT_PAUSE));
+    pub(super) fn on_answer(&mut self, now: Duration, took: Duration, pause: Option<Duration>) {
+        self.latest_answer = took;
         // A pause asked of another kind of call must not hold up live reports that flow.
-        if self.is_on_network(now) != Some(true) {
-            self.live_paused_until = self.live_paused_until.max(now + wait);
-            self.recovered_at = self.recovered_at.max(now + wait + RETURN_UNTOLD);
+        if let Some(pause) = pause.filter(|_| self.is_on_network(now) != Some(true)) {
+            self.live_paused_until = self.live_paused_until.max(now + pause + RETURN_UNTOLD);
+            self.expect_return_by(self.live_paused_until);
         }
     }
 
-    pub fn on_answered(&mut self, took: Duration) {
-        self.slowest_answer = self.slowest_answer.max(took);
+    /// On a lossy or jittery link a live report may time out, and the agent is then off network.
+    fn takes_live_reports(&self) -> bool {
+        let is_steady = !self.is_lossy() && self.quality.jitter.is_zero();
+        self.takes(CallKind::Live) && self.is_fast() && is_steady
+    }
+
+    fn expect_return_by(&mut self, at: Duration) {
+        self.recovered_at = self.recovered_at.max(at);
     }
 
     /// Called before each change: if something was in the way, this may be its end.
     fn note_untold_recovery(&mut self, now: Duration) {
-        let pauses =
-            self.faults.iter().filter(|it| it.kinds.contains(&CallKind::Alert)).map(|fault| {
-                match fault.answer {
-                    WrongAnswer::Status { retry_after, .. } => retry_after.unwrap_or_default(),
-                    _ => Duration::ZERO,
-                }
-            });
-        self.pause_on_its_way = pauses.max().unwrap_or_default().min(MAX_ALERT_PAUSE);
         if !self.takes_live_reports() && !self.is_told_down {
-            self.recovered_at = self.recovered_at.max(now + RETURN_UNTOLD);
+            self.expect_return_by(now + RETURN_UNTOLD);
         }
     }
 }

@@ -4,17 +4,18 @@
 use std::collections::BTreeMap;
 
 use crate::protocol::sip::ConnectionId;
-use crate::tools::sim::message::Side;
-use crate::tools::sim::network::Packet;
+use crate::tools::sim::network::{Packet, Side};
 
 const HEADER_BYTES: usize = 60;
+
+/// The run of the agent, and its name for the connection.
+pub(super) type Connection = (u32, ConnectionId);
 
 #[derive(Clone)]
 pub(super) struct Segment {
     pub number: u64,
     pub from: Side,
-    /// The run of the agent, and its name for the connection.
-    pub connection: (u32, ConnectionId),
+    pub connection: Connection,
     pub content: Content,
 }
 

@@ -4,9 +4,9 @@
 use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
-use super::environment::Environment;
 use super::truthful::Truthful;
 use crate::protocol::http::wire::location::UeLocation;
+use crate::tools::sim::chaos::checkers::Environment;
 use crate::tools::sim::message::Message;
 use crate::tools::sim::server_fault::CallKind;
 
@@ -28,8 +28,8 @@ impl Live {
         let is_first_in_line =
             self.last_made_at.replace(now) != Some(now) && self.in_flight.is_empty();
         let wait = if is_first_in_line { Duration::ZERO } else { MAX_WAIT };
-        // On a link that has been slow, the agent does not let one report overtake another.
-        if wait.is_zero() || environment.slowest_answer < MAX_WAIT {
+        // On a link that it has just seen to be slow, the agent does not let one report overtake another.
+        if wait.is_zero() || environment.latest_answer < MAX_WAIT {
             self.unsent.push((id.into(), now + wait));
             self.judged += 1;
         }

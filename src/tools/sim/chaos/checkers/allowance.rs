@@ -1,0 +1,52 @@
+//! The time that an alert may take. Each item here is one line of docs/promises.md, and there are no others.
+
+use std::time::Duration;
+
+use super::environment::Environment;
+use crate::tools::sim::server_fault::CallKind;
+
+const AT_ONCE: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// An alert's own message.
+const ALERT_KBIT: f64 = 10.0;
+/// On a slow link a try shares the link with a status, a page and two other tries.
+const SLOW_LINK_KBIT: f64 = 120.0;
+const OTHER_ALERT_ON_A_SLOW_LINK_KBIT: f64 = 30.0;
+/// The alerts that can be on their way together.
+const ALERTS_AT_ONCE: u32 = 8;
+
+/// For a try that can start now.
+pub(super) fn at_once(environment: &Environment) -> Duration {
+    let queue = if environment.is_fast() { 0.0 } else { SLOW_LINK_KBIT };
+    AT_ONCE + environment.round_trip() + environment.time_to_send(queue)
+}
+
+/// Until the next try, if the last has been lost. The agent knows a link only by its latest answer.
+pub(super) fn spacing(environment: &Environment) -> Duration {
+    RETRY_INTERVAL.max(environment.latest_answer * 2)
+}
+
+pub(super) fn pause(asked: Duration) -> Duration {
+    asked.min(LONGEST_PAUSE)
+}
+
+/// A late alert goes in a page first, and alone once that is refused.
+pub(super) fn refused_page(environment: &Environment) -> Duration {
+    environment.round_trip() * u32::from(!environment.takes(CallKind::History))
+}
+
+/// For other alerts whose acknowledgement has yet to reach the device.
+pub(super) fn other_alerts(count: u32, environment: &Environment) -> Duration {
+    let kbit = if environment.is_fast() { ALERT_KBIT } else { OTHER_ALERT_ON_A_SLOW_LINK_KBIT };
+    environment.round_trip() * count.div_ceil(ALERTS_AT_ONCE)
+        + environment.time_to_send(kbit) * count
+}
+
+/// For a protocol that has to replace a dead connection, or to register, before its alert is taken.
+pub(super) fn handshakes(environment: &Environment) -> Duration {
+    let handshakes = environment.handshakes;
+    environment.round_trip().max(environment.latest_answer) * handshakes.round_trips
+        + RETRY_INTERVAL * handshakes.refused_tries
+        + environment.time_to_send(handshakes.kbit)
+}
