@@ -21,7 +21,7 @@ plant() {
     grep -m1 -E "^seed [0-9]+: $checker:" <<<"$output" || { tail -30 <<<"$output"; echo "$checker missed it" >&2; exit 1; }
 }
 
-simulation=sim::chaos::the_promises
+simulation=sim::chaos::http
 plant accounted "A live report that fails is forgotten" src/agent/spool/mod.rs \
     'Place::Memory => return,' 'Place::Memory => drop(self.unsaved.remove(&id.counter)),'
 plant truthful "The store rounds positions" src/agent/store/row.rs \
@@ -32,14 +32,14 @@ plant filter "endTime is ignored" src/agent/store/select.rs \
     'self.filter.end.unwrap_or(Timestamp::MAX)' 'Timestamp::MAX'
 plant cancel "A cancel is confirmed, and not carried out" src/agent/history/mod.rs \
     'self.transfer.take_if(is_meant)' 'self.transfer.take_if(|it| is_meant(it) && request_id.is_some())'
-plant live-first "Live reports wait for a transfer" src/agent/delivery/mod.rs \
+plant live-first "Live reports wait for a transfer" src/agent/delivery/schedule.rs \
     '0 if self.link.is_on() =>' '0 if self.link.is_on() && !self.history.is_running() =>'
 plant drains "A transfer ends after its first page" src/agent/history/transfer.rs \
     'let is_last = reports.len() <= size;' 'let is_last = true;'
 plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
     'self.due_at.max(self.not_before)' '(self.due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
-plant current-last "No location follows a late alert" src/agent/delivery/announcer.rs \
-    'if !has_location {' 'if false {'
+plant current-last "No location follows a late alert" src/agent/delivery/last_position.rs \
+    'if is_late || (' 'if false && is_late || ('
 plant live-fresh "Live reports queue for 30 s" src/agent/delivery/live.rs \
     'const MAX_WAIT: Duration = Duration::from_secs(2);' 'const MAX_WAIT: Duration = Duration::from_secs(30);'
 plant period "A period counts a second too long" src/agent/trigger/mod.rs \
@@ -50,7 +50,9 @@ plant distance "A distance is taken for twice as far" src/agent/trigger/mod.rs \
 simulation=sim::chaos::sip
 plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protocol/sip/verdict.rs \
     'if !response.is_success() =>' 'if *status >= 500 =>'
+plant alert "Over SIP, alerts stay on a dead connection" src/protocol/sip/reports.rs \
+    '|| context.is_flow_silent()' ''
 plant alert "Over SIP, an alert waits for the registrar's pause" src/protocol/sip/reports.rs \
     'match carried.is_alert {' 'match carried.is_alert && false {'
-plant last-position "Over SIP, a replay ends on an old report" src/protocol/sip/last_position.rs \
-    'Content::Old => false,' 'Content::Old => true,'
+plant last-position "Over SIP, a replay ends on an old report" src/agent/delivery/last_position.rs \
+    'Position::Stored(time) => (time, false),' 'Position::Stored(time) => (time, true),'

@@ -54,7 +54,7 @@
 
 // Some layers hold items that only some features use. Only the full build has every user, so only it
 // can tell what is dead, and it is linted with no exemption.
-#[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
+#[cfg_attr(not(all(feature = "tools", feature = "sip")), allow(dead_code, unused_imports))]
 mod agent;
 #[cfg_attr(not(feature = "tools"), allow(dead_code, unused_imports))]
 mod input;

@@ -11,13 +11,6 @@ use syn::{Item, UseTree};
 const LAYERS: [&str; 10] =
     ["model", "support", "input", "agent", "protocol", "daemon", "server", "tools", "cli", "bin"];
 
-/// The circles that are still to be broken: a folder, and the siblings in it.
-const OPEN_CIRCLES: [(&str, &[&str]); 3] = [
-    ("tools/sim", &["account", "expectation", "figures", "scenario", "summary", "world"]),
-    ("tools/sim", &["page", "replay"]),
-    ("tools/sim/scenario", &["action", "schedule"]),
-];
-
 fn source(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(name)
 }
@@ -248,14 +241,78 @@ fn imports_point_only_to_lower_layers() {
     assert!(faults.is_empty(), "{faults:#?}");
 }
 
-#[test]
-fn the_core_names_no_protocol() {
-    for file in files(source("agent")) {
-        let code = fs::read_to_string(&file).unwrap().to_lowercase();
-        for word in ["http", "gzip", "statuscode", "callback", "24.283"] {
-            assert!(!code.contains(word), "{} has {word:?}", file.display());
+/// The folders of `src/protocol`, but for the one that the adapters share.
+fn adapters() -> Vec<String> {
+    let folders = entries(&source("protocol")).filter(|path| path.is_dir());
+    let names = folders.map(|path| path.file_name().unwrap().to_str().unwrap().to_owned());
+    let adapters = Vec::from_iter(names.filter(|name| name != "location_configuration"));
+    assert!(adapters.len() >= 2, "{adapters:?}");
+    adapters
+}
+
+/// The words of a text in lower case, each between spaces. `SIPPeer2` is ` sip peer `.
+fn words(text: &str) -> String {
+    let letters = Vec::from_iter(format!(" {text}  ").chars());
+    let mut words = String::from(" ");
+    for &[before, letter, after] in letters.array_windows() {
+        let begins_word = letter.is_uppercase() && (before.is_lowercase() || after.is_lowercase());
+        if (begins_word || !letter.is_alphabetic()) && !words.ends_with(' ') {
+            words.push(' ');
         }
+        words.extend(letter.to_lowercase().filter(|it| it.is_alphabetic()));
     }
+    words
+}
+
+/// What ties a file of the core to a protocol.
+fn ties(code: &str, adapters: &[String]) -> Vec<String> {
+    let (lower, words) = (code.to_lowercase(), words(&without_tests(code)));
+    let of_http = ["http", "gzip", "statuscode", "callback", "24.283"].map(String::from);
+    let mut ties = Vec::from_iter(of_http.into_iter().filter(|word| lower.contains(word)));
+    ties.extend(adapters.iter().filter(|name| words.contains(&self::words(name))).cloned());
+    if without_tests(code).replace(char::is_whitespace, "").contains("feature=") {
+        ties.push("feature =".into());
+    }
+    ties
+}
+
+/// Relies on rustfmt, which puts the brace that ends a module at the start of a line.
+fn without_tests(code: &str) -> String {
+    let Some((before, tests)) = code.split_once("#[cfg(test)]\nmod tests {") else {
+        return code.into();
+    };
+    format!("{before}{}", tests.split_once("\n}").unwrap().1)
+}
+
+#[test]
+fn the_core_names_no_protocol_and_is_compiled_for_none() {
+    let (adapters, mut faults) = (adapters(), Vec::new());
+    for file in files(source("agent")) {
+        let ties = ties(&fs::read_to_string(&file).unwrap(), &adapters);
+        faults.extend(ties.iter().map(|tie| format!("{} has {tie:?}", file.display())));
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+#[test]
+fn a_protocol_is_found_as_a_whole_word_outside_tests() {
+    let ties = |code| ties(code, &["sip".into(), "two_words".into()]);
+    for code in ["// over SIP.", "is_sip_up", "SipPeer", "OverSIP", "SIPPeer", "#[doc = \"sip\"]"] {
+        assert_eq!(ties(code), ["sip"], "{code}");
+    }
+    assert_eq!(ties("struct TwoWords;"), ["two_words"]);
+    assert_eq!(ties("#[cfg(any(test, feature\n= \"tools\"))]"), ["feature ="]);
+    assert_eq!(ties("#[cfg(test)]\nmod tests {\n}\nfn sip() {}"), ["sip"]);
+    assert!(ties("// gossip, a feature\n#[cfg(test)]\nmod tests {\n    // SIP\n}").is_empty());
+}
+
+#[test]
+fn no_adapter_imports_another() {
+    let adapters = adapters();
+    let mut imports = Crate::read().sibling_imports().remove("protocol").unwrap_or_default();
+    // What the adapters share must not import one either, or the others would through it.
+    imports.retain(|(_, to), _| adapters.contains(to));
+    assert!(imports.is_empty(), "{imports:#?}");
 }
 
 #[test]
@@ -266,10 +323,7 @@ fn an_import_is_found_wherever_it_stands() {
 
 #[test]
 fn no_siblings_import_each_other_in_a_circle() {
-    let mut circles = Crate::read().circles();
-    for (folder, open) in OPEN_CIRCLES {
-        circles.retain(|(at, all), _| at != folder || all.iter().any(|it| !open.contains(&&**it)));
-    }
+    let circles = Crate::read().circles();
     assert!(circles.is_empty(), "{circles:#?}");
 }
 

@@ -47,7 +47,8 @@ fn with_each_replaced(value: &toml::Value, wrong: &toml::Value) -> Vec<toml::Val
 fn no_wrong_value_of_any_key_gets_an_answer_in_the_words_of_rust() {
     let jargon = "f64 u8 u16 u32 u64 i64 usize struct enum untagged variant sequence map nonzero";
     for (name, program, arguments) in FILES {
-        let sample = format!("{}/tests/released/every-key/{name}", env!("CARGO_MANIFEST_DIR"));
+        let sample =
+            format!("{}/tests/released/82a0114/every-key/{name}", env!("CARGO_MANIFEST_DIR"));
         let sample = toml::Value::Table(fs::read_to_string(sample).unwrap().parse().unwrap());
         for wrong in [toml::Value::from(-1), toml::Value::from(vec![true])] {
             for document in with_each_replaced(&sample, &wrong) {

@@ -1,5 +1,5 @@
-//! A kind of message that the server may refuse while it takes live reports. It is retried alone,
-//! with a backoff of its own, and is listed as a problem until it gets through.
+//! A kind of message that the server may refuse while it takes live reports. Such a job is retried
+//! alone, with a backoff of its own, and is listed as a problem until it gets through.
 
 use std::time::Duration;
 
@@ -20,12 +20,17 @@ pub(crate) struct JobName {
 }
 
 pub(crate) struct Job {
-    name: JobName,
+    health: Health,
     due_at: Option<Duration>,
     backoff: Backoff,
     backs_off_until: Duration,
     /// The end of a pause that the server asked for.
     not_before: Duration,
+}
+
+/// Whether a kind of message gets through, and if not, why.
+pub(super) struct Health {
+    name: JobName,
     /// Whether a try has gone unanswered since the last success.
     was_unanswered: bool,
     problem: Option<String>,
@@ -55,18 +60,16 @@ impl LinkEvidence {
 impl Job {
     pub fn new(name: JobName, retry_max: Duration) -> Self {
         Self {
-            name,
+            health: Health::new(name),
             due_at: None,
             backoff: Backoff::new(FIRST_RETRY, retry_max),
             backs_off_until: Duration::ZERO,
             not_before: Duration::ZERO,
-            was_unanswered: false,
-            problem: None,
         }
     }
 
     pub fn activity(&self) -> &'static str {
-        self.name.activity
+        self.health.name.activity
     }
 
     pub fn due_at(&self) -> Option<Duration> {
@@ -84,10 +87,10 @@ impl Job {
     }
 
     pub fn problem(&self) -> Option<&String> {
-        self.problem.as_ref()
+        self.health.problem()
     }
 
-    /// Makes it due at `at`, unless it is due earlier.
+    /// Makes the job due at `at`, unless it is due earlier.
     pub fn schedule(&mut self, at: Duration) {
         self.due_at = Some(self.due_at.map_or(at, |due| due.min(at)));
     }
@@ -103,7 +106,6 @@ impl Job {
     }
 
     /// For an alert that cannot get through without this job: ends a pause too.
-    #[cfg(feature = "sip")]
     pub fn hurry(&mut self, now: Duration) {
         (self.backs_off_until, self.not_before) = (Duration::ZERO, Duration::ZERO);
         self.schedule(now);
@@ -115,6 +117,51 @@ impl Job {
 
     pub fn succeed(&mut self) {
         self.reset_backoff();
+        self.health.succeed();
+    }
+
+    /// `is_link_proven` says that the server has answered a message sent after this one.
+    pub fn fail(&mut self, now: Duration, verdict: &Verdict, is_link_proven: bool) -> LinkEvidence {
+        let evidence = self.health.fail(verdict, is_link_proven);
+        if *verdict != Verdict::SendAgain && !matches!(evidence, LinkEvidence::Lost { .. }) {
+            self.wait_after(now, verdict);
+        }
+        evidence
+    }
+
+    pub fn note_refusal(&mut self, now: Duration, verdict: &Verdict) {
+        self.wait_after(now, verdict);
+        self.health.note_refusal(verdict);
+    }
+
+    pub fn set_problem(&mut self, cause: &str) {
+        self.health.set_problem(cause);
+    }
+
+    /// For when the job is no longer needed.
+    pub fn clear_problem(&mut self) {
+        self.health.problem = None;
+    }
+
+    /// Waits as long as the server asks, or else a little longer each time.
+    fn wait_after(&mut self, now: Duration, verdict: &Verdict) {
+        match verdict.retry_after() {
+            Some(wait) => self.not_before = now + wait,
+            None => self.back_off(now),
+        }
+    }
+}
+
+impl Health {
+    pub fn new(name: JobName) -> Self {
+        Self { name, was_unanswered: false, problem: None }
+    }
+
+    pub fn problem(&self) -> Option<&String> {
+        self.problem.as_ref()
+    }
+
+    pub fn succeed(&mut self) {
         self.was_unanswered = false;
         if self.problem.take().is_some() {
             info!("{} works again", self.name.activity);
@@ -122,7 +169,7 @@ impl Job {
     }
 
     /// `is_link_proven` says that the server has answered a message sent after this one.
-    pub fn fail(&mut self, now: Duration, verdict: &Verdict, is_link_proven: bool) -> LinkEvidence {
+    pub fn fail(&mut self, verdict: &Verdict, is_link_proven: bool) -> LinkEvidence {
         if *verdict == Verdict::SendAgain {
             return LinkEvidence::Works;
         }
@@ -131,33 +178,23 @@ impl Job {
         if is_silence && !std::mem::replace(&mut self.was_unanswered, true) {
             return LinkEvidence::lost(self.name.activity, verdict);
         }
-        self.note_refusal(now, verdict);
+        self.note_refusal(verdict);
         if is_link_proven { LinkEvidence::Works } else { LinkEvidence::Unclear }
     }
 
-    /// Waits as long as the server asks, or else a little longer each time.
-    pub fn note_refusal(&mut self, now: Duration, verdict: &Verdict) {
-        match verdict.retry_after() {
-            Some(wait) => self.not_before = now + wait,
-            None => self.back_off(now),
-        }
+    fn note_refusal(&mut self, verdict: &Verdict) {
         match verdict {
             Verdict::Refused(refusal) => self.set_problem(&refusal.answer),
             _ => self.set_problem(&verdict.cause().unwrap_or_default()),
         }
     }
 
-    /// Logs it, unless it is the same as before.
-    pub fn set_problem(&mut self, cause: &str) {
+    /// Logs the problem, unless it is the same as before.
+    fn set_problem(&mut self, cause: &str) {
         let problem = format!("{}: {cause}", self.name.problem);
         if self.problem.as_ref() != Some(&problem) {
             warn!("{problem}");
         }
         self.problem = Some(problem);
-    }
-
-    /// For when the job is no longer needed.
-    pub fn clear_problem(&mut self) {
-        self.problem = None;
     }
 }

@@ -1,6 +1,6 @@
 //! The agent's core: when to report, what to store, and what to send next.
 //!
-//! It has no socket, clock, thread or protocol. An adapter in [`crate::protocol`] turns what
+//! The core has no socket, clock, thread or protocol. An adapter in [`crate::protocol`] turns what
 //! [`Core::poll_outgoing`] gives into its protocol's messages, and gives back a [`Verdict`] on each.
 
 mod delivery;
@@ -9,8 +9,6 @@ mod job;
 mod now;
 mod reporting;
 mod settings;
-#[cfg(feature = "sip")]
-mod single_reports;
 mod spool;
 mod status;
 pub(crate) mod store;
@@ -19,8 +17,8 @@ mod trigger;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use delivery::{Content, Delivery};
-pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration};
+use delivery::{Content, Delivery, Next};
+pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration, Routing};
 pub(crate) use job::{Job, JobName};
 pub use now::Now;
 pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
@@ -54,11 +52,14 @@ pub(crate) enum RequestError {
     StoreUnreadable,
 }
 
-/// A message to send. It must get exactly one verdict.
+/// A message to send, which must get exactly one verdict.
 pub(crate) struct Outgoing {
     pub id: MessageId,
     pub lane: Lane,
     pub message: Message,
+    /// The current location, to go just ahead of a late alert. An adapter that has no room for
+    /// it there gives it the verdict [`Verdict::SendAgain`].
+    pub ahead: Option<(MessageId, Box<Message>)>,
 }
 
 /// Passes input to the parts, and what one part makes to the next.
@@ -103,9 +104,11 @@ impl Core {
 
     pub fn handle_fix(&mut self, now: Now, fix: Fix) {
         self.run_overdue_triggers(now);
-        self.delivery.note_fix();
         for believed in self.reporting.believe(now, fix) {
             self.evaluate(now, |reporting, mode| reporting.handle_fix(now, mode, believed));
+        }
+        if let Some(fix) = self.reporting.situation().fix() {
+            self.delivery.note_fix(fix.time);
         }
         // This comes after the report, so that one commit has the crossing and its new side.
         if let Some(sides) = self.reporting.take_area_sides() {
@@ -197,6 +200,13 @@ impl Core {
         }
     }
 
+    /// Repeats the log-on for a first configuration that came after it.
+    pub fn repeat_log_on(&mut self, now: Now) {
+        if self.has_logged_on {
+            self.signal(now, Signal::LogOn);
+        }
+    }
+
     /// Gives the answer. A location is also sent as a report, and history as pages.
     pub fn handle_request(&mut self, now: Now, request: Request) -> Result<Message, RequestError> {
         let reply_to = ReplyTo::from(&request);
@@ -246,25 +256,14 @@ impl Core {
     /// The next message to send. Off network that is an alert, or a try to return.
     pub fn poll_outgoing(&mut self, now: Now) -> Option<Outgoing> {
         let Self { delivery, spool, reporting, .. } = self;
-        let (id, lane, content) = delivery.poll(now.uptime, spool, reporting.configuration())?;
-        let message = match content {
-            Content::Report(recorded, reply_to) => Message::report(*recorded, reply_to),
-            Content::Location => {
-                self.current_location(now, Some(TriggerKind::Reconnected), None, false)
-            }
-            Content::Status => {
-                let message =
-                    self.current_location(now, Some(TriggerKind::Reconnected), None, false);
-                self.with_status(now, message)
-            }
-            Content::Page(page, reply_to) => {
-                let page = page.narrowed(reply_to.as_ref().and_then(|reply_to| reply_to.items));
-                let is_position_asked = reply_to.is_some();
-                let message = self.current_location(now, None, reply_to, is_position_asked);
-                Message { page: Some(page), ..message }
-            }
-        };
-        Some(Outgoing { id, lane, message })
+        let next = delivery.poll(now.uptime, spool, reporting.configuration())?;
+        Some(self.outgoing(now, next))
+    }
+
+    /// After a stop: the current location, if the server may be left with an old one.
+    pub fn poll_last_location(&mut self, now: Now) -> Option<Outgoing> {
+        let next = self.delivery.poll_last_location(now.uptime)?;
+        Some(self.outgoing(now, next))
     }
 
     pub fn handle_verdict(&mut self, now: Now, id: MessageId, verdict: &Verdict) {
@@ -294,8 +293,23 @@ impl Core {
     }
 
     /// Any answer to any message shows that the link worked after that message left.
-    pub fn handle_answer(&mut self, departure: Departure) {
-        self.delivery.link.note_answer(departure);
+    pub fn handle_answer(&mut self, now: Now, departure: Departure) {
+        self.delivery.link.note_answer(now.uptime, departure);
+    }
+
+    /// Takes the round trip of an exchange that is only a part of a message, such as a challenge.
+    pub fn handle_round_trip(&mut self, took: Duration) {
+        self.delivery.link.note_round_trip(took);
+    }
+
+    /// The connection that carries an alert has fallen silent, so the next try starts at once.
+    pub fn handle_stalled_alert(&mut self, now: Now) {
+        self.delivery.hurry_alerts(now.uptime);
+    }
+
+    /// A copy of a message that got no answer may reach the server until this uptime.
+    pub fn handle_stray(&mut self, until: Duration) {
+        self.delivery.note_stray(until);
     }
 
     /// Anything that the server sends unasked shows that the network is back.
@@ -480,7 +494,24 @@ impl Core {
         delivery.cancel_history(now.uptime, spool, reporting.configuration(), request_id)
     }
 
-    /// With reporting cancelled it has no position, unless `is_position_asked`.
+    fn outgoing(&mut self, now: Now, Next { id, lane, content, location_ahead }: Next) -> Outgoing {
+        let location = || self.current_location(now, Some(TriggerKind::Reconnected), None, false);
+        let ahead = location_ahead.map(|id| (id, location().into()));
+        let message = match content {
+            Content::Report(recorded, reply_to) => Message::report(*recorded, reply_to),
+            Content::Location => location(),
+            Content::Status => self.with_status(now, location()),
+            Content::Page(page, reply_to) => {
+                let page = page.narrowed(reply_to.as_ref().and_then(|reply_to| reply_to.items));
+                let is_position_asked = reply_to.is_some();
+                let message = self.current_location(now, None, reply_to, is_position_asked);
+                Message { page: Some(page), ..message }
+            }
+        };
+        Outgoing { id, lane, message, ahead }
+    }
+
+    /// With reporting cancelled the message has no position, unless `is_position_asked`.
     fn current_location(
         &self,
         now: Now,

@@ -32,9 +32,15 @@ impl Settings {
     pub const RETRY_MAX: Duration = Duration::from_secs(30);
     /// How long an adapter waits for an answer.
     pub const TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// The range of `timeout` and `retry-max` in a file.
+    pub fn check_wait(wait: Duration) -> Result<Duration, &'static str> {
+        let is_sane = (Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&wait);
+        if is_sane { Ok(wait) } else { Err("must be from 10ms to 24h") }
+    }
 }
 
-/// What an adapter's protocol can carry.
+/// What an adapter's protocol can carry, and what its server makes of that.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Capabilities {
     /// Whether a location can come with the status of the stored reports.
@@ -42,12 +48,14 @@ pub(crate) struct Capabilities {
     /// Whether the answer to a request has the location in it. If not, the report is all that the
     /// requester gets, and so a newer one must not take its place.
     pub location_in_answer: bool,
+    /// Whether the server tells an old position from the current one by its time. If not, it takes
+    /// whichever came last for the current one.
+    pub orders_by_time: bool,
     pub handover: Handover,
 }
 
 /// How stored reports reach the server.
 #[derive(Debug, Clone, Copy, PartialEq)]
-#[cfg_attr(not(feature = "sip"), expect(dead_code, reason = "only one adapter has no pages"))]
 pub(crate) enum Handover {
     /// Newest first, in pages of at most this many, which the server knows for history.
     Pages(usize),

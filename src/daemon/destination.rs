@@ -113,7 +113,5 @@ pub(super) fn wait(
     value: Option<Duration>,
     default: Duration,
 ) -> Result<Duration, FileError> {
-    let range = Duration::from_millis(10)..=Duration::from_secs(86_400);
-    let wait = Some(value.unwrap_or(default)).filter(|wait| range.contains(wait));
-    wait.ok_or_else(|| file.fault(key, "must be from 10ms to 24h"))
+    crate::agent::Settings::check_wait(value.unwrap_or(default)).map_err(|why| file.fault(key, why))
 }

@@ -1,19 +1,17 @@
-//! Alerts, from their event to their acknowledgement. They wait for no other message, and are tried
-//! whatever the state of the link.
+//! Alerts, from their event to their acknowledgement. An alert waits for no other message, and is
+//! tried whatever the state of the link.
 //!
-//! A fresh alert goes alone, as a live report. A late one must not pass for the current position.
-//! It goes in a page of history, which has the current position beside it, or else alone and with
+//! A fresh alert goes alone, as a live report. A late one must not pass for the current position,
+//! so it goes in a page of history, which has the current position beside it, or else alone and with
 //! the current position straight after. A server that refuses one form may take the other.
-//!
-//! A link that is silent looks like one that is very slow. The first needs a new try every few
-//! seconds, and the second needs a try that is left in peace. So one retry at a time gets a long
-//! timeout, and the others are given up before they can crowd it out.
 
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::link::Timing;
 use super::live::MAX_WAIT;
-use crate::agent::job::{Job, JobName, LinkEvidence};
+use super::tries::{RETRY_INTERVAL, Routing, Tries};
+use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::{Recorded, ReportId, Verdict};
 use crate::support::backoff::Backoff;
@@ -21,18 +19,13 @@ use crate::support::backoff::Backoff;
 const ALERT: JobName =
     JobName { activity: "sending an alert", problem: "an alert has yet to get through" };
 const FIRST_RETRY: Duration = Duration::from_millis(250);
-/// The longest time from one try to the next, on a link that is fast enough.
-const RETRY_INTERVAL: Duration = Duration::from_secs(4);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
 /// On a return the status goes first if it can, so that the server knows the device and its backlog.
 const STATUS_HEAD_START: Duration = Duration::from_millis(250);
 /// Older alerts stay stored, and are taken up at the next return to the network.
 const MAX_ALERTS: usize = 1000;
-/// How many tries may start together, on a link that has just answered one quickly.
-const MAX_BURST: usize = 8;
 /// Keeps a page small enough for the slowest link.
 const MAX_ALERTS_IN_PAGE: usize = 4;
-const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What became of an alert's latest try.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -49,7 +42,7 @@ enum LastTry {
 
 struct Alert {
     recorded: Recorded,
-    /// Until then it still says where the device is.
+    /// Until then the alert still says where the device is. Nothing else decides that it is late.
     fresh_until: Duration,
     due_at: Duration,
     /// The end of a pause that the server asked for.
@@ -66,14 +59,9 @@ pub(super) struct Try {
     /// Newest first.
     pub alerts: Vec<Recorded>,
     pub form: Form,
-    /// `None` for the usual one, which a first try has.
-    pub timeout: Option<Duration>,
-}
-
-struct TryInFlight {
-    number: u64,
-    began: Duration,
-    has_long_timeout: bool,
+    pub routing: Routing,
+    /// Whether another message could go just ahead of this one, without delaying or endangering it.
+    pub has_room_ahead: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -87,7 +75,7 @@ pub(super) enum Form {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Conditions {
     pub is_on_network: bool,
-    pub round_trip: Duration,
+    pub timing: Timing,
     /// Zero if the protocol has no pages.
     pub page_reports: usize,
 }
@@ -97,12 +85,8 @@ pub(super) struct Alerts {
     unacknowledged: Vec<Alert>,
     /// With reporting cancelled, alerts are stored and not sent.
     is_held: bool,
-    in_flight: Vec<TryInFlight>,
-    /// When the server last answered a try, and how long that had taken. Kept while there are alerts.
-    last_answer: Option<(Duration, Duration)>,
-    tries: u64,
-    /// Keeps the problem, and judges what a failure says about the link. Each alert has its own timer.
-    job: Job,
+    tries: Tries,
+    health: Health,
     delivered_alone: u64,
     delivered_in_pages: u64,
 }
@@ -112,10 +96,8 @@ impl Default for Alerts {
         Self {
             unacknowledged: Vec::new(),
             is_held: false,
-            in_flight: Vec::new(),
-            last_answer: None,
-            tries: 0,
-            job: Job::new(ALERT, RETRY_INTERVAL),
+            tries: Tries::default(),
+            health: Health::new(ALERT),
             delivered_alone: 0,
             delivered_in_pages: 0,
         }
@@ -139,7 +121,7 @@ impl Alerts {
 
     pub fn problem(&self) -> Option<String> {
         let held = "an alert is stored and not sent, because the server has cancelled reporting";
-        let problem = if self.is_held { Some(held.into()) } else { self.job.problem().cloned() };
+        let problem = if self.is_held { Some(held.into()) } else { self.health.problem().cloned() };
         problem.filter(|_| !self.unacknowledged.is_empty())
     }
 
@@ -150,7 +132,7 @@ impl Alerts {
         }
     }
 
-    /// Takes up the stored alerts that it does not have.
+    /// Takes up the stored alerts that are not being tried.
     pub fn restore(&mut self, now: Duration, spool: &mut Spool) {
         for recorded in spool.stored_alerts(now, MAX_ALERTS) {
             if self.unacknowledged.len() < MAX_ALERTS && !self.has(recorded.id) {
@@ -169,7 +151,7 @@ impl Alerts {
 
     /// The network is back, and whatever was in flight went down with the old one.
     pub fn begin_anew(&mut self, now: Duration) {
-        (self.in_flight, self.last_answer) = (Vec::new(), None);
+        self.tries.forget();
         for alert in &mut self.unacknowledged {
             // News that keeps coming must not keep putting the first try off.
             let is_waiting = alert.try_number == 0 && alert.due_at > now;
@@ -179,10 +161,9 @@ impl Alerts {
         }
     }
 
-    /// Waits no longer for the tries in flight, which may still be acknowledged.
-    #[cfg(feature = "sip")]
+    /// Starts the next tries without waiting for those in flight.
     pub fn hurry(&mut self, now: Duration) {
-        self.in_flight.clear();
+        self.tries.abandon();
         self.unacknowledged.iter_mut().for_each(|alert| alert.due_at = alert.due_at.min(now));
     }
 
@@ -192,11 +173,10 @@ impl Alerts {
         }
     }
 
-    /// Makes the try in flight, or else one that starts now, count as the first, for which stored
-    /// reports wait.
+    /// Holds stored reports back until each waiting alert has had one try.
     pub fn put_first(&mut self, now: Duration) {
         for alert in &mut self.unacknowledged {
-            if self.in_flight.iter().any(|it| it.number == alert.try_number) {
+            if self.tries.is_in_flight(alert.try_number) {
                 alert.last_try = LastTry::First;
             } else {
                 (alert.last_try, alert.due_at) = (LastTry::None, alert.due_at.min(now));
@@ -204,24 +184,24 @@ impl Alerts {
         }
     }
 
-    /// Stops trying those that the server has acknowledged.
+    /// Stops trying the alerts that the server has acknowledged.
     pub fn forget(&mut self, reports: &[Recorded]) {
         for recorded in reports.iter().filter(|recorded| recorded.report.is_alert()) {
             self.unacknowledged.retain(|alert| alert.recorded.id != recorded.id);
-            self.job.succeed();
+            self.health.succeed();
         }
         if self.unacknowledged.is_empty() {
-            (self.in_flight, self.last_answer) = (Vec::new(), None);
+            self.tries.forget();
         }
     }
 
     pub fn deadline(&self, conditions: Conditions) -> Option<Duration> {
-        let room_at = self.room_at(conditions);
+        let room_at = self.tries.room_at(conditions.timing);
         self.sendable().map(|alert| alert.starts_at(room_at)).min()
     }
 
     pub fn poll(&mut self, now: Duration, conditions: Conditions) -> Option<Try> {
-        let room_at = self.room_at(conditions);
+        let room_at = self.tries.room_at(conditions.timing);
         let due = self.sendable().filter(|alert| alert.starts_at(room_at) <= now);
         let first = due.min_by_key(|alert| (!alert.is_fresh(now), alert.due_at))?;
         let is_retry = first.try_number > 0;
@@ -242,24 +222,21 @@ impl Alerts {
         chosen.truncate(conditions.page_reports.clamp(1, MAX_ALERTS_IN_PAGE));
         let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
 
-        self.tries += 1;
-        let interval = self.interval(conditions);
-        let has_long_timeout = is_retry && !self.in_flight.iter().any(|it| it.has_long_timeout);
-        let timeout = if has_long_timeout { LONG_TIMEOUT.max(interval * 2) } else { interval * 2 };
-        self.in_flight.push(TryInFlight { number: self.tries, began: now, has_long_timeout });
+        let has_room_ahead = self.tries.has_room_ahead(conditions.timing);
+        let (number, routing) = self.tries.begin(now, is_retry, conditions.timing);
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
             if chosen.contains(&alert.recorded.id) {
-                alert.begin_try(self.tries, now + interval);
+                alert.begin_try(number, now + RETRY_INTERVAL);
                 alerts.push(alert.recorded.clone());
             }
         }
         alerts.sort_by_key(|recorded| Reverse(recorded.report.time));
-        Some(Try { number: self.tries, alerts, form, timeout: is_retry.then_some(timeout) })
+        Some(Try { number, alerts, form, routing, has_room_ahead })
     }
 
     pub fn acknowledged(&mut self, now: Duration, spool: &mut Spool, mut sent: Try) {
-        self.end_try(now, &sent, true);
+        self.tries.end(now, sent.number, &Verdict::Accepted);
         sent.alerts.retain(|recorded| self.has(recorded.id));
         *match sent.form {
             Form::LateInPage => &mut self.delivered_in_pages,
@@ -277,7 +254,7 @@ impl Alerts {
         verdict: &Verdict,
         is_link_proven: bool,
     ) -> LinkEvidence {
-        self.end_try(now, sent, verdict.is_answer());
+        self.tries.end(now, sent.number, verdict);
         for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == sent.number)
         {
             let wait;
@@ -296,9 +273,9 @@ impl Alerts {
         if !sent.alerts.iter().any(|recorded| self.has(recorded.id)) {
             return LinkEvidence::Works;
         }
-        let evidence = self.job.fail(now, verdict, is_link_proven);
+        let evidence = self.health.fail(verdict, is_link_proven);
         // A retry's own timeout is not the one by which a link counts as lost.
-        if sent.timeout.is_some() { LinkEvidence::Works } else { evidence }
+        if sent.is_retry() { LinkEvidence::Works } else { evidence }
     }
 
     fn sendable(&self) -> impl Iterator<Item = &Alert> {
@@ -308,29 +285,11 @@ impl Alerts {
     fn has(&self, id: ReportId) -> bool {
         self.unacknowledged.iter().any(|alert| alert.recorded.id == id)
     }
+}
 
-    fn end_try(&mut self, now: Duration, sent: &Try, is_answered: bool) {
-        for ended in self.in_flight.extract_if(.., |it| it.number == sent.number) {
-            if is_answered {
-                self.last_answer = Some((now, now - ended.began));
-            }
-        }
-    }
-
-    /// On a slow link a try needs time to finish before the next competes with it.
-    fn interval(&self, conditions: Conditions) -> Duration {
-        let took = self.last_answer.map_or(Duration::ZERO, |(_, took)| took);
-        RETRY_INTERVAL.max(conditions.round_trip * 2).max(took)
-    }
-
-    /// When another try would no longer choke those in flight.
-    fn room_at(&self, conditions: Conditions) -> Duration {
-        let Some(latest) = self.in_flight.last() else { return Duration::ZERO };
-        let is_burst = self.last_answer.is_some_and(|(at, took)| {
-            let since = self.in_flight.iter().filter(|it| it.began >= at).count();
-            took < MAX_WAIT && latest.began <= at + MAX_WAIT && since < MAX_BURST
-        });
-        if is_burst { Duration::ZERO } else { latest.began + self.interval(conditions) }
+impl Try {
+    pub fn is_retry(&self) -> bool {
+        self.routing.timeout.is_some()
     }
 }
 
@@ -357,7 +316,7 @@ impl Alert {
         self.due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
     }
 
-    /// The next try starts at `next_at` even if this one hangs.
+    /// The next try is due at `next_at` even if this one hangs.
     fn begin_try(&mut self, number: u64, next_at: Duration) {
         self.last_try =
             if self.last_try == LastTry::None { LastTry::First } else { LastTry::Unanswered };

@@ -1,4 +1,4 @@
-//! The messages that say where the device is now: the status, and the current location alone.
+//! The status of the stored reports, and the current location that stands in for it or checks the link.
 
 use std::time::Duration;
 
@@ -11,35 +11,17 @@ pub(super) const STATUS: JobName =
 /// A receiver that is running gives a fix within this.
 const FIRST_FIX_WAIT: Duration = Duration::from_millis(1500);
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum FirstFix {
-    /// The status after a start should say where the device is, so it waits a moment for the receiver.
-    Awaited {
-        until: Duration,
-    },
-    /// A late alert has gone out without a current position, which must follow when there is one.
-    Owed,
-    Seen,
-}
-
-/// Whether the current location has to be sent alone. A later variant is more pressing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Location {
-    NotDue,
-    Due,
-    /// A late alert is the last position that the server has heard.
-    DueAfterAlert,
-}
-
 pub(super) struct Announcer {
     /// Due while the server does not know of all stored reports.
     status: Job,
-    /// The refusal of a status on return. Only if the location alone then passes was it the status's fault.
+    /// The refusal of a status on return. The status was at fault only if the location alone passes.
     refused_on_return: Option<Verdict>,
     /// How many reports had been made when a request overtook the acknowledgement of the status.
     requested_early_at: Option<u64>,
-    location: Location,
-    first_fix: FirstFix,
+    /// Whether the current location has to go alone, to show whether the link works.
+    is_link_check_due: bool,
+    /// The status after a start should say where the device is, so it waits until then for a fix.
+    first_fix_awaited_until: Duration,
 }
 
 impl Announcer {
@@ -48,8 +30,8 @@ impl Announcer {
             status: Job::new(STATUS, retry_max),
             refused_on_return: None,
             requested_early_at: None,
-            location: Location::NotDue,
-            first_fix: FirstFix::Awaited { until: now + FIRST_FIX_WAIT },
+            is_link_check_due: false,
+            first_fix_awaited_until: now + FIRST_FIX_WAIT,
         }
     }
 
@@ -61,16 +43,12 @@ impl Announcer {
         self.status.due_at()
     }
 
-    pub fn is_location_due(&self) -> bool {
-        self.location != Location::NotDue
-    }
-
-    pub fn follows_alert(&self) -> bool {
-        self.location == Location::DueAfterAlert
+    pub fn is_link_check_due(&self) -> bool {
+        self.is_link_check_due
     }
 
     pub fn first_fix_awaited_until(&self) -> Duration {
-        if let FirstFix::Awaited { until } = self.first_fix { until } else { Duration::ZERO }
+        self.first_fix_awaited_until
     }
 
     /// Whether a try to return to the network must do without the status.
@@ -78,21 +56,9 @@ impl Announcer {
         self.refused_on_return.is_some() || self.status.is_paused(now)
     }
 
-    pub fn note_fix(&mut self) {
-        if self.first_fix == FirstFix::Owed {
-            self.set_location_due(true);
-        }
-        self.first_fix = FirstFix::Seen;
-    }
-
-    /// `has_location` says that the current location went with it.
-    pub fn note_late_alert(&mut self, has_location: bool) {
-        if !has_location {
-            self.location = Location::DueAfterAlert;
-        }
-        if self.first_fix != FirstFix::Seen {
-            self.first_fix = FirstFix::Owed;
-        }
+    /// A late alert has arrived, so the server is waiting for the rest of the return.
+    pub fn stop_awaiting_first_fix(&mut self) {
+        self.first_fix_awaited_until = Duration::ZERO;
     }
 
     /// `made` is how many reports have been made, if the agent is still off network.
@@ -109,15 +75,15 @@ impl Announcer {
         self.status.clear_problem();
     }
 
-    pub fn set_location_due(&mut self, is_due: bool) {
-        self.location = if is_due { self.location.max(Location::Due) } else { Location::NotDue };
+    pub fn set_link_check_due(&mut self, is_due: bool) {
+        self.is_link_check_due = is_due;
     }
 
     pub fn status_sent(&mut self) {
         self.status.unschedule();
     }
 
-    /// `stored` is how many reports it named.
+    /// `stored` is how many reports the status named.
     pub fn status_acknowledged(&mut self, now: Duration, spool: &Spool, stored: u64) {
         self.status.succeed();
         // Reports stored while the status was on its way are left behind by a server that heard of

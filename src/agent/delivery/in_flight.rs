@@ -1,45 +1,43 @@
 //! The messages that have yet to get their verdict.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use super::alerts::Try;
+use super::alerts::{Form, Try};
+use super::link::Departure;
 use super::live::SentReport;
+use super::tries::Routing;
 use crate::agent::history::SentPage;
 
 /// Pairs a message with its verdict.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MessageId(u64);
 
 /// The kinds of message. None waits for another kind.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Lane {
-    /// An earlier try may hang, so an adapter gives this one a new connection. The core sets the
-    /// timeout of a retry.
     Alert {
-        timeout: Option<Duration>,
+        routing: Routing,
+        is_late: bool,
     },
     Live,
     /// The current location, with the status of the stored reports.
     Status,
     /// The current location alone.
     Location,
+    /// Stored reports: a page, or one report of a replay.
     Page,
 }
 
 pub(super) enum Sent {
     Alert(Try),
+    /// The current location just ahead of a late alert, whose own verdict is the one that counts.
+    AheadOfAlert,
     Live(Box<SentReport>),
-    Status { stored: u64 },
+    Status {
+        stored: u64,
+    },
     Location,
     Page(SentPage),
-}
-
-/// When a message left, and in which generation of the link.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Departure {
-    pub at: Duration,
-    pub generation: u64,
 }
 
 #[derive(Default)]
@@ -51,10 +49,12 @@ pub(super) struct InFlight {
 impl Sent {
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Alert(sent) => Lane::Alert { timeout: sent.timeout },
+            Self::Alert(sent) => {
+                Lane::Alert { routing: sent.routing, is_late: sent.form != Form::Fresh }
+            }
             Self::Live(_) => Lane::Live,
             Self::Status { .. } => Lane::Status,
-            Self::Location => Lane::Location,
+            Self::Location | Self::AheadOfAlert => Lane::Location,
             Self::Page(_) => Lane::Page,
         }
     }
@@ -75,9 +75,12 @@ impl InFlight {
         self.messages.is_empty()
     }
 
+    /// A location that goes ahead of an alert does not count, as nothing is to wait for it.
     pub fn count(&self, lane: Lane, generation: u64) -> usize {
         let current = self.messages.values().filter(|(_, it)| it.generation == generation);
-        current.filter(|(sent, _)| sent.lane() == lane).count()
+        current
+            .filter(|(sent, _)| sent.lane() == lane && !matches!(sent, Sent::AheadOfAlert))
+            .count()
     }
 
     pub fn pages(&self) -> impl Iterator<Item = &SentPage> {

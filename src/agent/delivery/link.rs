@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tracing::{debug, info, warn};
 
-use super::in_flight::Departure;
 use crate::agent::job::FIRST_RETRY;
 use crate::support::backoff::Backoff;
 
@@ -36,7 +35,7 @@ enum Step {
     },
     /// The step before has been answered, if only with a refusal.
     Ready,
-    /// The status, or the location alone, is on its way. Its acknowledgement is the return.
+    /// The status, or the location alone, is on its way. The acknowledgement is the return.
     Announcing {
         since: Duration,
     },
@@ -46,6 +45,39 @@ enum Step {
 pub(in crate::agent) struct Outage {
     pub since: Duration,
     pub reason: String,
+}
+
+/// When a message left, and in which generation of the link.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Departure {
+    pub at: Duration,
+    pub generation: u64,
+}
+
+/// How fast the link has shown itself to be. Both are zero until something has been answered.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Timing {
+    pub round_trip: Duration,
+    /// How long the latest answer took, which is the first to show that a slow link has recovered.
+    pub latest_answer: Duration,
+}
+
+/// What the server made of the adapter's registration.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Registration {
+    /// The server did not know the device before. `took` is the exchange's round trip.
+    New {
+        took: Duration,
+    },
+    Renewed,
+    /// The server has forgotten the device, and the adapter registers anew.
+    Forgotten,
+}
+
+impl Timing {
+    pub fn quickest(self) -> Duration {
+        self.round_trip.min(self.latest_answer)
+    }
 }
 
 pub(crate) struct Link {
@@ -61,6 +93,7 @@ pub(crate) struct Link {
     /// Whether the server has made contact since the link last failed.
     has_heard_server: bool,
     round_trip: Option<Duration>,
+    latest_answer: Duration,
     /// When the latest message left that the server has answered.
     answered: Option<Duration>,
 }
@@ -77,6 +110,7 @@ impl Link {
             has_given_up_a_step: false,
             has_heard_server: false,
             round_trip: None,
+            latest_answer: Duration::ZERO,
             answered: None,
         }
     }
@@ -118,6 +152,13 @@ impl Link {
     /// The quickest small exchange since the link came back.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
+    }
+
+    pub(super) fn timing(&self) -> Timing {
+        Timing {
+            round_trip: self.round_trip.unwrap_or_default(),
+            latest_answer: self.latest_answer,
+        }
     }
 
     /// How long a message may take, where the settings allow `usual`.
@@ -249,21 +290,23 @@ impl Link {
         self.retry_now(now);
     }
 
-    /// Only this resets the backoff: a server may take a status and still fail every report.
+    /// Nothing else resets the backoff: a server may take a status and still fail every report.
     pub(super) fn report_acknowledged(&mut self) {
         self.backoff.reset();
     }
 
-    pub(in crate::agent) fn note_answer(&mut self, departure: Departure) {
+    pub(in crate::agent) fn note_answer(&mut self, now: Duration, departure: Departure) {
+        self.latest_answer = now.saturating_sub(departure.at);
         self.answered = self.answered.max(Some(departure.at));
     }
 
-    /// If so, this message's lack of an answer is not the link's fault.
+    /// Whether a later message has been answered, so that the link is not to blame for this one.
     pub(super) fn has_answered_since(&self, departure: Departure) -> bool {
         self.answered > Some(departure.at)
     }
 
     pub(in crate::agent) fn note_round_trip(&mut self, took: Duration) {
+        self.latest_answer = took;
         let known = self.round_trip.filter(|_| self.is_on());
         self.round_trip = Some(known.map_or(took, |known| known.min(took)));
     }

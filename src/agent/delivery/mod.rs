@@ -1,37 +1,39 @@
-//! Which message goes out next. `verdicts` has what becomes of it.
+//! Gets reports to the server. `schedule` says when each kind of message may go, `outgoing` takes
+//! the next, and `verdicts` has what becomes of it.
 
 mod alerts;
 mod announcer;
 mod in_flight;
+mod last_position;
 mod link;
 mod live;
+mod outgoing;
+mod schedule;
+mod tries;
 mod verdicts;
 
 use std::time::Duration;
 
-use alerts::{Alerts, Conditions, Form};
+use alerts::Alerts;
 use announcer::Announcer;
-pub(crate) use in_flight::{Departure, Lane, MessageId};
-use in_flight::{InFlight, Sent};
-pub(crate) use link::Link;
-use live::{Live, Room};
-pub(crate) use verdicts::Registration;
+use in_flight::InFlight;
+pub(crate) use in_flight::{Lane, MessageId};
+use last_position::LastPosition;
+pub(crate) use link::{Departure, Link, Registration};
+use live::Live;
+pub(super) use outgoing::{Content, Next};
+use schedule::Schedule;
+pub(crate) use tries::Routing;
 
 use super::history::History;
 use super::settings::Settings;
 use super::spool::{Spool, Unreadable};
-use crate::model::{Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, ReportId};
+use crate::model::{
+    Cancelled, Configuration, HistoryFilter, Page, Recorded, ReplyTo, ReportId, Timestamp,
+};
 
 /// Lets a burst pass before the server is told that it left history behind.
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(5);
-
-/// What to send. The core adds the current location to all but a report.
-pub(super) enum Content {
-    Report(Box<Recorded>, Option<ReplyTo>),
-    Status,
-    Location,
-    Page(Page, Option<ReplyTo>),
-}
 
 pub(super) struct Delivery {
     pub link: Link,
@@ -39,6 +41,7 @@ pub(super) struct Delivery {
     alerts: Alerts,
     live: Live,
     announcer: Announcer,
+    last_position: LastPosition,
     in_flight: InFlight,
 }
 
@@ -53,6 +56,10 @@ impl Delivery {
             alerts,
             live: Live::default(),
             announcer: Announcer::new(now, settings.retry_max),
+            last_position: LastPosition::new(
+                settings.capabilities.orders_by_time,
+                spool.session().configuration.is_some(),
+            ),
             in_flight: InFlight::default(),
         }
     }
@@ -81,8 +88,8 @@ impl Delivery {
         self.alerts.has_first_try_in_flight()
     }
 
-    pub fn note_fix(&mut self) {
-        self.announcer.note_fix();
+    pub fn note_fix(&mut self, time: Timestamp) {
+        self.last_position.note_fix(time);
     }
 
     pub fn configure(&mut self, now: Duration, spool: &mut Spool, configuration: &Configuration) {
@@ -95,14 +102,12 @@ impl Delivery {
         self.link.retry_now(now);
     }
 
-    #[cfg(feature = "sip")]
-    pub fn has_alerts_to_send(&self) -> bool {
-        self.alerts.has_any_to_send()
-    }
-
-    #[cfg(feature = "sip")]
     pub fn hurry_alerts(&mut self, now: Duration) {
         self.alerts.hurry(now);
+    }
+
+    pub fn note_stray(&mut self, until: Duration) {
+        self.last_position.note_stray(until);
     }
 
     /// `is_awaited` says that a requester has no other way to get this location.
@@ -117,33 +122,7 @@ impl Delivery {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        let alerts = self.alerts.deadline(self.conditions()).filter(|_| !self.link.is_down());
-        let live = self.live.deadline(self.live_room());
-        let others = [self.return_at(), self.location_at(), self.status_at(), self.page_at()];
-        [alerts, live].into_iter().chain(others).flatten().min()
-    }
-
-    /// The next message, most important first.
-    pub fn poll(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        configuration: &Configuration,
-    ) -> Option<(MessageId, Lane, Content)> {
-        if spool.take_offered_again() && self.link.is_on() {
-            self.announcer.schedule_status(now);
-        }
-        // The configuration may have changed during the outage, so this waits until it is settled.
-        if self.link.is_on() && !self.link.is_configuring() {
-            self.history.start_automatic_upload(now, spool, configuration);
-        }
-        let (content, sent) = self
-            .poll_alert(now)
-            .or_else(|| self.poll_live(now, spool))
-            .or_else(|| self.poll_announcement(now, spool))
-            .or_else(|| self.poll_page(now, spool))?;
-        let lane = sent.lane();
-        Some((self.in_flight.insert(sent, self.link.departure(now)), lane, content))
+        self.schedule().deadline()
     }
 
     /// Replaces the running transfer, and gives the first page for the answer.
@@ -206,7 +185,7 @@ impl Delivery {
     /// Finds out at once whether the server is in reach, unless told that there is no network.
     pub fn check_link(&mut self, now: Duration) {
         if self.link.is_on() {
-            self.announcer.set_location_due(true);
+            self.announcer.set_link_check_due(true);
         } else if !self.link.is_down() {
             self.go_up(now);
         }
@@ -217,103 +196,9 @@ impl Delivery {
         self.stop_sending(now, spool);
     }
 
-    fn conditions(&self) -> Conditions {
-        Conditions {
-            is_on_network: self.link.is_on(),
-            round_trip: self.link.round_trip().unwrap_or_default(),
-            page_reports: self.history.first_page_reports(),
-        }
-    }
-
-    /// A second report in flight would only halve the speed of a slow link.
-    fn live_room(&self) -> Room {
-        let is_fast = self.link.round_trip().is_none_or(|round_trip| round_trip < live::MAX_WAIT);
-        match self.in_flight.count(Lane::Live, self.link.generation()) {
-            0 if self.link.is_on() => Room::Free,
-            1 if is_fast => Room::Overtaking,
-            _ => Room::Full,
-        }
-    }
-
-    fn is_free(&self, lane: Lane) -> bool {
-        self.link.is_on() && self.in_flight.count(lane, self.link.generation()) == 0
-    }
-
-    fn return_at(&self) -> Option<Duration> {
-        let can_wait = self.link.is_starting() && !self.alerts.has_any_to_send();
-        let at = self.link.announcement_at()?;
-        Some(if can_wait { at.max(self.announcer.first_fix_awaited_until()) } else { at })
-    }
-
-    /// After a late alert it does not wait for a try to return, which may hang. It does wait for
-    /// further alerts, which it would hold up and then have to follow too.
-    fn location_at(&self) -> Option<Duration> {
-        if self.announcer.follows_alert() && self.is_sending_alerts() {
-            return None;
-        }
-        let overtakes = self.announcer.follows_alert() && self.link.is_trying_to_return();
-        let is_due = self.announcer.is_location_due() && self.is_free(Lane::Location);
-        (is_due || overtakes).then_some(Duration::ZERO)
-    }
-
-    /// A status invites a request, which would replace a transfer that is getting on well.
-    fn status_at(&self) -> Option<Duration> {
-        let may_send = self.is_free(Lane::Status) && !self.history.is_progressing();
-        self.announcer.status_at().filter(|_| may_send)
-    }
-
-    fn page_at(&self) -> Option<Duration> {
-        self.history
-            .next_page_at()
-            .filter(|_| self.is_free(Lane::Page) && !self.is_sending_alerts())
-    }
-
-    fn poll_alert(&mut self, now: Duration) -> Option<(Content, Sent)> {
-        if self.link.is_down() {
-            return None;
-        }
-        let sent = self.alerts.poll(now, self.conditions())?;
-        let content = match sent.form {
-            Form::LateInPage => Content::Page(Page::only(sent.alerts.clone()), None),
-            Form::Fresh | Form::LateAlone => Content::Report(sent.alerts[0].clone().into(), None),
-        };
-        Some((content, Sent::Alert(sent)))
-    }
-
-    fn poll_live(&mut self, now: Duration, spool: &mut Spool) -> Option<(Content, Sent)> {
-        let sent = self.live.poll(now, spool, self.live_room());
-        self.announce_new_history(now);
-        sent.map(|sent| {
-            (
-                Content::Report(sent.recorded.clone().into(), sent.reply_to.clone()),
-                Sent::Live(sent.into()),
-            )
-        })
-    }
-
-    fn poll_announcement(&mut self, now: Duration, spool: &Spool) -> Option<(Content, Sent)> {
-        let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now);
-        let has_status = if is_due(self.return_at()) {
-            self.link.begin_announcing(now);
-            self.announcer.set_location_due(false);
-            !self.announcer.returns_without_status(now)
-        } else if is_due(self.location_at()) {
-            self.announcer.set_location_due(false);
-            false
-        } else {
-            is_due(self.status_at()).then_some(true)?
-        };
-        if !has_status {
-            return Some((Content::Location, Sent::Location));
-        }
-        self.announcer.status_sent();
-        Some((Content::Status, Sent::Status { stored: spool.counts().offered }))
-    }
-
-    fn poll_page(&mut self, now: Duration, spool: &mut Spool) -> Option<(Content, Sent)> {
-        self.page_at().filter(|at| *at <= now)?;
-        let (sent, reply_to) = self.history.next_page(now, spool)?;
-        Some((Content::Page(sent.page.clone(), reply_to), Sent::Page(sent)))
+    fn schedule(&self) -> Schedule<'_> {
+        let Self { link, history, alerts, live, announcer, last_position, in_flight } = self;
+        Schedule { link, history, alerts, live, announcer, last_position, in_flight }
     }
 
     fn announce_new_history(&mut self, now: Duration) {

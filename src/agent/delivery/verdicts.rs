@@ -7,23 +7,12 @@ use tracing::info;
 use super::Delivery;
 use super::alerts::{Form, Try};
 use super::announcer::STATUS;
-use super::in_flight::{Departure, Lane, MessageId, Sent};
+use super::in_flight::{Lane, MessageId, Sent};
+use super::link::{Departure, Registration};
 use crate::agent::job::{Job, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::{Refusal, RefusalKind, Verdict};
 use crate::support::words::count;
-
-/// What the server made of the adapter's registration.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Registration {
-    /// It did not know the device before. `took` is the exchange's round trip.
-    New {
-        took: Duration,
-    },
-    Renewed,
-    /// It has forgotten the device, and the adapter registers anew.
-    Forgotten,
-}
 
 impl Delivery {
     pub fn handle_verdict(
@@ -34,9 +23,11 @@ impl Delivery {
         verdict: &Verdict,
     ) {
         let Some((sent, departure)) = self.in_flight.remove(id) else { return };
+        self.last_position.note_ended(now, id, verdict);
         match sent {
             Sent::Alert(sent) => self.alert_ended(now, spool, sent, departure, verdict),
-            // However late it comes, an acknowledgement is one.
+            Sent::AheadOfAlert => {}
+            // An acknowledgement counts however late it comes.
             sent if *verdict == Verdict::Accepted => self.acknowledged(now, spool, sent, departure),
             sent => self.failed(now, spool, sent, departure, verdict),
         }
@@ -111,7 +102,7 @@ impl Delivery {
                 self.history.consider_upload();
                 self.come_on(now, spool);
             }
-            Sent::Location | Sent::Alert(_) => {}
+            Sent::Location | Sent::Alert(_) | Sent::AheadOfAlert => {}
         }
     }
 
@@ -145,7 +136,7 @@ impl Delivery {
             }
             (_, Verdict::SendAgain) => {
                 self.link.repeat_step(now);
-                return self.announcer.set_location_due(true);
+                return self.announcer.set_link_check_due(true);
             }
             _ => LinkEvidence::lost("sending the current location", verdict),
         };
@@ -165,10 +156,13 @@ impl Delivery {
             Verdict::Accepted => {
                 self.link.report_acknowledged();
                 self.link.server_contact(now);
-                // Without pages, a retry may have come after the position of a return.
-                let is_single_retry = sent.timeout.is_some() && !self.history.has_pages();
-                if sent.form != Form::Fresh || is_single_retry {
-                    self.announcer.note_late_alert(sent.form == Form::LateInPage);
+                let is_late = sent.form != Form::Fresh;
+                if is_late {
+                    self.announcer.stop_awaiting_first_fix();
+                }
+                match sent.form {
+                    Form::LateInPage => self.last_position.note_alert_acknowledged_in_page(),
+                    _ => self.last_position.note_alert_acknowledged_alone(is_late, sent.is_retry()),
                 }
                 return self.alerts.acknowledged(now, spool, sent);
             }
@@ -186,7 +180,7 @@ impl Delivery {
     }
 
     /// A server that refuses one step of a return may still take live reports, so the next step is
-    /// tried. Says whether that is what happened.
+    /// tried. Says whether this was such a refusal.
     fn return_step_failed(
         &mut self,
         now: Duration,
@@ -210,7 +204,7 @@ impl Delivery {
     fn weigh(&mut self, now: Duration, spool: &mut Spool, evidence: LinkEvidence) {
         match evidence {
             LinkEvidence::Works => {}
-            LinkEvidence::Unclear => self.announcer.set_location_due(true),
+            LinkEvidence::Unclear => self.announcer.set_link_check_due(true),
             LinkEvidence::Lost { reason, retry_after } => {
                 self.lose_link(now, spool, reason, retry_after)
             }

@@ -157,7 +157,7 @@ impl Agent {
         let InFlight { purpose, departure, .. } = call;
         let (was_on, response) = (self.core.link().is_on(), outcome.as_ref().ok());
         if response.is_some() {
-            self.core.handle_answer(departure);
+            self.core.handle_answer(now, departure);
         }
         match purpose {
             Purpose::Message(id) => {
@@ -306,7 +306,7 @@ impl Agent {
         self.calls.make(self.core.link(), method, url)
     }
 
-    fn report_call(&mut self, Outgoing { id, lane, message }: Outgoing) -> (Call, Purpose) {
+    fn report_call(&mut self, Outgoing { id, lane, message, .. }: Outgoing) -> (Call, Purpose) {
         let page = message.page.as_ref().map(|page| (page.number, page.reports.len()));
         let location = encode::ue_location(message, &self.core, &self.settings);
         let call = self.call(Method::POST, self.settings.resource("/locationreports"));
@@ -317,9 +317,10 @@ impl Agent {
             call = if self.calls.may_gzip() { call.gzipped() } else { call };
             debug!(number, reports, bytes = call.body.len(), "sending a page");
         }
-        if let Lane::Alert { timeout } = lane {
+        if let Lane::Alert { routing, .. } = lane {
+            // An earlier try may hang on the connection that is open.
             call.needs_new_connection = true;
-            call.timeout = timeout.unwrap_or(call.timeout);
+            call.timeout = routing.timeout.unwrap_or(call.timeout);
         }
         (call, Purpose::Message(id))
     }

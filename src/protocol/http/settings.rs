@@ -79,12 +79,6 @@ impl Settings {
         }
     }
 
-    /// The range of `timeout` and `retry_max` in a file.
-    pub(crate) fn check_wait(wait: Duration) -> Result<Duration, &'static str> {
-        let is_sane = (Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&wait);
-        if is_sane { Ok(wait) } else { Err("must be from 10ms to 24h") }
-    }
-
     pub(super) fn has_callbacks(&self) -> bool {
         !poll::takes_no_calls(&self.callback_root)
     }
@@ -124,6 +118,7 @@ impl Settings {
             capabilities: Capabilities {
                 status: true,
                 location_in_answer: true,
+                orders_by_time: true,
                 handover: Handover::Pages(self.max_page_reports),
             },
             seeds: Seeds {

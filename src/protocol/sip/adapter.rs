@@ -60,10 +60,7 @@ impl Agent {
         Ok(Self {
             client: Client::new(settings.account.clone(), settings.entropy),
             session: Session::new(&settings, core.client_id()),
-            reports: Reports::new(
-                instructions.report_target(&settings),
-                instructions.is_configured(),
-            ),
+            reports: Reports::new(instructions.report_target(&settings)),
             instructions,
             answered: Answered::default(),
             strangers: Strangers::default(),
@@ -114,7 +111,7 @@ impl Agent {
         }
         let (requests, is_broken) = self.client.handle_news(now.uptime, id, news);
         if let Some(took) = self.client.take_round_trip() {
-            self.core.note_round_trip(took);
+            self.core.handle_round_trip(took);
         }
         requests.iter().for_each(|request| self.serve(now, id, request));
         if is_broken {
@@ -176,11 +173,10 @@ impl Agent {
         self.phase == Phase::Stopped
     }
 
-    /// They belong to a network that is gone.
+    /// Closes the connections, which belong to a network that is gone.
     fn drop_connections(&mut self, now: Now) {
         self.client.close_all(&Verdict::SendAgain);
         self.take_outcomes(now);
-        self.reports.note_new_network();
     }
 
     fn advance(&mut self, now: Now) {
@@ -213,7 +209,7 @@ impl Agent {
                 purpose
                 && response.is_some()
             {
-                core.handle_answer(*departure);
+                core.handle_answer(now, *departure);
             }
             let context = &mut Context { now, core, client, settings };
             match purpose {
@@ -234,7 +230,8 @@ impl Agent {
         let (Phase::AwaitingReports { until } | Phase::SendingPosition { until }) = *phase else {
             return;
         };
-        if reports.last_position.has_reports_in_flight() && now.uptime < until {
+        let awaits_report = client.in_flight().any(|(it, _)| matches!(it, Purpose::Report(_)));
+        if awaits_report && now.uptime < until {
             return;
         }
         if session.registration.time_left(now.uptime, client.connections.flow()).is_none() {
@@ -243,9 +240,10 @@ impl Agent {
         }
         let context = &mut Context { now, core, client, settings };
         let mut sending = context.on_flow();
-        let owes_position = reports.last_position.may_be_old() && context.core.has_fix();
-        *phase = if owes_position && matches!(phase, Phase::AwaitingReports { .. }) {
-            reports.send_location(context, session, sending);
+        *phase = if matches!(phase, Phase::AwaitingReports { .. })
+            && let Some(location) = context.core.poll_last_location(now)
+        {
+            reports.send(context, session, location, sending);
             Phase::SendingPosition { until: now.uptime + STOP_WAIT }
         } else {
             let request = session.registration.last_request(client);

@@ -21,10 +21,13 @@ const MAX_CHALLENGES: usize = 3;
 pub(super) struct Sending {
     pub connection: ConnectionId,
     pub timeout: Duration,
-    /// Whether it waits while the agent registers.
+    /// Whether the request waits while the agent registers.
     pub can_wait: bool,
     /// Whether its retransmissions are far apart from the start.
     pub is_sparing: bool,
+    /// Whether the retransmissions of other requests yield to it. On a slow link they would fill the
+    /// queue that it stands in.
+    pub is_urgent: bool,
 }
 
 struct Pending<P> {
@@ -32,13 +35,13 @@ struct Pending<P> {
     request: Request,
     sending: Sending,
     began: Duration,
-    /// A challenge shows that the link works, and so puts it off.
+    /// A challenge shows that the link works, and so puts this time off.
     gives_up_at: Duration,
     /// Whether the proxy had been heard on the connection before this request was made.
     is_on_used_connection: bool,
-    /// Those that it has been given itself.
+    /// The challenges to this very request.
     challenges: Vec<Challenge>,
-    /// `None` while it waits to be sent, at first or after a challenge.
+    /// `None` while the request waits to be sent, at first or after a challenge.
     transaction: Option<Transaction>,
 }
 
@@ -104,7 +107,7 @@ impl<P> Client<P> {
         }
     }
 
-    /// It leaves with the next [`transmit`](Self::transmit) that finds its connection open.
+    /// The request leaves with the next [`transmit`](Self::transmit) that finds its connection open.
     pub fn send(&mut self, now: Duration, purpose: P, request: Request, sending: Sending) {
         let connection = self.connections.get(sending.connection);
         self.pending.push(Pending {
@@ -133,8 +136,8 @@ impl<P> Client<P> {
         self.ended.pop_front()
     }
 
-    /// Whether the proxy has given up a nonce since this was last asked. It may have restarted,
-    /// even if it calls the nonce stale, as Kamailio does.
+    /// Whether the proxy has given up a nonce since this was last asked. The proxy may have
+    /// restarted, even if it calls the nonce stale, as Kamailio does.
     pub fn take_lost_nonce(&mut self) -> bool {
         std::mem::take(&mut self.has_lost_nonce)
     }
@@ -145,8 +148,11 @@ impl<P> Client<P> {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
+        let has_urgent = self.has_urgent();
         let timers = self.pending.iter().flat_map(|pending| {
-            let retransmission = pending.transaction.as_ref().and_then(Transaction::retransmit_at);
+            let yields = has_urgent && !pending.sending.is_urgent;
+            let retransmission =
+                pending.transaction.as_ref().and_then(|it| it.retransmit_at(yields));
             [Some(pending.gives_up_at), retransmission]
         });
         timers.flatten().min()
@@ -169,6 +175,7 @@ impl<P> Client<P> {
 
     /// Sends what is due, and closes the connections that nothing needs.
     pub fn transmit(&mut self, now: Duration, is_registering: bool, round_trip: Duration) {
+        let has_urgent = self.has_urgent();
         let Self { account, connections, identifiers, challenges, .. } = self;
         for Pending { request, sending, transaction, challenges: own, .. } in &mut self.pending {
             let Some((local, _)) = connections.get(sending.connection).and_then(|it| it.ends)
@@ -176,7 +183,7 @@ impl<P> Client<P> {
                 continue;
             };
             if let Some(transaction) = transaction {
-                if transaction.poll_retransmission(now) {
+                if transaction.poll_retransmission(now, has_urgent && !sending.is_urgent) {
                     connections.ask(now, sending.connection, transaction.bytes.clone());
                 }
             } else if !(sending.can_wait && is_registering) {
@@ -231,8 +238,8 @@ impl<P> Client<P> {
         (requests, is_broken)
     }
 
-    /// Proxies and NATs end idle connections, so a request that was sent down a used one is simply
-    /// to be sent again.
+    /// Closes a connection and ends its requests. Proxies and NATs end idle connections, so a
+    /// request that was sent down a used one is simply to be sent again.
     pub fn close(&mut self, id: ConnectionId, cause: Option<String>) {
         self.connections.close(id);
         self.fail(|pending| {
@@ -309,6 +316,10 @@ impl<P> Client<P> {
         self.challenges.push(LatestChallenge { challenge, is_for_register, came_at: now });
         (request.cseq, *transaction) = (request.cseq + 1, None);
         Ok(())
+    }
+
+    fn has_urgent(&self) -> bool {
+        self.pending.iter().any(|pending| pending.sending.is_urgent)
     }
 
     /// Ends each request for which there is a verdict.

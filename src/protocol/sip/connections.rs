@@ -15,14 +15,14 @@ use super::message::{self, Frame, Framer};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ConnectionId(u64);
 
-/// What the driver is to do. It has no `Debug`, as the bytes may hold a token.
+/// What the driver is to do. The enum has no `Debug`, as the bytes may hold a token.
 pub(crate) enum Action {
     /// Looks the proxy up and connects, and then gives [`News::Opened`] or [`News::Closed`].
     Open(ConnectionId),
     Send(ConnectionId, Vec<u8>),
     /// Answers a datagram that did not come from the proxy.
     SendTo(ConnectionId, SocketAddr, Vec<u8>),
-    /// Ends a connection, or the try to open it. No more news of it is wanted.
+    /// Ends a connection, or the try to open it. No more news of that connection is wanted.
     Close(ConnectionId),
     /// The proxy has refused the password, which may have been changed in its file.
     ReadPassword,
@@ -50,11 +50,11 @@ pub(crate) enum News {
 }
 
 pub(super) struct Connection {
-    /// Our end and the proxy's, once it is open.
+    /// Our end and the proxy's, once the connection is open.
     pub ends: Option<(SocketAddr, SocketAddr)>,
     /// When something whole last came from the proxy.
     pub heard_at: Option<Duration>,
-    /// Since when the agent has been waiting for it to open, or for any answer on it.
+    /// Since when the agent has been waiting for the connection to open, or for any answer on it.
     pub silent_since: Option<Duration>,
     /// A flow that was given up never becomes the flow again.
     is_retired: bool,
@@ -153,7 +153,7 @@ impl Connections {
         if is_better && is_candidate { self.flow.replace(id) } else { None }
     }
 
-    /// Nothing new will be sent on it.
+    /// Keeps new requests off this connection.
     pub fn retire(&mut self, id: ConnectionId) {
         self.flow.take_if(|flow| *flow == id);
         self.all.entry(id).and_modify(|connection| connection.is_retired = true);

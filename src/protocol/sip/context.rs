@@ -18,8 +18,7 @@ pub(super) enum Purpose {
 
 /// What a MESSAGE in flight carries.
 pub(super) struct Carried {
-    /// `None` for a current location that the adapter sends of its own accord.
-    pub message: Option<MessageId>,
+    pub message: MessageId,
     pub report: Option<ReportId>,
     pub is_stored: bool,
     pub is_alert: bool,
@@ -53,10 +52,16 @@ impl Context<'_> {
         since.is_some_and(|since| self.client.connections.is_flow_silent_since(since))
     }
 
-    /// On the flow, with the usual timeout, and waiting for nothing.
+    /// The usual way to send: on the flow, with the usual timeout, and waiting for nothing.
     pub fn on_flow(&mut self) -> Sending {
         let connection = self.client.connections.flow_or_open(self.now.uptime);
-        Sending { connection, timeout: self.timeout(), can_wait: false, is_sparing: false }
+        Sending {
+            connection,
+            timeout: self.timeout(),
+            can_wait: false,
+            is_sparing: false,
+            is_urgent: false,
+        }
     }
 
     pub fn send(&mut self, purpose: Purpose, request: Request) {

@@ -34,10 +34,6 @@ impl Instructions {
         Self { given, first: FirstConfiguration::NotYetAwaited, latest_problems: Vec::new() }
     }
 
-    pub fn is_configured(&self) -> bool {
-        self.given.is_some()
-    }
-
     /// Who sent the latest configuration, if that is still a trusted identity.
     pub fn report_target(&self, settings: &Settings) -> Uri {
         let sender = self.given.as_ref().and_then(|given| given.sender.parse().ok());
@@ -101,7 +97,7 @@ impl Instructions {
                 items: None,
                 kind: RequestKind::Location,
             };
-            // It names no other user and reads no store, so it cannot fail. The report goes by itself.
+            // A request that names no user and reads no store cannot fail. The report goes by itself.
             drop(core.handle_request(now, request));
         }
         Answer::ok()

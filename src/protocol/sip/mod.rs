@@ -1,12 +1,11 @@
 //! Location management over SIP and XML: TS 24.379 clause 13 for MCPTT, and its twins in TS 24.282
 //! (MCData) and TS 24.281 (MCVideo).
 //!
-//! [`Agent`] is the core with this adapter. It has no I/O: a driver carries out its [`Action`]s, and
-//! tells it what its connections do. `docs/development/architecture.md` shows how the parts fit
+//! [`Agent`] is the core with this adapter. There is no I/O here: a driver carries out the [`Action`]s, and
+//! tells the agent what its connections do. `docs/development/architecture.md` shows how the parts fit
 //! together.
 
 mod adapter;
-mod alert_route;
 mod authorisation;
 mod client;
 mod configuration;
@@ -16,7 +15,6 @@ mod digest;
 mod incoming;
 mod instructions;
 mod keep_alive;
-mod last_position;
 pub(crate) mod message;
 mod probe;
 mod registration;

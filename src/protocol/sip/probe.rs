@@ -17,7 +17,13 @@ impl Probe {
         let request = client.request("REGISTER", account.identity.domain());
         let request = Request { to: account.identity.to_string(), ..request };
         let connection = client.connections.flow_or_open(Duration::ZERO);
-        let sending = Sending { connection, timeout: *timeout, can_wait: false, is_sparing: false };
+        let sending = Sending {
+            connection,
+            timeout: *timeout,
+            can_wait: false,
+            is_sparing: false,
+            is_urgent: false,
+        };
         client.send(Duration::ZERO, (), request, sending);
         Self(client)
     }

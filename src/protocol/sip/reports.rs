@@ -2,18 +2,14 @@
 
 use std::time::Duration;
 
-use super::Uri;
-use super::alert_route::AlertRoute;
 use super::client::{Ended, Sending};
 use super::context::{Carried, Context, Purpose};
-use super::last_position::{Content, LastPosition};
+use super::message::Uri;
 use super::session::Session;
+use super::transaction::LONGEST_TRANSACTION;
 use super::xml::{self, ReportContext};
-use crate::agent::{Core, Lane, MessageId, Outgoing};
-use crate::model::{Message, Refusal, RefusalKind, ReportId, Verdict};
-
-/// An alert that has waited longer no longer says where the device is.
-const LATE: Duration = Duration::from_secs(2);
+use crate::agent::{Core, Lane, MessageId, Outgoing, Routing};
+use crate::model::{Refusal, RefusalKind, ReportId, Verdict};
 
 /// What became of a MESSAGE, for a caller that counts reports.
 #[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "only a fleet counts them"))]
@@ -26,48 +22,50 @@ pub(crate) struct Receipt {
 }
 
 pub(super) struct Reports {
-    pub last_position: LastPosition,
     /// Where reports go.
     pub target: Uri,
-    alerts: AlertRoute,
+    watched: Option<WatchedAlert>,
+}
+
+/// An alert that was put on a flow which had seemed sound.
+struct WatchedAlert {
+    id: MessageId,
+    sent_at: Duration,
+    /// When the flow is taken for dead, if it has been silent since.
+    stalls_at: Duration,
 }
 
 impl Reports {
-    pub fn new(target: Uri, may_have_left_old_position: bool) -> Self {
-        let last_position = LastPosition::new(may_have_left_old_position);
-        Self { last_position, target, alerts: AlertRoute::default() }
+    pub fn new(target: Uri) -> Self {
+        Self { target, watched: None }
     }
 
     pub fn deadline(&self, core: &Core) -> Option<Duration> {
-        [core.outgoing_deadline(), self.location_at(core), self.alerts.deadline()]
-            .into_iter()
-            .flatten()
-            .min()
-    }
-
-    /// How the old connections treated alerts says nothing of the new ones.
-    pub fn note_new_network(&mut self) {
-        self.alerts = AlertRoute::default();
+        let stall = self.watched.as_ref().map(|alert| alert.stalls_at);
+        core.outgoing_deadline().into_iter().chain(stall).min()
     }
 
     /// Sends whatever is due.
     pub fn advance(&mut self, context: &mut Context, session: &mut Session) {
         let now = context.now;
-        self.alerts.advance(context);
+        if let Some(alert) = self.watched.take_if(|alert| alert.stalls_at <= now.uptime)
+            && context.client.connections.is_flow_silent_since(alert.sent_at)
+        {
+            context.core.handle_stalled_alert(now);
+        }
         while let Some(outgoing) = context.core.poll_outgoing(now) {
-            self.send_outgoing(context, session, outgoing);
+            if let Lane::Alert { routing, .. } = outgoing.lane {
+                self.send_alert(context, session, outgoing, routing);
+                continue;
+            }
+            // Off network the location follows an alert that got through, and so needs no registration.
+            let can_wait = outgoing.lane != Lane::Location || context.core.link().is_on();
+            if can_wait {
+                session.register_for_report(context);
+            }
+            let sending = Sending { can_wait, ..context.on_flow() };
+            self.send(context, session, outgoing, sending);
         }
-        if self.location_at(context.core).is_some_and(|at| at <= now.uptime) {
-            self.last_position.note_repeat();
-            session.register_for_report(context);
-            let sending = Sending { can_wait: true, ..context.on_flow() };
-            self.send_location(context, session, sending);
-        }
-    }
-
-    pub fn send_location(&mut self, context: &mut Context, session: &Session, sending: Sending) {
-        let location = context.core.location(context.now);
-        self.send(context, session, (None, location, false), sending);
     }
 
     pub fn handle_end(
@@ -78,20 +76,18 @@ impl Reports {
         ended: &Ended<Purpose>,
     ) -> Receipt {
         let (now, verdict) = (context.now, &ended.verdict);
-        self.last_position.note_ended(now.uptime, ended.sent_at, verdict);
+        self.watched.take_if(|alert| alert.id == carried.message);
         if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
             match carried.is_alert {
                 true => session.repair_for_alert(now.uptime, context.client),
                 false => session.repair(now.uptime),
             }
         }
-        if let Some(id) = carried.message {
-            self.alerts.note_ended(id, verdict, ended.sent_at.is_some());
-            context.core.handle_verdict(now, id, verdict);
-        } else if matches!(verdict, Verdict::Unreachable(_)) && context.core.link().is_on() {
-            // The core knows nothing of this message, and would stay on network with no other to send.
-            context.core.check_link(now);
+        if let Some(sent_at) = ended.sent_at.filter(|_| !verdict.is_answer()) {
+            // A proxy may still be retransmitting the request.
+            context.core.handle_stray(sent_at + LONGEST_TRANSACTION);
         }
+        context.core.handle_verdict(now, carried.message, verdict);
         let took = now.uptime - carried.departure.at;
         Receipt {
             report: carried.report,
@@ -101,48 +97,55 @@ impl Reports {
         }
     }
 
-    fn location_at(&self, core: &Core) -> Option<Duration> {
-        let is_useful = core.link().is_on() && core.has_fix() && !core.is_handing_over();
-        self.last_position.due_at().filter(|_| is_useful)
-    }
-
-    fn send_outgoing(&mut self, context: &mut Context, session: &mut Session, outgoing: Outgoing) {
-        let Outgoing { id, lane, mut message } = outgoing;
-        let mut is_stored = false;
-        if let Some(page) = message.page.take() {
-            // A replay's last reports may have been acknowledged meanwhile, as alerts.
-            let Some(stored) = page.reports.first() else {
-                return context.core.handle_verdict(context.now, id, &Verdict::Accepted);
-            };
-            (message, is_stored) = (Message::report(stored.clone(), None), true);
-        }
-        let sending = if let Lane::Alert { timeout } = lane {
-            let age = context.core.time(context.now).since(message.report.triggered_at);
-            is_stored = timeout.is_some() || age > LATE || !context.core.link().is_on();
-            let (sending, has_room) = self.alerts.choose(context, id, timeout);
-            // On a return the current position comes first. The alert does not wait for its answer.
-            if has_room && age > LATE && !context.core.link().is_on() && context.core.has_fix() {
-                self.send_location(context, session, sending);
-            }
-            sending
-        } else {
-            // Off network the location follows an alert that got through, and so needs no registration.
-            let can_wait = lane != Lane::Location || context.core.link().is_on();
-            if can_wait {
-                session.register_for_report(context);
-            }
-            Sending { can_wait, ..context.on_flow() }
-        };
-        self.send(context, session, (Some(id), message, is_stored), sending);
-    }
-
-    fn send(
+    /// An alert waits for no registration. It takes the flow, which is quickest and which the network
+    /// trusts, unless the flow has shown itself unfit.
+    fn send_alert(
         &mut self,
         context: &mut Context,
         session: &Session,
-        (id, message, is_stored): (Option<MessageId>, Message, bool),
+        mut alert: Outgoing,
+        routing: Routing,
+    ) {
+        let (now, is_stream) = (context.now.uptime, context.settings.account.transport.is_stream());
+        let needs_own = is_stream && (routing.needs_own_connection || context.is_flow_silent());
+        let connections = &mut context.client.connections;
+        let flow = connections.flow();
+        let connection =
+            if needs_own { connections.open(now) } else { connections.flow_or_open(now) };
+        if is_stream && flow == Some(connection) {
+            let stalls_at = now + context.patience();
+            self.watched = Some(WatchedAlert { id: alert.id, sent_at: now, stalls_at });
+        }
+        // Datagrams that get no answer may be queueing up, and more would only make that worse.
+        let is_sparing = !is_stream && routing.follows_silence;
+        let timeout = routing.timeout.unwrap_or(context.timeout());
+        let sending = Sending { connection, timeout, can_wait: false, is_sparing, is_urgent: true };
+        if let Some((id, message)) = alert.ahead.take() {
+            // A report that is unanswered on a connection that opened may mean a very slow link.
+            let is_open =
+                |id| context.client.connections.get(id).is_some_and(|it| it.ends.is_some());
+            let has_report_ahead = context.client.in_flight().any(|(purpose, its)| {
+                matches!(purpose, Purpose::Report(_)) && (its == connection || is_open(its))
+            });
+            if has_report_ahead || is_sparing {
+                context.core.handle_verdict(context.now, id, &Verdict::SendAgain);
+            } else {
+                let location =
+                    Outgoing { id, lane: Lane::Location, message: *message, ahead: None };
+                self.send(context, session, location, Sending { is_urgent: false, ..sending });
+            }
+        }
+        self.send(context, session, alert, sending);
+    }
+
+    pub fn send(
+        &self,
+        context: &mut Context,
+        session: &Session,
+        Outgoing { id, lane, message, .. }: Outgoing,
         sending: Sending,
     ) {
+        let is_stored = matches!(lane, Lane::Page | Lane::Alert { is_late: true, .. });
         let Context { now, core, client, settings } = context;
         let service = settings.service;
         let mut request = client.request("MESSAGE", self.target.to_string());
@@ -160,12 +163,6 @@ impl Reports {
             alias: core.aliases().last().map(String::as_str).filter(|_| !is_stored),
         };
         request.body = xml::report(service, &message.report, about);
-        let content = match (core.fix_time().filter(|_| !is_stored), message.id) {
-            (None, _) => Content::Old,
-            (Some(fix_time), Some(_)) => Content::Live { fix_time },
-            (Some(_), None) => Content::Current,
-        };
-        self.last_position.note_sent(now.uptime, message.report.time, content);
         let departure = core.link().departure(now.uptime);
         let is_alert = message.report.is_alert();
         let carried = Carried { message: id, report: message.id, is_stored, is_alert, departure };

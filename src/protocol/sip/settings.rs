@@ -26,10 +26,10 @@ impl Transport {
     }
 }
 
-/// Who the device is to its proxy. It has no `Debug`, so that the password cannot reach a log.
+/// Who the device is to its proxy. The struct has no `Debug`, so that the password cannot reach a log.
 #[derive(Clone)]
 pub(crate) struct Account {
-    /// The public user identity. It has a user part.
+    /// The public user identity, which has a user part.
     pub identity: Uri,
     pub username: String,
     pub password: Option<String>,
@@ -65,7 +65,7 @@ impl Settings {
     }
 
     pub fn capabilities(handover: Handover) -> Capabilities {
-        Capabilities { status: false, location_in_answer: false, handover }
+        Capabilities { status: false, location_in_answer: false, orders_by_time: false, handover }
     }
 
     /// Splits a run's entropy into the core's part and the adapter's.

@@ -77,13 +77,15 @@ impl Transaction {
         }
     }
 
-    pub fn retransmit_at(&self) -> Option<Duration> {
-        self.timer_e.map(|(at, _)| at).filter(|at| *at < self.sent_at + LONGEST_TRANSACTION)
+    /// A transaction that `yields` leaves the longest wait between its copies.
+    pub fn retransmit_at(&self, yields: bool) -> Option<Duration> {
+        let at = self.timer_e.map(|(at, wait)| if yields { at - wait + T2 } else { at });
+        at.filter(|at| *at < self.sent_at + LONGEST_TRANSACTION)
     }
 
     /// Whether the request is to be sent again now.
-    pub fn poll_retransmission(&mut self, now: Duration) -> bool {
-        let is_due = self.retransmit_at().is_some_and(|at| at <= now);
+    pub fn poll_retransmission(&mut self, now: Duration, yields: bool) -> bool {
+        let is_due = self.retransmit_at(yields).is_some_and(|at| at <= now);
         if let Some((at, wait)) = self.timer_e.as_mut().filter(|_| is_due) {
             *wait = if self.is_proceeding { T2 } else { T2.min(*wait * 2) };
             (*at, self.is_retransmitted) = (now + *wait, true);
@@ -91,7 +93,7 @@ impl Transaction {
         is_due
     }
 
-    /// For an answer that comes now. After a retransmission nobody knows which copy it answers.
+    /// The round trip of an answer that comes now. After a retransmission nobody knows which copy it answers.
     pub fn round_trip(&self, now: Duration) -> Option<Duration> {
         (!self.is_retransmitted).then(|| now - self.sent_at)
     }

@@ -5,7 +5,6 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::message::Message;
-use super::summary::Summary;
 use crate::agent::Notice;
 use crate::model::{Recorded, ReportId};
 use crate::protocol::http::wire::location::UeLocation;
@@ -80,8 +79,8 @@ impl Account {
         self.arrivals.entry(id.into()).or_insert(first).times_published += u64::from(is_published);
     }
 
-    /// Every report in the order of its creation, and the sums. The rest of the summary is left empty.
-    pub fn close(self, at_server: Vec<String>, in_store: Vec<ReportId>) -> (Vec<Entry>, Summary) {
+    /// Every report in the order of its creation, and how many were published once too often.
+    pub fn close(self, at_server: Vec<String>, in_store: Vec<ReportId>) -> (Vec<Entry>, u64) {
         let at_server: HashSet<_> = at_server.into_iter().collect();
         let in_store: HashSet<_> = in_store.into_iter().collect();
         let entry = |(made_at, recorded): (Duration, Recorded)| {
@@ -95,22 +94,7 @@ impl Account {
             };
             Entry { recorded, disposition, made_at, arrived_at: arrival.map(|it| it.first_at) }
         };
-        let entries: Vec<_> = self.created.into_iter().map(entry).collect();
-        let count = |wanted| entries.iter().filter(|it| it.disposition == wanted).count() as u64;
-        let summary = Summary {
-            reports: entries.len() as u64,
-            live: count(Disposition::Live),
-            history: count(Disposition::History),
-            stored: count(Disposition::Stored),
-            discarded: count(Disposition::Discarded),
-            lost: count(Disposition::Lost),
-            duplicates: self
-                .arrivals
-                .values()
-                .map(|arrival| arrival.times_published.saturating_sub(1))
-                .sum(),
-            ..Summary::default()
-        };
-        (entries, summary)
+        let duplicates = self.arrivals.values().map(|it| it.times_published.saturating_sub(1));
+        (self.created.into_iter().map(entry).collect(), duplicates.sum())
     }
 }

@@ -1,4 +1,4 @@
-//! The real agent and server cores, with their real stores, on a virtual clock and a simulated link.
+//! The real agent and its server, with their real stores, on a virtual clock and a simulated link.
 
 mod account;
 mod coverage;
@@ -7,6 +7,7 @@ mod figures;
 pub(crate) mod junit;
 mod message;
 mod network;
+mod outcome;
 mod page;
 mod replay;
 mod scenario;
@@ -16,7 +17,8 @@ mod timeline;
 mod trace;
 mod world;
 
-pub(crate) use replay::{Replay, ReplayError, replay};
+pub(crate) use outcome::Replay;
+pub(crate) use replay::{ReplayError, replay};
 pub(crate) use scenario::{OutageKind, Scenario};
 pub(crate) use timeline::clock;
 

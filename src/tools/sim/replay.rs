@@ -12,6 +12,7 @@ use super::expectation::{Check, Expectation};
 use super::figures::Figures;
 use super::message::Message;
 use super::network::Transit;
+use super::outcome::Replay;
 use super::page;
 use super::scenario::{Action, Scenario};
 use super::summary::Summary;
@@ -22,7 +23,7 @@ use super::world::{Observer, World, WorldError};
 use crate::agent::Notice;
 use crate::input::log::LogError;
 use crate::input::nmea::{Epoch, NOT_BEFORE};
-use crate::model::{Position, Timestamp};
+use crate::model::Timestamp;
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::support::export::{Format, Point, TrackWriter};
@@ -38,19 +39,6 @@ pub(crate) enum ReplayError {
     World(#[from] WorldError),
     #[error("cannot write {}: {error}", path.display())]
     Write { path: PathBuf, error: io::Error },
-}
-
-/// What a replay found.
-pub(crate) struct Replay {
-    pub start: Timestamp,
-    pub summary: Summary,
-    pub checks: Vec<Check>,
-    /// What was not put to the test.
-    pub warnings: Vec<String>,
-    pub timeline: Timeline,
-    pub(super) reports: Vec<Entry>,
-    /// Every fix, if there is a page to draw.
-    pub(super) path: Vec<Position>,
 }
 
 /// With `out`, writes `wire.jsonl`, `track.geojson`, `summary.json` and `report.html` there;
@@ -96,8 +84,9 @@ pub(crate) fn replay(
 
     let in_store = world.finish()?;
     let Recorder { account, timeline, trace, bytes } = world.scene.observer;
-    let (reports, summary) = account.close(world.peers.held_report_ids()?, in_store);
-    let summary = Summary { fixes, figures: Figures::of(&reports, max_fix_age, bytes), ..summary };
+    let (reports, duplicates) = account.close(world.peers.held_report_ids()?, in_store);
+    let figures = Figures::of(&reports, max_fix_age, bytes);
+    let summary = Summary { fixes, figures, ..Summary::of(&reports, duplicates) };
     let shortfalls = coverage::shortfalls(&schedule, log_end, &summary);
     let (checks, warnings) = judge(expectations, shortfalls, &summary);
     let replay = Replay { start, summary, checks, warnings, timeline, reports, path };

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::account::{Disposition, Entry};
 use super::figures::Figures;
 use crate::support::words::noun;
 
@@ -31,6 +32,21 @@ pub(crate) struct Row {
 }
 
 impl Summary {
+    /// Counts where the reports ended. The rest is left empty.
+    pub(super) fn of(entries: &[Entry], duplicates: u64) -> Self {
+        let count = |wanted| entries.iter().filter(|it| it.disposition == wanted).count() as u64;
+        Self {
+            reports: entries.len() as u64,
+            live: count(Disposition::Live),
+            history: count(Disposition::History),
+            stored: count(Disposition::Stored),
+            discarded: count(Disposition::Discarded),
+            lost: count(Disposition::Lost),
+            duplicates,
+            ..Self::default()
+        }
+    }
+
     pub fn rows(&self) -> [Row; 13] {
         let Figures { stale, max_gap_s, alert_delay_s, live_age_s, bytes } = self.figures;
         let count = |count: u64| Ok(count as f64);

@@ -2,11 +2,11 @@
 
 use std::fmt;
 use std::path::Path;
+use std::time::Duration;
 
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::schedule::Scheduled;
 use super::{Scenario, load_named};
 use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
@@ -39,6 +39,13 @@ pub(crate) enum Action {
     ServerAccepts(&'static [CallKind]),
     Ask(Box<LocationRequest>),
     Configure(ConfigurationDocument),
+}
+
+/// An event, with the name that its author knows it by.
+pub(in crate::tools::sim) struct Scheduled {
+    pub at: Duration,
+    pub name: String,
+    pub action: Action,
 }
 
 pub(super) fn read(

@@ -14,6 +14,7 @@ use serde::Deserialize;
 
 use super::expectation::Expectation;
 use super::network::Quality;
+use crate::agent;
 use crate::input::gpx::TrackSpeed;
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
@@ -167,7 +168,9 @@ impl Scenario {
         for (key, wait) in
             [("agent.timeout", tables.agent.timeout), ("agent.retry-max", tables.agent.retry_max)]
         {
-            wait.map(Settings::check_wait).transpose().map_err(|why| file.fault(key, why))?;
+            wait.map(agent::Settings::check_wait)
+                .transpose()
+                .map_err(|why| file.fault(key, why))?;
         }
         (setup.agent, setup.is_behind_nat) = (tables.agent, tables.link.nat);
         scenario.tiles = Tiles::default()

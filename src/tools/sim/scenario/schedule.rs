@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Action;
+use super::action::{Action, Scheduled};
 use crate::model::Event;
 
 /// The two ways in which the link fails.
@@ -12,13 +12,6 @@ pub(crate) enum OutageKind {
     Drop,
     /// Nobody is told.
     Blackhole,
-}
-
-/// An event, with the name that its author knows it by.
-pub(in crate::tools::sim) struct Scheduled {
-    pub at: Duration,
-    pub name: String,
-    pub action: Action,
 }
 
 /// An event, with the outages that are over once it has happened.

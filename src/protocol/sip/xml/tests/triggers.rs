@@ -29,6 +29,7 @@ impl Device {
             fallback: None,
             keeps_notices: true,
             capabilities: Capabilities {
+                orders_by_time: false,
                 status: false,
                 location_in_answer: false,
                 handover: crate::agent::Handover::None,

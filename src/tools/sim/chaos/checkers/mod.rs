@@ -23,6 +23,7 @@ use crate::model::{Event, Report, ReportId};
 use crate::tools::sim::account::Account;
 use crate::tools::sim::network::Quality;
 use crate::tools::sim::scenario::Action;
+use crate::tools::sim::summary::Summary;
 
 pub(super) struct Common {
     pub faults: Vec<String>,
@@ -131,7 +132,8 @@ impl Common {
         may_stay: impl Fn(&Report) -> bool,
         totals: &mut Totals,
     ) -> Vec<String> {
-        let (entries, summary) = self.account.close(at_server, in_store.clone());
+        let (entries, duplicates) = self.account.close(at_server, in_store.clone());
+        let summary = Summary::of(&entries, duplicates);
         let stored = entries.iter().filter(|it| in_store.contains(&it.recorded.id));
         let left = stored.filter(|it| !may_stay(&it.recorded.report)).count();
         self.faults.extend((left > 0).then(|| format!("drains: {left} reports are still stored")));
