@@ -81,8 +81,6 @@ class Bed(ExitStack):
 
     lmc, lms = LMC, LMS
     patience_s, poll_s = 60.0, 0.05
-    # Of each log, after a failure.
-    lines_shown = 20
 
     def __init__(self, parent: Path | None = None, prefix: str = "mcloc-") -> None:
         super().__init__()
@@ -93,12 +91,21 @@ class Bed(ExitStack):
         self.push(self.leave)
         self.enter_context(chdir(self.folder))
 
+    def __exit__(self, *failure: Any) -> None:  # noqa: PYI036
+        # Ctrl-C must not cut the clean-up short, and counts afterwards.
+        signals: list[int] = []
+        on_stop_signals(lambda number, _: signals.append(number))
+        super().__exit__(*failure)
+        if signals or failure[0] is KeyboardInterrupt:
+            raise KeyboardInterrupt
+        on_stop_signals(interrupt)
+
     def leave(self, failure: type[BaseException] | None, *_: object) -> None:
         if failure in (None, KeyboardInterrupt):
             shutil.rmtree(self.folder, ignore_errors=True)
             return
-        for log in sorted(self.folder.rglob("*.log")) if self.lines_shown else []:
-            lines = log.read_text(errors="replace").splitlines()[-self.lines_shown :]
+        for log in sorted(self.folder.rglob("*.log")):
+            lines = log.read_text(errors="replace").splitlines()[-20:]
             print(f"--- {log.relative_to(self.folder)}", *(it[:200] for it in lines), sep="\n", file=sys.stderr)
         print(f"the logs are in {self.folder}", file=sys.stderr)
 
@@ -149,15 +156,15 @@ class Process:
         try:
             with suppress(subprocess.TimeoutExpired):
                 for each in (number, signal.SIGCONT) if number else ():
-                    self.child.send_signal(each)
+                    self.send_signal(each)
                 self.child.wait(within_s)
         finally:
             self.child.kill()
         return self.child.wait()
 
-    def restart(self) -> None:
-        self.stop()
-        self.start()
+    def send_signal(self, number: int) -> None:
+        assert self.child
+        self.child.send_signal(number)
 
     def is_running(self) -> bool:
         return bool(self.child and self.child.poll() is None)

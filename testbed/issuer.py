@@ -56,7 +56,13 @@ class Token:
 class Issuer:
     """Add any further routes to `app`, and then serve it. The routes that `guard` wraps need a valid token."""
 
-    def __init__(self, *clients: Client, lifetime_s: int, on_issue: Callable[[Token], object] = bool) -> None:
+    def __init__(
+        self,
+        *clients: Client,
+        lifetime_s: int,
+        on_issue: Callable[[Token], object] = bool,
+        ends_old_access: bool = True,
+    ) -> None:
         tokens = self.tokens = list[Token]()
 
         class RefreshGrant(rfc6749.RefreshTokenGrant):  # type: ignore[misc]
@@ -70,7 +76,7 @@ class Issuer:
                 return token.client.client_id
 
             def revoke_old_credential(self, token: Token) -> None:
-                token.refresh, token.revoked = None, True
+                token.refresh, token.revoked = None, token.revoked or ends_old_access
 
         class Validator(rfc6750.BearerTokenValidator):  # type: ignore[misc]
             def authenticate_token(self, access: str) -> Token | None:

@@ -1,13 +1,18 @@
 """Hosts that are network namespaces, and the wires between them. Needs root."""
 
 import ctypes
+import fcntl
 import os
+import struct
+import threading
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Self
 
 from .bed import Bed, Word, run
 
 CLONE_NEWNET = 0x40000000
+TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x1, 0x1000
 # A thread has a namespace of its own, which its sockets, threads and children inherit.
 CURRENT = "/proc/thread-self/ns/net"
 libc = ctypes.CDLL(None, use_errno=True)
@@ -25,7 +30,8 @@ class Host:
     """
 
     def __init__(self, bed: Bed) -> None:
-        self.outer = [os.open(CURRENT, os.O_RDONLY)]
+        # For each thread, the namespaces to return to.
+        self.outer = defaultdict[int, list[int]](list, {threading.get_ident(): [os.open(CURRENT, os.O_RDONLY)]})
         call(libc.unshare, CLONE_NEWNET)
         self.namespace = os.open(CURRENT, os.O_RDONLY)
         bed.callback(os.close, self.namespace)
@@ -33,12 +39,12 @@ class Host:
         self.ip("link set lo up")
 
     def __enter__(self) -> Self:
-        self.outer.append(os.open(CURRENT, os.O_RDONLY))
+        self.outer[threading.get_ident()].append(os.open(CURRENT, os.O_RDONLY))
         call(libc.setns, self.namespace, CLONE_NEWNET)
         return self
 
     def __exit__(self, *_: object) -> None:
-        outer = self.outer.pop()
+        outer = self.outer[threading.get_ident()].pop()
         call(libc.setns, outer, CLONE_NEWNET)
         os.close(outer)
 
@@ -57,6 +63,13 @@ class Host:
         self.ip(f"link add name {link} type veth peer name {other_link} netns /proc/{os.getpid()}/fd/{other.namespace}")
         self.move(link, address)
         other.move(other_link, other_address)
+
+    def tun(self, link: str) -> int:
+        """Gives a file from which the host's IP packets on this link are read, and to which others are written."""
+        with self:
+            file = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            fcntl.ioctl(file, TUNSETIFF, struct.pack("16sH22x", link.encode(), IFF_TUN | IFF_NO_PI))
+        return file
 
     def move(self, link: str, address: str, gateway: str | None = None) -> None:
         self.run("ip", "-4", "address", "flush", "dev", link)

@@ -2,11 +2,10 @@
 
 import os
 import tty
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from functools import reduce
 from operator import xor
-
-from .bed import Bed
 
 DEPARTURE = datetime(2026, 3, 1, 9, tzinfo=UTC)
 METRES_A_DEGREE = 1852 * 60
@@ -54,12 +53,12 @@ def second(time: str) -> int:
 class Pty:
     """A serial port, whose other end is at `path`."""
 
-    def __init__(self, bed: Bed) -> None:
+    def __init__(self, stack: ExitStack) -> None:
         self.near, self.far = os.openpty()
         tty.setraw(self.far)
         self.path = os.ttyname(self.far)
         for end in self.near, self.far:
-            bed.callback(os.close, end)
+            stack.callback(os.close, end)
 
     def feed(self, data: bytes) -> None:
         os.write(self.near, data)

@@ -27,18 +27,18 @@ def serve(bed: Bed, app: Flask, tls: tuple[str, str] | None = None) -> str:
     return f"{'https' if tls else 'http'}://127.0.0.1:{server.port}"
 
 
-def start_nginx(bed: Bed, host: Host, http: str) -> Process:
-    """`http` is the rest of that block. access.log gets the status, the seconds and the line of each request."""
-    Path("nginx.conf").write_text(
-        f"""daemon off; pid nginx.pid; events {{}}
+def start_nginx(bed: Bed, host: Host, http: str, name: str = "nginx") -> Process:
+    """`http` is the rest of that block. NAME-access.log gets the status, the seconds and the line of each request."""
+    Path(f"{name}.conf").write_text(
+        f"""daemon off; pid {name}.pid; events {{}}
         http {{
-            log_format timed '$status $request_time $request';
-            access_log access.log timed;
+            log_format timed '$status $request_time $request $server_addr $time_iso8601';
+            access_log {name}-access.log timed;
             client_body_temp_path bodies;
             proxy_temp_path answers;
             {http}
         }}"""
     )
-    nginx = Process(bed, "nginx", "nginx", "-p", f"{bed.folder}/", "-c", "nginx.conf", "-e", "stderr", host=host)
-    nginx.wait_for("listens", Path("nginx.pid").exists)
+    nginx = Process(bed, name, "nginx", "-p", f"{bed.folder}/", "-c", f"{name}.conf", "-e", "stderr", host=host)
+    nginx.wait_for("listens", Path(f"{name}.pid").exists)
     return nginx

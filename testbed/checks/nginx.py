@@ -27,7 +27,7 @@ def ask(question: str, *flags: str) -> str:
 
 
 def has_answered(pattern: str) -> object:
-    return re.search(pattern, Path("access.log").read_text(), re.MULTILINE)
+    return re.search(pattern, Path("nginx-access.log").read_text(), re.MULTILINE)
 
 
 with Bed() as bed:

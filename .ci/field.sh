@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# The field trial: every fault alone, and then a few minutes of fixed seeds, with faults in pairs too. Needs root.
+set -euo pipefail
+
+python3 -m testbed.field --fault each --jobs 18
+python3 -m testbed.field --seeds 1-16 --duration 2m --jobs 16

@@ -1,0 +1,1 @@
+"""The field trial: the real programs on a failing network, judged from outside."""
