@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..bed import ROOT, run
-from . import alerts, history, load, modem_manager, nat, reading, sip, steady
+from . import alerts, history, load, lossy, modem_manager, nat, reading, sip, steady
 from .drive import Drive
 from .rig import Rig, Row
 
@@ -33,6 +33,8 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "million": history.million,
     "slow-link": history.slow_link,
     "alert": alerts.delay,
+    "lossy": lossy.lossy,
+    "narrow": lossy.narrow,
     "request": nat.request_delay,
     "data": nat.data_use,
     "steady": steady.steady,
