@@ -9,6 +9,7 @@ use crate::model::Verdict;
 use crate::support::backoff::Backoff;
 
 pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_WAIT_AFTER_REFUSALS: Duration = Duration::from_secs(300);
 
 /// How the log and the status speak of a job.
 #[derive(Debug, Clone, Copy)]
@@ -24,6 +25,7 @@ pub(crate) struct Job {
     due_at: Option<Duration>,
     backoff: Backoff,
     backs_off_until: Duration,
+    refused_since: Option<Duration>,
     /// The end of a pause that the server asked for.
     not_before: Duration,
 }
@@ -44,16 +46,38 @@ pub(crate) enum LinkEvidence {
     Works,
     /// The server may be hanging up on just this job, or ignoring it as it has before. Another message will tell.
     Unclear,
-    Lost {
-        reason: String,
-        retry_after: Option<Duration>,
-    },
+    Lost(Failure),
+}
+
+/// Why the agent goes off network.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Failure {
+    pub reason: String,
+    /// Whether the server has answered.
+    pub is_refusal: bool,
+    pub retry_after: Option<Duration>,
+}
+
+impl Failure {
+    pub fn silent(reason: String) -> Self {
+        Self { reason, is_refusal: false, retry_after: None }
+    }
+}
+
+/// The wait before the next try, once the server has refused them for this long. A refused try costs
+/// up to 10 kB with its handshake, and a SIM must not pay for one every `retry-max` for a month.
+pub(super) fn wait_after_refusals(refused_for: Duration, usual: Duration) -> Duration {
+    (refused_for / 20).min(LONGEST_WAIT_AFTER_REFUSALS).max(usual)
 }
 
 impl LinkEvidence {
     pub fn lost(activity: &str, verdict: &Verdict) -> Self {
         let reason = format!("{activity} failed: {}", verdict.cause().unwrap_or_default());
-        Self::Lost { reason, retry_after: verdict.retry_after() }
+        Self::Lost(Failure {
+            reason,
+            is_refusal: verdict.is_answer(),
+            retry_after: verdict.retry_after(),
+        })
     }
 }
 
@@ -64,6 +88,7 @@ impl Job {
             due_at: None,
             backoff: Backoff::new(FIRST_RETRY, retry_max),
             backs_off_until: Duration::ZERO,
+            refused_since: None,
             not_before: Duration::ZERO,
         }
     }
@@ -102,7 +127,12 @@ impl Job {
     /// Ends the backoff, though not a pause that the server asked for.
     pub fn reset_backoff(&mut self) {
         self.backoff.reset();
-        self.backs_off_until = Duration::ZERO;
+        (self.backs_off_until, self.refused_since) = (Duration::ZERO, None);
+    }
+
+    /// The server has acknowledged an alert, so it is no longer too busy.
+    pub fn end_pause(&mut self) {
+        self.not_before = Duration::ZERO;
     }
 
     /// For an alert that cannot get through without this job: ends a pause too.
@@ -123,7 +153,7 @@ impl Job {
     /// `is_link_proven` says that the server has answered a message sent after this one.
     pub fn fail(&mut self, now: Duration, verdict: &Verdict, is_link_proven: bool) -> LinkEvidence {
         let evidence = self.health.fail(verdict, is_link_proven);
-        if *verdict != Verdict::SendAgain && !matches!(evidence, LinkEvidence::Lost { .. }) {
+        if *verdict != Verdict::SendAgain && !matches!(evidence, LinkEvidence::Lost(_)) {
             self.wait_after(now, verdict);
         }
         evidence
@@ -145,9 +175,14 @@ impl Job {
 
     /// Waits as long as the server asks, or else a little longer each time.
     fn wait_after(&mut self, now: Duration, verdict: &Verdict) {
+        self.refused_since = verdict.is_answer().then(|| self.refused_since.unwrap_or(now));
+        let refused_for = now - self.refused_since.unwrap_or(now);
         match verdict.retry_after() {
             Some(wait) => self.not_before = now + wait,
-            None => self.back_off(now),
+            None => {
+                self.backs_off_until =
+                    now + wait_after_refusals(refused_for, self.backoff.next_wait())
+            }
         }
     }
 }

@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use delivery::{Content, Delivery, Next};
 pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration, Routing};
+use job::Failure;
 pub(crate) use job::{Job, JobName};
 pub use now::Now;
 pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
@@ -157,8 +158,8 @@ impl Core {
             // The MC client's word overrules the modem's.
             Event::ModemUnregistered | Event::ModemRegistered if delivery.link.is_down() => {}
             Event::ModemUnregistered => {
-                let reason = "the modem is not registered in a network".into();
-                delivery.lose_link(now.uptime, spool, reason, None);
+                let failure = Failure::silent("the modem is not registered in a network".into());
+                delivery.lose_link(now.uptime, spool, failure);
             }
             Event::ModemRegistered => delivery.go_up(now.uptime),
         }
@@ -302,11 +303,6 @@ impl Core {
         self.delivery.link.note_round_trip(took);
     }
 
-    /// The connection that carries an alert has fallen silent, so the next try starts at once.
-    pub fn handle_stalled_alert(&mut self, now: Now) {
-        self.delivery.hurry_alerts(now.uptime);
-    }
-
     /// A copy of a message that got no answer may reach the server until this uptime.
     pub fn handle_stray(&mut self, until: Duration) {
         self.delivery.note_stray(until);
@@ -380,6 +376,11 @@ impl Core {
     /// The receiver's time, carried forward; before the first fix, the system's or the server's.
     pub fn time(&self, now: Now) -> Timestamp {
         self.reporting.situation().time(now)
+    }
+
+    /// False for a try of alerts that another has got through. An adapter need not go on with it.
+    pub fn is_wanted(&self, id: MessageId) -> bool {
+        self.delivery.is_wanted(id)
     }
 
     /// Whether an alert is on its way, which nothing of the adapter's should compete with.

@@ -51,6 +51,8 @@ pub(crate) struct Capabilities {
     /// Whether the server tells an old position from the current one by its time. If not, it takes
     /// whichever came last for the current one.
     pub orders_by_time: bool,
+    /// Whether the transport itself repeats a lost message within a second, and keeps doing so.
+    pub retransmits: bool,
     pub handover: Handover,
 }
 

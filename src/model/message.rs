@@ -103,6 +103,8 @@ pub(crate) struct Refusal {
     pub answer: String,
     /// How long a busy server asks the agent to wait. The wait is never zero.
     pub retry_after: Option<Duration>,
+    /// Whatever the `kind`, the answer may come from a front end that limits the size of a message.
+    pub may_be_about_size: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -46,8 +46,11 @@ pub struct Call {
     pub timeout: Duration,
     /// Whether the OpenAPI lists 307 and 308 for this operation. No other redirect is ever followed.
     pub follows_redirects: bool,
-    /// Whether to open a connection for it, because one that is open already may be dead.
+    /// Whether to open a connection for it, because one that is open already may be dead or
+    /// waiting for a lost packet. Leave the others open: an earlier try may still get through.
     pub needs_new_connection: bool,
+    /// Whether it is a try of an alert, for which a transport may keep a spare connection ready.
+    pub(crate) is_alert: bool,
     /// More of the answer's body than this is of no use.
     pub(crate) max_answer_bytes: usize,
 }
@@ -79,6 +82,7 @@ impl Call {
             timeout,
             follows_redirects: false,
             needs_new_connection: false,
+            is_alert: false,
             max_answer_bytes: MAX_MESSAGE_BYTES,
         }
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::link::Timing;
 use super::live::MAX_WAIT;
-use super::tries::{RETRY_INTERVAL, Routing, Tries};
+use super::tries::{Begun, RETRY_INTERVAL, Routing, Tries};
 use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::{Recorded, ReportId, Verdict};
@@ -32,7 +32,7 @@ const MAX_ALERTS_IN_PAGE: usize = 4;
 enum LastTry {
     /// There has been none since the agent started, or since the network came back.
     None,
-    /// The first is on its way.
+    /// The first is on its way, perhaps with hedges beside it.
     First,
     Unanswered,
     RefusedAlone,
@@ -51,6 +51,8 @@ struct Alert {
     last_try: LastTry,
     /// The number of the latest try, so that the verdict on an earlier one changes no timer.
     try_number: u64,
+    /// Whether it has been sent alone when it was late. That copy may arrive, whichever is acknowledged.
+    has_late_copy: bool,
 }
 
 /// One message with alerts in it.
@@ -91,20 +93,31 @@ pub(super) struct Alerts {
     delivered_in_pages: u64,
 }
 
-impl Default for Alerts {
-    fn default() -> Self {
+impl Alerts {
+    /// `is_retransmitted` says that the transport itself repeats a lost message within a second.
+    pub fn new(is_retransmitted: bool) -> Self {
         Self {
             unacknowledged: Vec::new(),
             is_held: false,
-            tries: Tries::default(),
+            tries: Tries::new(is_retransmitted),
             health: Health::new(ALERT),
             delivered_alone: 0,
             delivered_in_pages: 0,
         }
     }
-}
 
-impl Alerts {
+    /// Whether the server has yet to acknowledge any of the alerts in this try.
+    pub fn is_wanted(&self, sent: &Try) -> bool {
+        sent.alerts.iter().any(|recorded| self.has(recorded.id))
+    }
+
+    /// Whether the server may have a late copy of an alert in this try, as its last position.
+    pub fn may_be_late(&self, sent: &Try) -> bool {
+        let is_in_it = |alert: &Alert| sent.alerts.iter().any(|it| it.id == alert.recorded.id);
+        sent.form != Form::Fresh
+            || self.unacknowledged.iter().any(|it| it.has_late_copy && is_in_it(it))
+    }
+
     pub fn has_any_to_send(&self) -> bool {
         self.sendable().next().is_some()
     }
@@ -159,12 +172,6 @@ impl Alerts {
             let anew = Alert::new(alert.recorded.clone(), Duration::ZERO, due_at);
             *alert = Alert { not_before: alert.not_before, ..anew };
         }
-    }
-
-    /// Starts the next tries without waiting for those in flight.
-    pub fn hurry(&mut self, now: Duration) {
-        self.tries.abandon();
-        self.unacknowledged.iter_mut().for_each(|alert| alert.due_at = alert.due_at.min(now));
     }
 
     pub fn end_head_start(&mut self, now: Duration) {
@@ -223,16 +230,18 @@ impl Alerts {
         let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
 
         let has_room_ahead = self.tries.has_room_ahead(conditions.timing);
-        let (number, routing) = self.tries.begin(now, is_retry, conditions.timing);
+        let begun = self.tries.begin(now, is_retry, conditions.timing);
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
             if chosen.contains(&alert.recorded.id) {
-                alert.begin_try(number, now + RETRY_INTERVAL);
+                alert.begin_try(&begun);
+                alert.has_late_copy |= form == Form::LateAlone;
                 alerts.push(alert.recorded.clone());
             }
         }
         alerts.sort_by_key(|recorded| Reverse(recorded.report.time));
-        Some(Try { number, alerts, form, routing, has_room_ahead })
+        let Begun { number, routing, is_hedge, .. } = begun;
+        Some(Try { number, alerts, form, routing, has_room_ahead: has_room_ahead && !is_hedge })
     }
 
     pub fn acknowledged(&mut self, now: Duration, spool: &mut Spool, mut sent: Try) {
@@ -243,6 +252,7 @@ impl Alerts {
             Form::Fresh | Form::LateAlone => &mut self.delivered_alone,
         } += sent.alerts.len() as u64;
         self.forget(&sent.alerts);
+        self.unacknowledged.iter_mut().for_each(|alert| alert.not_before = Duration::ZERO);
         spool.acknowledge(now, sent.alerts);
     }
 
@@ -254,12 +264,20 @@ impl Alerts {
         verdict: &Verdict,
         is_link_proven: bool,
     ) -> LinkEvidence {
+        if !self.is_wanted(sent) {
+            self.tries.withdraw(sent.number);
+            return LinkEvidence::Works;
+        }
         self.tries.end(now, sent.number, verdict);
         for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == sent.number)
         {
             let wait;
             (alert.last_try, wait) = match (verdict, verdict.retry_after()) {
                 (Verdict::Unreachable(_), _) => (LastTry::Unanswered, alert.backoff.next_wait()),
+                (Verdict::SendAgain, _) if alert.last_try == LastTry::First => {
+                    (LastTry::None, Duration::ZERO)
+                }
+                (Verdict::SendAgain, _) => (alert.last_try, Duration::ZERO),
                 // A pause asked of a page may be meant for pages only.
                 _ if sent.form == Form::LateInPage => (LastTry::NeedsToGoAlone, Duration::ZERO),
                 (_, Some(pause)) => {
@@ -269,9 +287,6 @@ impl Alerts {
                 _ => (LastTry::RefusedAlone, alert.backoff.next_wait()),
             };
             alert.due_at = alert.due_at.min(now + wait);
-        }
-        if !sent.alerts.iter().any(|recorded| self.has(recorded.id)) {
-            return LinkEvidence::Works;
         }
         let evidence = self.health.fail(verdict, is_link_proven);
         // A retry's own timeout is not the one by which a link counts as lost.
@@ -303,6 +318,7 @@ impl Alert {
             backoff: Backoff::new(FIRST_RETRY, RETRY_INTERVAL),
             last_try: LastTry::None,
             try_number: 0,
+            has_late_copy: false,
         }
     }
 
@@ -316,10 +332,12 @@ impl Alert {
         self.due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
     }
 
-    /// The next try is due at `next_at` even if this one hangs.
-    fn begin_try(&mut self, number: u64, next_at: Duration) {
-        self.last_try =
-            if self.last_try == LastTry::None { LastTry::First } else { LastTry::Unanswered };
-        (self.try_number, self.due_at) = (number, next_at);
+    fn begin_try(&mut self, begun: &Begun) {
+        self.last_try = match self.last_try {
+            LastTry::None => LastTry::First,
+            LastTry::First if begun.is_hedge => LastTry::First,
+            _ => LastTry::Unanswered,
+        };
+        (self.try_number, self.due_at) = (begun.number, begun.next_at);
     }
 }

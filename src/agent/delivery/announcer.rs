@@ -70,6 +70,10 @@ impl Announcer {
         self.status.schedule(at);
     }
 
+    pub fn end_pause(&mut self) {
+        self.status.end_pause();
+    }
+
     pub fn drop_status(&mut self) {
         self.status.unschedule();
         self.status.clear_problem();

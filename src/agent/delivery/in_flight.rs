@@ -67,6 +67,10 @@ impl InFlight {
         MessageId(self.sent)
     }
 
+    pub fn get(&self, id: MessageId) -> Option<&Sent> {
+        self.messages.get(&id).map(|(sent, _)| sent)
+    }
+
     pub fn remove(&mut self, id: MessageId) -> Option<(Sent, Departure)> {
         self.messages.remove(&id)
     }

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use tracing::{debug, info, warn};
 
-use crate::agent::job::FIRST_RETRY;
+use crate::agent::job::{FIRST_RETRY, Failure, wait_after_refusals};
 use crate::support::backoff::Backoff;
 
 /// A step that has hung this long is given up for a new try when the server makes contact.
 const HUNG_AFTER: Duration = Duration::from_secs(2);
+/// After this long on network, a refusal is a new one.
+const RECOVERED_AFTER: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Clone, PartialEq)]
 enum State {
@@ -34,7 +36,9 @@ enum Step {
         since: Duration,
     },
     /// The step before has been answered, if only with a refusal.
-    Ready,
+    Ready {
+        at: Duration,
+    },
     /// The status, or the location alone, is on its way. The acknowledgement is the return.
     Announcing {
         since: Duration,
@@ -54,12 +58,14 @@ pub(crate) struct Departure {
     pub generation: u64,
 }
 
-/// How fast the link has shown itself to be. Both are zero until something has been answered.
+/// How fast the link has shown itself to be. All are zero until something has been answered.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Timing {
     pub round_trip: Duration,
     /// How long the latest answer took, which is the first to show that a slow link has recovered.
     pub latest_answer: Duration,
+    /// The quickest of the last few answers. A lost packet slows one answer, and a slow link all.
+    pub quickest_lately: Duration,
 }
 
 /// What the server made of the adapter's registration.
@@ -84,8 +90,14 @@ pub(crate) struct Link {
     state: State,
     generation: u64,
     backoff: Backoff,
+    retry_max: Duration,
+    /// Since when every loss of the link has been a refusal.
+    refused_since: Option<Duration>,
+    /// Whether the backoff has reached `retry_max` by refusals. Each refused step then costs a wait.
+    is_refused_for_good: bool,
+    came_on_at: Duration,
     jitter: fastrand::Rng,
-    /// The end of a pause that the server asked for, which no good news shortens.
+    /// The end of a pause that the server asked for, which only an acknowledged alert shortens.
     not_before: Duration,
     /// Whether the link was last lost to such a pause, which is then likely to be about all messages.
     is_server_busy: bool,
@@ -93,7 +105,8 @@ pub(crate) struct Link {
     /// Whether the server has made contact since the link last failed.
     has_heard_server: bool,
     round_trip: Option<Duration>,
-    latest_answer: Duration,
+    /// How long the last few answers took, the latest first.
+    answer_times: [Duration; 3],
     /// When the latest message left that the server has answered.
     answered: Option<Duration>,
 }
@@ -104,13 +117,17 @@ impl Link {
             state: State::Starting(Step::Waiting { until: Duration::ZERO }),
             generation: 0,
             backoff: Backoff::new(FIRST_RETRY, retry_max),
+            retry_max,
+            refused_since: None,
+            is_refused_for_good: false,
+            came_on_at: Duration::ZERO,
             jitter: fastrand::Rng::with_seed(seed),
             not_before: Duration::ZERO,
             is_server_busy: false,
             has_given_up_a_step: false,
             has_heard_server: false,
             round_trip: None,
-            latest_answer: Duration::ZERO,
+            answer_times: Default::default(),
             answered: None,
         }
     }
@@ -157,7 +174,9 @@ impl Link {
     pub(super) fn timing(&self) -> Timing {
         Timing {
             round_trip: self.round_trip.unwrap_or_default(),
-            latest_answer: self.latest_answer,
+            latest_answer: self.answer_times[0],
+            quickest_lately: (self.answer_times.into_iter().filter(|it| !it.is_zero()).min())
+                .unwrap_or_default(),
         }
     }
 
@@ -180,7 +199,8 @@ impl Link {
 
     /// When the status is due, unless the adapter begins to register first.
     pub(super) fn announcement_at(&self) -> Option<Duration> {
-        self.retry_at().or((self.step()? == Step::Ready).then_some(self.not_before))
+        let (Step::Waiting { until: at } | Step::Ready { at }) = self.step()? else { return None };
+        Some(at.max(self.not_before))
     }
 
     pub(super) fn is_trying_to_return(&self) -> bool {
@@ -201,18 +221,24 @@ impl Link {
         self.set_step(Step::Registering { since: now });
     }
 
-    /// A pause asked of the step before holds for the next only if live reports were asked to pause too.
-    pub(super) fn next_step(&mut self, now: Duration, retry_after: Option<Duration>) {
+    pub(super) fn step_succeeded(&mut self, now: Duration) {
+        self.set_step(Step::Ready { at: now });
+    }
+
+    /// A pause asked of this step holds for the next only if live reports were asked to pause too.
+    pub(super) fn step_refused(&mut self, now: Duration, retry_after: Option<Duration>) {
         if let Some(pause) = retry_after.filter(|_| self.is_server_busy) {
             self.not_before = now + pause;
         }
-        self.set_step(Step::Ready);
+        let wait =
+            if self.is_refused_for_good { self.wait_after_refusal(now) } else { Duration::ZERO };
+        self.set_step(Step::Ready { at: now + wait });
     }
 
     pub(super) fn repeat_step(&mut self, now: Duration) {
         match self.step() {
             Some(Step::Registering { .. }) => self.set_step(Step::Waiting { until: now }),
-            Some(Step::Announcing { .. }) => self.set_step(Step::Ready),
+            Some(Step::Announcing { .. }) => self.set_step(Step::Ready { at: now }),
             _ => {}
         }
     }
@@ -228,7 +254,7 @@ impl Link {
             }
             None => info!("on network"),
         }
-        (self.state, self.is_server_busy) = (State::Configuring, false);
+        (self.state, self.is_server_busy, self.came_on_at) = (State::Configuring, false, now);
     }
 
     pub(in crate::agent) fn configuration_settled(&mut self) {
@@ -237,9 +263,21 @@ impl Link {
         }
     }
 
-    pub(super) fn fail(&mut self, now: Duration, reason: String, retry_after: Option<Duration>) {
+    pub(super) fn fail(
+        &mut self,
+        now: Duration,
+        Failure { reason, is_refusal, retry_after }: Failure,
+    ) {
+        let has_recovered = self.is_on() && now > self.came_on_at + RECOVERED_AFTER;
+        let since = self.refused_since.filter(|_| !has_recovered);
+        let backoff = self.backoff.next_wait();
+        self.is_refused_for_good = is_refusal && since.is_some() && backoff >= self.retry_max;
+        self.refused_since = is_refusal.then(|| since.unwrap_or(now));
         // A fleet that lost the network together must not return in step.
-        let wait = self.backoff.next_wait().mul_f64(0.5 + self.jitter.f64() / 2.0);
+        let wait = match self.is_refused_for_good {
+            true => self.wait_after_refusal(now),
+            false => backoff.mul_f64(0.5 + self.jitter.f64() / 2.0),
+        };
         self.not_before = self.not_before.max(now + retry_after.unwrap_or_default());
         self.is_server_busy = retry_after.is_some();
         self.state =
@@ -261,15 +299,17 @@ impl Link {
     pub(super) fn go_up(&mut self, now: Duration) {
         if let Some(&Outage { since, .. }) = self.outage() {
             let reason = "the network is back, and the server has yet to answer".into();
-            self.generation += 1;
+            (self.generation, self.is_refused_for_good) = (self.generation + 1, false);
             self.state = State::OffNetwork(Outage { since, reason }, Step::Waiting { until: now });
         }
     }
 
     /// Cuts the backoff short.
     pub(super) fn retry_now(&mut self, now: Duration) {
-        if let Some(Step::Waiting { .. }) = self.step() {
-            self.set_step(Step::Waiting { until: now });
+        match self.step() {
+            Some(Step::Waiting { .. }) => self.set_step(Step::Waiting { until: now }),
+            Some(Step::Ready { .. }) => self.set_step(Step::Ready { at: now }),
+            _ => {}
         }
     }
 
@@ -293,10 +333,15 @@ impl Link {
     /// Nothing else resets the backoff: a server may take a status and still fail every report.
     pub(super) fn report_acknowledged(&mut self) {
         self.backoff.reset();
+        (self.refused_since, self.is_refused_for_good) = (None, false);
+    }
+
+    pub(super) fn end_pause(&mut self) {
+        (self.not_before, self.is_server_busy) = (Duration::ZERO, false);
     }
 
     pub(in crate::agent) fn note_answer(&mut self, now: Duration, departure: Departure) {
-        self.latest_answer = now.saturating_sub(departure.at);
+        self.note_answer_time(now.saturating_sub(departure.at));
         self.answered = self.answered.max(Some(departure.at));
     }
 
@@ -306,9 +351,22 @@ impl Link {
     }
 
     pub(in crate::agent) fn note_round_trip(&mut self, took: Duration) {
-        self.latest_answer = took;
+        if took != self.answer_times[0] {
+            self.note_answer_time(took);
+        }
         let known = self.round_trip.filter(|_| self.is_on());
         self.round_trip = Some(known.map_or(took, |known| known.min(took)));
+    }
+
+    fn note_answer_time(&mut self, took: Duration) {
+        self.answer_times.rotate_right(1);
+        self.answer_times[0] = took;
+    }
+
+    /// The wait after one more refusal by a server that has long refused everything.
+    fn wait_after_refusal(&mut self, now: Duration) -> Duration {
+        let refused_for = now - self.refused_since.unwrap_or(now);
+        wait_after_refusals(refused_for, self.retry_max).mul_f64(1.0 + self.jitter.f64() / 4.0)
     }
 
     fn step(&self) -> Option<Step> {

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use alerts::Alerts;
 use announcer::Announcer;
-use in_flight::InFlight;
+use in_flight::{InFlight, Sent};
 pub(crate) use in_flight::{Lane, MessageId};
 use last_position::LastPosition;
 pub(crate) use link::{Departure, Link, Registration};
@@ -26,6 +26,7 @@ use schedule::Schedule;
 pub(crate) use tries::Routing;
 
 use super::history::History;
+use super::job::Failure;
 use super::settings::Settings;
 use super::spool::{Spool, Unreadable};
 use crate::model::{
@@ -47,7 +48,7 @@ pub(super) struct Delivery {
 
 impl Delivery {
     pub fn new(settings: &Settings, now: Duration, spool: &mut Spool, is_cancelled: bool) -> Self {
-        let mut alerts = Alerts::default();
+        let mut alerts = Alerts::new(settings.capabilities.retransmits);
         alerts.restore(now, spool);
         alerts.set_held(now, spool, is_cancelled);
         Self {
@@ -102,8 +103,9 @@ impl Delivery {
         self.link.retry_now(now);
     }
 
-    pub fn hurry_alerts(&mut self, now: Duration) {
-        self.alerts.hurry(now);
+    /// False for a try whose alerts have all been acknowledged meanwhile.
+    pub fn is_wanted(&self, id: MessageId) -> bool {
+        !matches!(self.in_flight.get(id), Some(Sent::Alert(sent)) if !self.alerts.is_wanted(sent))
     }
 
     pub fn note_stray(&mut self, until: Duration) {
@@ -158,14 +160,8 @@ impl Delivery {
         cancelled
     }
 
-    pub fn lose_link(
-        &mut self,
-        now: Duration,
-        spool: &mut Spool,
-        reason: String,
-        retry_after: Option<Duration>,
-    ) {
-        self.link.fail(now, reason, retry_after);
+    pub fn lose_link(&mut self, now: Duration, spool: &mut Spool, failure: Failure) {
+        self.link.fail(now, failure);
         self.stop_sending(now, spool);
     }
 

@@ -1,7 +1,10 @@
 //! The alerts' tries that are on their way, and when there is room for another.
 //!
-//! A link that is silent looks like one that is very slow. The first needs a new try every few
-//! seconds, and the second needs a try that is left in peace. So one retry at a time gets a long
+//! At the edge of coverage a link loses packets, and TCP then waits longer and longer. So for the first
+//! seconds a try that has had no answer is *hedged*: others start beside it, each on a new connection.
+//!
+//! After that, a link that is silent looks like one that is very slow. The first needs a new try every
+//! few seconds, and the second needs a try that is left in peace. So one retry at a time gets a long
 //! timeout, and the others are given up before they can crowd it out.
 
 use std::time::Duration;
@@ -12,6 +15,9 @@ use crate::model::Verdict;
 
 /// The longest time from one try to the next, on a link that is fast enough.
 pub(super) const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+const HEDGE_INTERVAL: Duration = Duration::from_millis(500);
+/// For how long after a first try hedges start, and how long each may take.
+const HEDGING: Duration = RETRY_INTERVAL;
 /// How many tries may start together, on a link that has just answered one quickly.
 const MAX_BURST: usize = 8;
 const LONG_TIMEOUT: Duration = Duration::from_secs(60);
@@ -21,7 +27,7 @@ const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) struct Routing {
     /// `None` for the usual one, which a first try has.
     pub timeout: Option<Duration>,
-    /// The last try's connection was closed, perhaps because of another message on it.
+    /// The try is a hedge, or the last one's connection was closed, perhaps because of another message.
     pub needs_own_connection: bool,
     /// The last try has had no answer, and may be in a queue.
     pub follows_silence: bool,
@@ -43,8 +49,20 @@ struct InFlight {
     has_long_timeout: bool,
 }
 
+/// A try that has just begun.
+pub(super) struct Begun {
+    pub number: u64,
+    pub routing: Routing,
+    pub is_hedge: bool,
+    /// When the next is due, even if this one hangs.
+    pub next_at: Duration,
+}
+
 #[derive(Default)]
 pub(super) struct Tries {
+    /// Whether the transport repeats a lost message soon, which makes hedges useless.
+    is_retransmitted: bool,
+    hedges_until: Duration,
     in_flight: Vec<InFlight>,
     begun: u64,
     latest: Outcome,
@@ -54,6 +72,10 @@ pub(super) struct Tries {
 }
 
 impl Tries {
+    pub fn new(is_retransmitted: bool) -> Self {
+        Self { is_retransmitted, ..Self::default() }
+    }
+
     pub fn is_in_flight(&self, number: u64) -> bool {
         self.in_flight.iter().any(|it| it.number == number)
     }
@@ -64,7 +86,7 @@ impl Tries {
     }
 
     /// On a slow link a try needs time to finish before the next competes with it.
-    pub fn interval(&self, timing: Timing) -> Duration {
+    fn interval(&self, timing: Timing) -> Duration {
         let took = self.last_answer.map_or(Duration::ZERO, |(_, took)| took);
         let needed = took.max(timing.round_trip * 2);
         RETRY_INTERVAL.max(needed.min(timing.latest_answer * 2))
@@ -77,21 +99,36 @@ impl Tries {
             let since = self.in_flight.iter().filter(|it| it.began >= at).count();
             took < MAX_WAIT && latest.began <= at + MAX_WAIT && since < MAX_BURST
         });
-        if is_burst { Duration::ZERO } else { latest.began + self.interval(timing) }
+        let unhedged = latest.began + self.interval(timing);
+        if is_burst {
+            Duration::ZERO
+        } else {
+            self.hedge_at(latest.began, timing).unwrap_or(unhedged)
+        }
     }
 
-    /// Gives the try's number.
-    pub fn begin(&mut self, now: Duration, is_retry: bool, timing: Timing) -> (u64, Routing) {
-        let has_long_timeout = is_retry && !self.in_flight.iter().any(|it| it.has_long_timeout);
-        let least = if has_long_timeout { LONG_TIMEOUT } else { Duration::ZERO };
+    pub fn begin(&mut self, now: Duration, is_retry: bool, timing: Timing) -> Begun {
+        if !is_retry && !self.is_retransmitted && self.in_flight.is_empty() {
+            self.hedges_until = now + HEDGING;
+        }
+        let follows_silence = is_retry && self.latest == Outcome::Unanswered;
+        let is_hedge = follows_silence && now < self.hedges_until;
+        let has_long_timeout =
+            is_retry && !is_hedge && !self.in_flight.iter().any(|it| it.has_long_timeout);
+        let timeout = match (is_hedge, has_long_timeout) {
+            (true, _) => HEDGING,
+            (_, true) => LONG_TIMEOUT.max(self.interval(timing) * 2),
+            _ => self.interval(timing) * 2,
+        };
         let routing = Routing {
-            timeout: is_retry.then(|| least.max(self.interval(timing) * 2)),
-            needs_own_connection: self.was_cut_off,
-            follows_silence: is_retry && self.latest == Outcome::Unanswered,
+            timeout: is_retry.then_some(timeout),
+            needs_own_connection: is_hedge || self.was_cut_off,
+            follows_silence,
         };
         (self.begun, self.latest) = (self.begun + 1, Outcome::Unanswered);
         self.in_flight.push(InFlight { number: self.begun, began: now, has_long_timeout });
-        (self.begun, routing)
+        let next_at = self.hedge_at(now, timing).unwrap_or(now + RETRY_INTERVAL);
+        Begun { number: self.begun, routing, is_hedge, next_at }
     }
 
     pub fn end(&mut self, now: Duration, number: u64, verdict: &Verdict) {
@@ -99,7 +136,8 @@ impl Tries {
             return;
         };
         if verdict.is_answer() {
-            self.last_answer = Some((now, now - ended.began));
+            (self.last_answer, self.hedges_until) =
+                (Some((now, now - ended.began)), Duration::ZERO);
         }
         if number == self.begun {
             (self.latest, self.was_cut_off) = match verdict {
@@ -112,13 +150,19 @@ impl Tries {
         }
     }
 
-    /// Waits no longer for the tries in flight, which may still be acknowledged.
-    pub fn abandon(&mut self) {
-        self.in_flight.clear();
+    /// Ends a try that another has made needless, and whose fate says nothing of the link.
+    pub fn withdraw(&mut self, number: u64) {
+        self.in_flight.retain(|it| it.number != number);
     }
 
     /// How earlier tries fared says nothing of a new network, or of the next emergency.
     pub fn forget(&mut self) {
-        *self = Self { begun: self.begun, ..Self::default() };
+        *self = Self { begun: self.begun, ..Self::new(self.is_retransmitted) };
+    }
+
+    /// When a try that began at `began` is hedged, if it is. On a healthy link its answer comes first.
+    fn hedge_at(&self, began: Duration, timing: Timing) -> Option<Duration> {
+        let at = began + HEDGE_INTERVAL.max(timing.quickest_lately * 3 / 2);
+        (at <= self.hedges_until).then_some(at)
     }
 }

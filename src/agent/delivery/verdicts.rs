@@ -50,7 +50,7 @@ impl Delivery {
             Registration::New { .. } if self.link.is_on() && has_stored => {
                 self.announcer.schedule_status(now)
             }
-            _ => self.link.next_step(now, None),
+            _ => self.link.step_succeeded(now),
         }
     }
 
@@ -156,7 +156,11 @@ impl Delivery {
             Verdict::Accepted => {
                 self.link.report_acknowledged();
                 self.link.server_contact(now);
-                let is_late = sent.form != Form::Fresh;
+                // The server has time for reports again, and those of an emergency must follow.
+                self.link.end_pause();
+                self.announcer.end_pause();
+                self.history.end_pause();
+                let is_late = self.alerts.may_be_late(&sent);
                 if is_late {
                     self.announcer.stop_awaiting_first_fix();
                 }
@@ -190,7 +194,7 @@ impl Delivery {
     ) -> bool {
         match verdict {
             Verdict::Refused(_) | Verdict::Disconnected => {
-                self.link.next_step(now, verdict.retry_after());
+                self.link.step_refused(now, verdict.retry_after());
                 return true;
             }
             Verdict::Unreachable(_) => {
@@ -205,9 +209,7 @@ impl Delivery {
         match evidence {
             LinkEvidence::Works => {}
             LinkEvidence::Unclear => self.announcer.set_link_check_due(true),
-            LinkEvidence::Lost { reason, retry_after } => {
-                self.lose_link(now, spool, reason, retry_after)
-            }
+            LinkEvidence::Lost(failure) => self.lose_link(now, spool, failure),
         }
     }
 

@@ -172,6 +172,10 @@ impl History {
         Cancelled { sent, remaining }
     }
 
+    pub fn end_pause(&mut self) {
+        self.job.end_pause();
+    }
+
     pub fn end_transfer(&mut self) {
         if let Some(transfer) = self.transfer.take() {
             info!(
@@ -241,6 +245,10 @@ impl History {
         let (transfer, answer) = match (transfer, verdict) {
             (Some(transfer), Verdict::Refused(refusal)) if refusal.kind.is_about_content() => {
                 (transfer, &refusal.answer)
+            }
+            (_, Verdict::Refused(refusal)) if refusal.may_be_about_size => {
+                self.page_size.page_refused(page.reports.len());
+                return self.job.fail(now, verdict, is_link_proven);
             }
             _ => return self.job.fail(now, verdict, is_link_proven),
         };

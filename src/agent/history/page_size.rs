@@ -11,20 +11,24 @@ const SMALL_PAGE_REPORTS: usize = 10;
 const SLOW_ROUND_TRIP: Duration = Duration::from_secs(3);
 /// The most by which one page changes the size, either way.
 const STEP: usize = 4;
+/// A refusal may have had another cause than the size, so after this many pages a larger one is tried.
+const PAGES_BEFORE_DOUBLING: u32 = 16;
 
 pub(super) struct PageSize {
     reports: usize,
     most: usize,
+    /// What a refusal has suggested that the server takes, and how many pages it has taken since.
+    ceiling: Option<(usize, u32)>,
 }
 
 impl PageSize {
     pub fn new(most: usize) -> Self {
         let most = most.max(1);
-        Self { reports: FIRST_PAGE_REPORTS.min(most), most }
+        Self { reports: FIRST_PAGE_REPORTS.min(most), most, ceiling: None }
     }
 
     pub fn reports(&self) -> usize {
-        self.reports
+        self.ceiling.map_or(self.reports, |(ceiling, _)| self.reports.min(ceiling))
     }
 
     pub fn note_new_link(&mut self, round_trip: Duration) {
@@ -41,6 +45,16 @@ impl PageSize {
         } else {
             fitting.max(reports / STEP).max(SMALL_PAGE_REPORTS).min(self.reports)
         };
+        self.ceiling = self.ceiling.and_then(|(ceiling, taken)| match taken + 1 {
+            PAGES_BEFORE_DOUBLING => (ceiling < self.most).then_some((ceiling * 2, 0)),
+            taken => Some((ceiling, taken)),
+        });
+    }
+
+    /// A firewall may refuse a large body with any status. If one report is refused too, the size
+    /// was not the cause.
+    pub fn page_refused(&mut self, reports: usize) {
+        self.ceiling = (reports > 1).then_some((reports / 2, 0));
     }
 
     pub fn page_failed(&mut self, reports: usize) {

@@ -160,7 +160,10 @@ impl Agent {
             self.core.handle_answer(now, departure);
         }
         match purpose {
-            Purpose::Message(id) => {
+            Purpose::Message { id, is_alert } => {
+                if is_alert && verdict == Verdict::Accepted {
+                    self.end_pauses();
+                }
                 if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict
                 {
                     self.registration.mark_stale();
@@ -245,6 +248,12 @@ impl Agent {
         !self.awaits_outcomes() && self.poll.is_idle() && self.core.is_idle()
     }
 
+    /// False for a try of alerts that another has got through. The caller may then give it up, with
+    /// [`CallError::Timeout`].
+    pub(crate) fn is_wanted(&self, id: CallId) -> bool {
+        self.calls.message_in(id).is_none_or(|message| self.core.is_wanted(message))
+    }
+
     /// Whether a call other than the poll is in flight.
     pub(crate) fn awaits_outcomes(&self) -> bool {
         !self.calls.is_empty()
@@ -318,11 +327,12 @@ impl Agent {
             debug!(number, reports, bytes = call.body.len(), "sending a page");
         }
         if let Lane::Alert { routing, .. } = lane {
-            // An earlier try may hang on the connection that is open.
-            call.needs_new_connection = true;
+            call.is_alert = true;
+            call.needs_new_connection |= routing.needs_own_connection || routing.follows_silence;
             call.timeout = routing.timeout.unwrap_or(call.timeout);
         }
-        (call, Purpose::Message(id))
+        let is_alert = call.is_alert;
+        (call, Purpose::Message { id, is_alert })
     }
 
     fn registration_call(&mut self, now: Now) -> (Call, Purpose) {
@@ -428,6 +438,12 @@ impl Agent {
             warn!("refused the server's {callback}: {}", problem.detail);
             problem.into()
         })
+    }
+
+    fn end_pauses(&mut self) {
+        self.registration.job.end_pause();
+        self.configuration.fetch.end_pause();
+        self.poll.end_pause();
     }
 
     /// Back on network: the configuration may have changed, and the server may have forgotten us.

@@ -12,7 +12,7 @@ use crate::model::{Timestamp, Verdict};
 use crate::support::exchange::{self, Call, CallError, CallId, Outcome};
 
 pub(super) enum Purpose {
-    Message(MessageId),
+    Message { id: MessageId, is_alert: bool },
     Registration { is_renewal: bool, callback_root: Url },
     Fetch,
 }
@@ -63,6 +63,11 @@ impl Calls {
             .any(|call| link.is_current(call.departure) && is_such(&call.purpose))
     }
 
+    pub fn message_in(&self, id: CallId) -> Option<MessageId> {
+        let Purpose::Message { id, .. } = self.in_flight.get(&id)?.purpose else { return None };
+        Some(id)
+    }
+
     pub fn may_gzip(&self) -> bool {
         self.gzip == Gzip::Offered
     }
@@ -111,7 +116,7 @@ impl Calls {
                 self.gzip = Gzip::Refused;
                 Verdict::SendAgain
             }
-            _ => verdict(outcome, matches!(call.purpose, Purpose::Message(_)), server_time),
+            _ => verdict(outcome, matches!(call.purpose, Purpose::Message { .. }), server_time),
         };
         let is_offer = outcome.as_ref().is_ok_and(|it| exchange::accepts_gzip(it.headers()));
         if is_offer && self.gzip == Gzip::NotOffered {

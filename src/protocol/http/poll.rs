@@ -164,6 +164,11 @@ impl PollClient {
         (self.health, self.not_before) = (Health::Working, Duration::ZERO);
     }
 
+    /// The server has acknowledged an alert, and a dispatcher may be about to ask for more.
+    pub fn end_pause(&mut self) {
+        self.not_before = Duration::ZERO;
+    }
+
     pub fn due_at(&self) -> Option<Duration> {
         (self.is_offered() && self.open.is_none_or(|open| open.is_doubted))
             .then_some(self.not_before)

@@ -119,6 +119,7 @@ impl Settings {
                 status: true,
                 location_in_answer: true,
                 orders_by_time: true,
+                retransmits: false,
                 handover: Handover::Pages(self.max_page_reports),
             },
             seeds: Seeds {

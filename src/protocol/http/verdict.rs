@@ -42,5 +42,6 @@ fn refusal(response: &Response, server_time: Timestamp) -> Refusal {
         kind,
         answer: format!("{}{hint}", Problem::describe(response)),
         retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
+        may_be_about_size: response.status().is_client_error() && retry_after.is_none(),
     }
 }

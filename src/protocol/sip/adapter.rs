@@ -50,7 +50,8 @@ pub(crate) struct Agent {
 
 impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
-    pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
+    pub fn open(mut settings: Settings, now: Now) -> Result<Self, OpenError> {
+        settings.core.capabilities.retransmits = !settings.account.transport.is_stream();
         let mut given = None;
         let core = Core::open(settings.core.clone(), now, |document| {
             let given = given.insert(Given::from_document(document)?);
@@ -60,7 +61,7 @@ impl Agent {
         Ok(Self {
             client: Client::new(settings.account.clone(), settings.entropy),
             session: Session::new(&settings, core.client_id()),
-            reports: Reports::new(instructions.report_target(&settings)),
+            reports: Reports { target: instructions.report_target(&settings) },
             instructions,
             answered: Answered::default(),
             strangers: Strangers::default(),
@@ -134,7 +135,7 @@ impl Agent {
             Phase::Running if core.link().is_down() => [None; 3],
             Phase::Running => [
                 self.session.deadline(now.uptime, core, client),
-                self.reports.deadline(core),
+                core.outgoing_deadline(),
                 self.instructions.deadline(core),
             ],
             Phase::AwaitingReports { until } | Phase::SendingPosition { until } => {

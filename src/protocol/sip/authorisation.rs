@@ -45,6 +45,10 @@ impl Authorisation {
         self.is_granted
     }
 
+    pub fn end_pause(&mut self) {
+        self.job.end_pause();
+    }
+
     pub fn problem(&self) -> Option<&String> {
         self.job.problem()
     }

@@ -132,6 +132,15 @@ impl<P> Client<P> {
         self.pending.extract_if(.., |it| is_chosen(&it.purpose)).map(|it| it.request).collect()
     }
 
+    /// Ends the chosen requests, unless one has left on the flow, where its answer costs nothing.
+    pub fn withdraw(&mut self, is_chosen: impl Fn(&P) -> bool) {
+        let flow = self.connections.flow();
+        self.fail(|Pending { purpose, sending, transaction, .. }| {
+            let is_on_its_way = transaction.is_some() && Some(sending.connection) == flow;
+            (is_chosen(purpose) && !is_on_its_way).then_some(Verdict::SendAgain)
+        });
+    }
+
     pub fn poll_ended(&mut self) -> Option<Ended<P>> {
         self.ended.pop_front()
     }
@@ -279,7 +288,12 @@ impl<P> Client<P> {
             self.ended.push_back(pending.end(Some(response), verdict));
         }
         if let Some(silent_flow) = self.connections.promote(id, began) {
-            self.close(silent_flow, None);
+            // An alert on the old flow may only be waiting for a lost packet, and is left to go on.
+            self.connections.retire(silent_flow);
+            self.fail(|Pending { sending, .. }| {
+                (sending.connection == silent_flow && !sending.is_urgent)
+                    .then_some(Verdict::SendAgain)
+            });
         }
     }
 

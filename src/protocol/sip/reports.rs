@@ -8,7 +8,7 @@ use super::message::Uri;
 use super::session::Session;
 use super::transaction::LONGEST_TRANSACTION;
 use super::xml::{self, ReportContext};
-use crate::agent::{Core, Lane, MessageId, Outgoing, Routing};
+use crate::agent::{Lane, Outgoing, Routing};
 use crate::model::{Refusal, RefusalKind, ReportId, Verdict};
 
 /// What became of a MESSAGE, for a caller that counts reports.
@@ -24,35 +24,12 @@ pub(crate) struct Receipt {
 pub(super) struct Reports {
     /// Where reports go.
     pub target: Uri,
-    watched: Option<WatchedAlert>,
-}
-
-/// An alert that was put on a flow which had seemed sound.
-struct WatchedAlert {
-    id: MessageId,
-    sent_at: Duration,
-    /// When the flow is taken for dead, if it has been silent since.
-    stalls_at: Duration,
 }
 
 impl Reports {
-    pub fn new(target: Uri) -> Self {
-        Self { target, watched: None }
-    }
-
-    pub fn deadline(&self, core: &Core) -> Option<Duration> {
-        let stall = self.watched.as_ref().map(|alert| alert.stalls_at);
-        core.outgoing_deadline().into_iter().chain(stall).min()
-    }
-
     /// Sends whatever is due.
-    pub fn advance(&mut self, context: &mut Context, session: &mut Session) {
+    pub fn advance(&self, context: &mut Context, session: &mut Session) {
         let now = context.now;
-        if let Some(alert) = self.watched.take_if(|alert| alert.stalls_at <= now.uptime)
-            && context.client.connections.is_flow_silent_since(alert.sent_at)
-        {
-            context.core.handle_stalled_alert(now);
-        }
         while let Some(outgoing) = context.core.poll_outgoing(now) {
             if let Lane::Alert { routing, .. } = outgoing.lane {
                 self.send_alert(context, session, outgoing, routing);
@@ -69,14 +46,13 @@ impl Reports {
     }
 
     pub fn handle_end(
-        &mut self,
+        &self,
         context: &mut Context,
         session: &mut Session,
         carried: &Carried,
         ended: &Ended<Purpose>,
     ) -> Receipt {
         let (now, verdict) = (context.now, &ended.verdict);
-        self.watched.take_if(|alert| alert.id == carried.message);
         if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
             match carried.is_alert {
                 true => session.repair_for_alert(now.uptime, context.client),
@@ -88,6 +64,11 @@ impl Reports {
             context.core.handle_stray(sent_at + LONGEST_TRANSACTION);
         }
         context.core.handle_verdict(now, carried.message, verdict);
+        if carried.is_alert && *verdict == Verdict::Accepted {
+            session.end_pauses();
+            let Context { core, client, .. } = context;
+            client.withdraw(|it| matches!(it, Purpose::Report(it) if !core.is_wanted(it.message)));
+        }
         let took = now.uptime - carried.departure.at;
         Receipt {
             report: carried.report,
@@ -100,7 +81,7 @@ impl Reports {
     /// An alert waits for no registration. It takes the flow, which is quickest and which the network
     /// trusts, unless the flow has shown itself unfit.
     fn send_alert(
-        &mut self,
+        &self,
         context: &mut Context,
         session: &Session,
         mut alert: Outgoing,
@@ -109,13 +90,8 @@ impl Reports {
         let (now, is_stream) = (context.now.uptime, context.settings.account.transport.is_stream());
         let needs_own = is_stream && (routing.needs_own_connection || context.is_flow_silent());
         let connections = &mut context.client.connections;
-        let flow = connections.flow();
         let connection =
             if needs_own { connections.open(now) } else { connections.flow_or_open(now) };
-        if is_stream && flow == Some(connection) {
-            let stalls_at = now + context.patience();
-            self.watched = Some(WatchedAlert { id: alert.id, sent_at: now, stalls_at });
-        }
         // Datagrams that get no answer may be queueing up, and more would only make that worse.
         let is_sparing = !is_stream && routing.follows_silence;
         let timeout = routing.timeout.unwrap_or(context.timeout());

@@ -93,6 +93,11 @@ impl Session {
         }
     }
 
+    pub fn end_pauses(&mut self) {
+        self.registration.job.end_pause();
+        self.authorisation.end_pause();
+    }
+
     /// A report is about to go, so a flow without a binding gets one now.
     pub fn register_for_report(&mut self, context: &mut Context) {
         let (now, flow) = (context.now.uptime, context.client.connections.flow());

@@ -64,8 +64,15 @@ impl Settings {
         [&self.server].into_iter().chain(&self.trusted).find(|it| it.is_same(identity))
     }
 
+    /// [`Agent::open`](super::Agent::open) adds what the transport can do.
     pub fn capabilities(handover: Handover) -> Capabilities {
-        Capabilities { status: false, location_in_answer: false, orders_by_time: false, handover }
+        Capabilities {
+            status: false,
+            location_in_answer: false,
+            orders_by_time: false,
+            retransmits: false,
+            handover,
+        }
     }
 
     /// Splits a run's entropy into the core's part and the adapter's.

@@ -40,6 +40,7 @@ pub(super) fn of<'a>(
         kind,
         answer: hint.map_or(words.clone(), |hint| format!("{words}; {hint}")),
         retry_after: retry_after.map(|it| Duration::from_secs(it.into()).min(MAX_RETRY_AFTER)),
+        may_be_about_size: false,
     })
 }
 

@@ -74,16 +74,88 @@ fn an_alert_passes_a_try_that_hangs_and_ends_the_outage() {
 }
 
 #[test]
-fn a_new_try_starts_every_four_seconds_on_a_new_connection_while_others_hang() {
+fn an_alert_takes_the_open_connection_and_then_new_ones_every_half_second_and_every_four() {
     let mut harness = Harness::new(every(600));
     harness.script(|_| Reply::Never);
     harness.tell("emergency-alert");
     harness.wait(60);
-    assert_eq!(tries(&harness.sent), Vec::from_iter((0..=60_000).step_by(4000)));
-    assert!(
-        harness.sent.iter().filter(|sent| has_alert(sent)).all(|sent| sent.is_on_new_connection)
-    );
+    let expected = (0..4000).step_by(500).chain((4000..=60_000).step_by(4000));
+    assert_eq!(tries(&harness.sent), Vec::from_iter(expected));
+    let mut sent = harness.sent.iter().filter(|sent| has_alert(sent));
+    assert!(!sent.next().unwrap().is_on_new_connection && sent.all(|it| it.is_on_new_connection));
     assert!(harness.status().problems[0].starts_with("an alert has yet to get through"));
+}
+
+#[test]
+fn on_a_healthy_link_the_server_gets_one_copy() {
+    for round_trip_ms in [20, 200, 499, 900, 2500] {
+        let mut harness = Harness::new(every(5));
+        harness.script(move |_| Reply::After(std::time::Duration::from_millis(round_trip_ms)));
+        harness.drive(30, 0.0);
+        harness.tell("emergency-alert");
+        harness.wait(30);
+        assert_eq!(tries(&harness.sent), [30_000], "{round_trip_ms}");
+    }
+}
+
+#[test]
+fn a_hedge_that_gets_through_makes_the_other_tries_needless_and_costs_no_link() {
+    let mut harness = Harness::new(every(600));
+    harness.script(|sent| if sent.at < s(1) { Reply::Never } else { Reply::Usual });
+    harness.tell("emergency-alert");
+    assert_eq!(harness.wanted_calls(), [true]);
+    harness.wait(1);
+    assert_eq!(harness.wanted_calls(), [false, false]);
+    harness.wait(30);
+    assert_eq!(tries(&harness.sent), [0, 500, 1000]);
+    assert_eq!((harness.status().link, harness.all("status").len()), (LinkState::OnNetwork, 0));
+}
+
+#[test]
+fn an_alert_whose_connection_has_closed_goes_again_at_once_on_a_new_one() {
+    let mut harness = Harness::new(every(600));
+    harness.script(|sent| if sent.is_on_new_connection { Reply::Usual } else { Reply::Closed });
+    harness.tell("emergency-alert");
+    assert_eq!((tries(&harness.sent), tries(&harness.acknowledged)), (vec![0, 0], vec![0]));
+}
+
+#[test]
+fn tries_that_are_answered_use_the_same_connection_again() {
+    let mut harness = Harness::new(every(600));
+    harness.script(|_| status(401));
+    harness.tell("emergency-alert");
+    harness.wait(100);
+    assert!(tries(&harness.sent).len() > 25);
+    assert!(harness.sent.iter().all(|sent| !sent.is_on_new_connection));
+}
+
+#[test]
+fn an_acknowledged_alert_ends_every_pause_that_the_server_has_asked_for() {
+    let mut harness = Harness::new(every(1));
+    harness.script(|_| with_retry_after(503, "3600"));
+    harness.drive(10, 0.0);
+    harness.script(|_| Reply::Usual);
+    harness.drive(10, 0.0);
+    assert_eq!(harness.status().link, LinkState::OffNetwork);
+    harness.tell("emergency-alert");
+    harness.drive(10, 0.0);
+    assert_eq!(harness.status().delivered_live, 11);
+
+    for kind in ["status", "fetch", "renew", "page"] {
+        let mut harness = Harness::with_backlog(3, |_| {});
+        harness.script(move |sent| match sent.kind() == kind {
+            true => with_retry_after(503, "3600"),
+            false => Reply::Usual,
+        });
+        harness.tell("link-down");
+        harness.tell("link-up");
+        harness.ask(json!({ "requestLocationHistory": {} }));
+        harness.script(|_| Reply::Usual);
+        harness.wait(60);
+        assert_eq!(harness.status().problems.len(), 1, "{kind}");
+        harness.tell("emergency-alert");
+        assert_eq!(harness.status().problems, [""; 0], "{kind}");
+    }
 }
 
 #[test]

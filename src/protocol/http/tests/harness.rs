@@ -337,6 +337,11 @@ impl Harness {
         (response.status().as_u16(), serde_json::from_slice(response.body()).unwrap_or_default())
     }
 
+    /// For each call in flight, whether the agent still needs it.
+    pub fn wanted_calls(&self) -> Vec<bool> {
+        self.outcomes.iter().map(|(_, id, _)| self.agent.as_ref().unwrap().is_wanted(*id)).collect()
+    }
+
     pub fn all(&self, kind: &str) -> Vec<&Sent> {
         self.sent.iter().filter(|sent| sent.kind() == kind).collect()
     }

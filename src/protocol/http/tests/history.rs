@@ -154,10 +154,10 @@ fn live_and_emergency_reports_pass_a_page_that_hangs_and_are_not_selected() {
     harness.tell("emergency-alert");
     harness.wait(60);
     assert_eq!(answer["locationHistoryStatus"]["storedReports"], 30);
-    assert_eq!(
-        harness.reports(),
-        ["30:on-demand", "32:emergency-alert", "36:emergency-alert", "41:reconnected"]
-    );
+    let mut reports = harness.reports();
+    let hedges = Vec::from_iter(reports.drain(2..8));
+    assert!(hedges.iter().all(|it| it.ends_with(":emergency-alert")), "{hedges:?}");
+    assert_eq!(reports, ["30:on-demand", "32:emergency-alert", "37:reconnected"]);
     assert_eq!((harness.handed_over(), harness.status().stored), (newest_first(1, 30), 0));
 }
 

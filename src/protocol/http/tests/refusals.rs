@@ -193,3 +193,73 @@ fn what_is_set_aside_is_a_problem_and_is_offered_again_after_an_hour() {
     harness.ask(json!({ "requestLocationHistory": {} }));
     assert_eq!((harness.handed_over().last(), harness.status().problems), (Some(&5), vec![]));
 }
+
+#[test]
+fn a_server_that_keeps_refusing_the_device_gets_a_call_every_half_minute_and_then_every_five() {
+    for code in [401, 403, 404, 500, 503] {
+        let mut harness = Harness::new(every(10));
+        harness.script(move |_| status(code));
+        let mut calls_in = |seconds| {
+            harness.sent.clear();
+            harness.wait(seconds);
+            harness.sent.len()
+        };
+        let [_, early, _, late] = [90, 300, 6000, 6000].map(&mut calls_in);
+        assert!((7..=10).contains(&early) && (15..=20).contains(&late), "{code}: {early}, {late}");
+        harness.script(|_| Reply::Usual);
+        harness.wait(375);
+        assert_eq!(harness.status().link, LinkState::OnNetwork, "{code}");
+    }
+}
+
+#[test]
+fn news_of_the_network_ends_the_long_wait_after_refusals() {
+    for event in ["link-up", "emergency-alert"] {
+        let mut harness = Harness::new(every(10));
+        harness.script(|_| status(401));
+        harness.wait(7200);
+        harness.script(|_| Reply::Usual);
+        harness.tell(event);
+        assert_eq!(harness.status().link, LinkState::OnNetwork, "{event}");
+    }
+}
+
+#[test]
+fn a_call_that_is_refused_for_hours_while_reports_flow_is_made_every_five_minutes() {
+    let mut harness = Harness::new(every(60));
+    harness.script(|sent| if sent.kind() == "fetch" { status(403) } else { Reply::Usual });
+    harness.tell("link-down");
+    harness.tell("link-up");
+    harness.wait(6500);
+    harness.sent.clear();
+    harness.wait(6000);
+    assert_eq!(harness.all("fetch").len(), 20);
+}
+
+#[test]
+fn a_page_that_a_firewall_refuses_for_its_size_is_made_smaller_whatever_the_status() {
+    for code in [400, 401, 403, 404, 406, 413, 414, 418, 429, 431] {
+        let mut harness = Harness::with_backlog(400, |_| {});
+        harness.script(move |sent| match sent.body.to_string().len() > 8192 {
+            true => status(code),
+            false => Reply::Usual,
+        });
+        harness.ask(json!({ "requestLocationHistory": {} }));
+        harness.wait(30);
+        let status = harness.status();
+        assert_eq!((status.delivered_history, status.set_aside), (400, 0), "{code}");
+    }
+}
+
+#[test]
+fn pages_that_were_refused_for_another_reason_grow_again() {
+    let mut harness = Harness::with_backlog(3000, |_| {});
+    harness.script(|sent| if sent.kind() == "page" { status(403) } else { Reply::Usual });
+    harness.ask(json!({ "requestLocationHistory": {} }));
+    harness.wait(10);
+    harness.script(|_| Reply::Usual);
+    harness.wait(30);
+    let sizes = Vec::from_iter(harness.acknowledged.iter().map(|it| it.events().len()));
+    assert!(sizes.contains(&6) && sizes.contains(&96), "{sizes:?}");
+    assert_eq!(harness.status().stored, 0);
+}

@@ -1,6 +1,6 @@
 //! An alert waits for nothing.
 
-use super::rig::{Rig, brief};
+use super::rig::{Rig, Sent, brief};
 use super::server;
 use crate::model::{Emergency, Event};
 use crate::protocol::sip::{News, Transport};
@@ -129,10 +129,14 @@ fn an_alert_whose_connection_was_closed_next_has_one_to_itself() {
     rig.ignore("MESSAGE");
     rig.tell(Event::LinkUp);
     rig.run_to(10.3);
-    rig.give(rig.flow(), News::Closed(None));
     rig.sent.clear();
+    rig.give(rig.flow(), News::Closed(None));
     rig.run_to(10.6);
-    let [only] = &rig.sent[..] else { panic!("{:?}", rig.methods()) };
+    let is_alert =
+        |it: &&Sent| server::report_in(&it.message).is_some_and(|it| server::is_alert(&it));
+    let its = rig.sent.iter().find(is_alert).unwrap().connection;
+    let on_it = Vec::from_iter(rig.sent.iter().filter(|it| it.connection == its));
+    let [only] = on_it[..] else { panic!("{:?}", rig.methods()) };
     assert!(server::is_alert(&server::report_in(&only.message).unwrap()));
     assert_ne!(only.connection, rig.flow());
 }
@@ -163,4 +167,39 @@ fn a_refused_alert_is_tried_again_on_the_same_connection_and_across_a_restart() 
     rig.run_to(35.0);
     assert!(rig.take_reports().contains(&"emergency-alert@3".into()));
     assert_eq!(rig.status().stored, 0);
+}
+
+#[test]
+fn a_hedge_that_is_still_connecting_when_the_alert_is_acknowledged_is_never_sent() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.is_silent = true;
+    rig.tell(ALERT);
+    rig.run_to(4.2);
+    assert_eq!(rig.open.len(), 3);
+    let answer = server::response(&rig.sent[0].message, 200, "");
+    rig.deliver(answer);
+    assert_eq!((rig.methods(), Vec::from_iter(&rig.open)), (vec!["MESSAGE"], vec![&rig.flow()]));
+}
+
+#[test]
+fn an_alert_on_a_flow_that_is_still_opening_is_hedged() {
+    let mut rig = Rig::new(Transport::Tcp, |_| ());
+    (rig.is_silent, rig.server.is_strict) = (true, false);
+    rig.run_to(0.2);
+    rig.is_silent = false;
+    rig.tell(ALERT);
+    rig.run_to(2.0);
+    assert_eq!(arrivals(&rig), [700]);
+}
+
+#[test]
+fn other_datagrams_are_retransmitted_rarely_while_an_alert_is_unanswered() {
+    let mut rig = Rig::new(Transport::Udp, |_| ());
+    rig.is_silent = true;
+    rig.tell(ALERT);
+    rig.run_to(3.9);
+    assert_eq!(
+        (rig.times_of("REGISTER"), rig.times_of("MESSAGE")),
+        (vec![0], vec![0, 500, 1500, 3500])
+    );
 }

@@ -253,7 +253,12 @@ impl Generator {
                     self.outage(from + beat * 2 * n, from + beat * (2 * n + 1), is_silent)
                 });
             }
-            5 => Quality { request_loss: 0.3, answer_loss: 0.3, ..healthy },
+            5 => {
+                // The edge of coverage is where the button matters most.
+                let at = from + (to - from).mul_f64(self.rng.f64());
+                self.alert(at);
+                Quality { request_loss: 0.3, answer_loss: 0.3, ..healthy }
+            }
             6 => Quality { answer_loss: 1.0, ..healthy },
             7 => Quality { jitter: ms(self.one_of([2000, 12_000])), ..healthy },
             8 => Quality { duplication: 0.5, jitter: ms(3000), ..healthy },

@@ -139,8 +139,7 @@ impl<O: HttpObserver> Peers<O> for Http {
         while let Some((&exchange, _)) =
             self.exchanges.iter().find(|(_, pending)| pending.deadline <= scene.now)
         {
-            scene.network.cut(scene.now, |message| message.exchange == exchange);
-            self.end(scene, exchange, Err(CallError::Timeout));
+            self.give_up(scene, exchange);
         }
         self.send_calls(scene);
     }
@@ -149,6 +148,7 @@ impl<O: HttpObserver> Peers<O> for Http {
         if let Some(answer) = self.deliver(scene, message) {
             scene.network.send(scene.now, answer);
         }
+        self.give_up_needless_calls(scene);
         self.send_calls(scene);
     }
 
@@ -344,6 +344,21 @@ impl Http {
         match scene.wrong_answer_to(CallKind::of(call))? {
             WrongAnswer::CloseIdle => is_reused.then_some(WrongAnswer::Close),
             answer => Some(answer.clone()),
+        }
+    }
+
+    fn give_up(&mut self, scene: &mut Scene<impl HttpObserver>, exchange: u64) {
+        scene.network.cut(scene.now, |message| message.exchange == exchange);
+        self.end(scene, exchange, Err(CallError::Timeout));
+    }
+
+    /// Like `lmc run`, gives up the other tries of an alert that has been acknowledged.
+    fn give_up_needless_calls(&mut self, scene: &mut Scene<impl HttpObserver>) {
+        let agent = self.agent.as_ref().expect("the agent is running");
+        let is_needless = |it: &Pending| it.caller == Side::Agent && !agent.is_wanted(it.call);
+        let needless = self.exchanges.iter().filter(|(_, pending)| is_needless(pending));
+        for exchange in Vec::from_iter(needless.map(|(exchange, _)| *exchange)) {
+            self.give_up(scene, exchange);
         }
     }
 

@@ -30,6 +30,7 @@ impl Device {
             keeps_notices: true,
             capabilities: Capabilities {
                 orders_by_time: false,
+                retransmits: false,
                 status: false,
                 location_in_answer: false,
                 handover: crate::agent::Handover::None,

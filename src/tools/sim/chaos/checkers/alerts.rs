@@ -41,6 +41,8 @@ struct Alert {
     raised_at: Duration,
     /// The end of a pause that the server has asked of this very alert.
     paused_until: Duration,
+    /// Whether the alert has been alone, and has met nothing but loss.
+    is_hedged: bool,
     state: State,
 }
 
@@ -64,7 +66,9 @@ impl Alerts {
         let is_connected = environment.is_on_network(now) == Some(true);
         let handshakes = allowance::handshakes(environment) * u32::from(!is_connected);
         let state = State::new(now, handshakes, environment);
-        self.waiting.push(Alert { id: None, raised_at: now, paused_until: now, state });
+        self.waiting.iter_mut().for_each(|alert| alert.is_hedged = false);
+        let is_hedged = self.waiting.is_empty() && matches!(state, State::Due { .. });
+        self.waiting.push(Alert { id: None, raised_at: now, paused_until: now, is_hedged, state });
     }
 
     pub fn on_made(&mut self, id: String) {
@@ -88,6 +92,9 @@ impl Alerts {
             + allowance::handshakes(environment);
         let spacing = allowance::spacing(environment) * u32::from(change != Change::Announced);
         for alert in &mut self.waiting {
+            alert.is_hedged &= change == Change::Loss;
+            let hedge = allowance::hedge(now - alert.raised_at, environment);
+            let spacing = hedge.filter(|_| alert.is_hedged).unwrap_or(spacing);
             let wait = spacing.max(alert.paused_until.saturating_sub(now));
             alert.state = match (alert.state, State::new(now, wait + set_up, environment)) {
                 (State::Judged, _) => State::Judged,
@@ -119,6 +126,7 @@ impl Alerts {
             + allowance::other_alerts(others, environment)
             + allowance::handshakes(environment);
         for alert in &mut self.waiting {
+            alert.is_hedged &= !alert.is_in(call);
             if let Some(asked) = answer.pause.filter(|_| call.is_alert_alone && alert.is_in(call)) {
                 alert.paused_until = now + allowance::pause(asked);
                 alert.extend(|until| until.max(now + allowance::pause(asked) + next_try));

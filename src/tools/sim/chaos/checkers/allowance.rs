@@ -7,6 +7,8 @@ use crate::tools::sim::server_fault::CallKind;
 
 const AT_ONCE: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+const HEDGE_INTERVAL: Duration = Duration::from_millis(500);
+const HEDGING: Duration = Duration::from_secs(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// An alert's own message.
 const ALERT_KBIT: f64 = 10.0;
@@ -25,6 +27,12 @@ pub(super) fn at_once(environment: &Environment) -> Duration {
 /// Until the next try, if the last has been lost. The agent knows a link only by its latest answer.
 pub(super) fn spacing(environment: &Environment) -> Duration {
     RETRY_INTERVAL.max(environment.latest_answer * 2)
+}
+
+/// The same within the first seconds of an alert, if it has met nothing but loss.
+pub(super) fn hedge(age: Duration, environment: &Environment) -> Option<Duration> {
+    let spacing = HEDGE_INTERVAL.max(environment.latest_answer * 3 / 2);
+    (age + spacing <= HEDGING && !environment.handshakes.is_datagram).then_some(spacing)
 }
 
 pub(super) fn pause(asked: Duration) -> Duration {

@@ -21,6 +21,8 @@ pub(super) enum Change {
     Announced,
     /// The try may be lost, and nobody tells the agent.
     Interruption,
+    /// The link has lost a packet of the try.
+    Loss,
     /// Nothing, unless this blocks the way or frees it.
     Other,
 }
@@ -31,6 +33,8 @@ pub(in crate::tools::sim::chaos) struct Handshakes {
     pub round_trips: u32,
     pub refused_tries: u32,
     pub kbit: f64,
+    /// Datagrams need no new connection, and are repeated on their transaction's own timers.
+    pub is_datagram: bool,
 }
 
 pub(in crate::tools::sim::chaos) struct Environment {
@@ -139,7 +143,7 @@ impl Environment {
         match change {
             Change::Announced => self.expect_return_by(now + RETURN_WHEN_TOLD),
             Change::Interruption => self.expect_return_by(now + RETURN_UNTOLD),
-            Change::Other => {}
+            Change::Loss | Change::Other => {}
         }
         Some(change)
     }

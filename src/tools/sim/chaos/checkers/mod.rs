@@ -106,7 +106,7 @@ impl Common {
         let is_a_try = |number| self.calls.get(&number).is_some_and(|it| self.alerts.are_in(it));
         if self.environment.is_lossy() && number.is_none_or(is_a_try) {
             self.check_deadlines(now);
-            self.alerts.on_change(now, Change::Interruption, &self.environment);
+            self.alerts.on_change(now, Change::Loss, &self.environment);
         }
     }
 

@@ -22,7 +22,8 @@ use crate::tools::sim::world::Observer;
 
 /// Seeing that the flow is dead, a new connection, and a challenge. Meanwhile the link also carries the
 /// REGISTER, the PUBLISH and the position, twice each for their challenges.
-const RECONNECTING: Handshakes = Handshakes { round_trips: 4, refused_tries: 0, kbit: 80.0 };
+const RECONNECTING: Handshakes =
+    Handshakes { round_trips: 4, refused_tries: 0, kbit: 80.0, is_datagram: false };
 /// A strict server refuses the first try, and wants a REGISTER and a PUBLISH with their challenges.
 const REGISTERING: Handshakes = Handshakes { round_trips: 9, refused_tries: 1, ..RECONNECTING };
 const POSITION_FOLLOWS: Duration = Duration::from_secs(15);
@@ -106,6 +107,7 @@ impl Observer<Segment> for Checkers {
 impl Checkers {
     pub fn new(plan: &Plan, variant: Variant, is_narrated: bool) -> Self {
         let handshakes = if variant.is_strict { REGISTERING } else { RECONNECTING };
+        let handshakes = Handshakes { is_datagram: !variant.transport.is_stream(), ..handshakes };
         let mut common = Common::new(plan, handshakes, is_narrated);
         common.narrate(Duration::ZERO, format_args!("{variant:?}, {:?}", plan.setup.quality));
         common.on_action(Duration::ZERO, &Action::Restart);
