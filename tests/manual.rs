@@ -1,5 +1,5 @@
 //! The manual's links, its index, and its whole reporting configuration.
-//! `.ci/checks` runs the commands of the README and of the how-to pages.
+//! `.ci/run` runs the commands of the README and of the how-to pages.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,4 @@
-//! `[sip]`, against a proxy on real sockets. `.ci/checks` has the same through Kamailio.
+//! `[sip]`, against a proxy on real sockets. `testbed/checks` has the same through Kamailio.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, UdpSocket};

@@ -90,7 +90,7 @@ fn the_demonstration_tells_its_story_and_says_where_the_page_is() {
     ] {
         rest = rest.split_once(part).unwrap_or_else(|| panic!("no {part:?} in {rest}")).1;
     }
-    // The tiles' URL is used only once their button is pressed, which `.ci/checks/replay_page.py` shows.
+    // The tiles' URL is used only once their button is pressed, which `testbed/checks/replay_page.py` shows.
     let page = folder.read("replay/report.html").replace("https://tile.openstreetmap.org", "");
     assert!(!page.contains("http:") && !page.contains("https:"));
 }

@@ -230,7 +230,7 @@ impl Alerts {
         let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
 
         let has_room_ahead = self.tries.has_room_ahead(conditions.timing);
-        let begun = self.tries.begin(now, is_retry, conditions.timing);
+        let begun = self.tries.begin(now, is_retry, form == Form::Fresh, conditions.timing);
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
             if chosen.contains(&alert.recorded.id) {
@@ -274,12 +274,12 @@ impl Alerts {
             let wait;
             (alert.last_try, wait) = match (verdict, verdict.retry_after()) {
                 (Verdict::Unreachable(_), _) => (LastTry::Unanswered, alert.backoff.next_wait()),
+                // A pause asked of a page, or a closed connection, may be meant for pages only.
+                _ if sent.form == Form::LateInPage => (LastTry::NeedsToGoAlone, Duration::ZERO),
                 (Verdict::SendAgain, _) if alert.last_try == LastTry::First => {
                     (LastTry::None, Duration::ZERO)
                 }
                 (Verdict::SendAgain, _) => (alert.last_try, Duration::ZERO),
-                // A pause asked of a page may be meant for pages only.
-                _ if sent.form == Form::LateInPage => (LastTry::NeedsToGoAlone, Duration::ZERO),
                 (_, Some(pause)) => {
                     alert.not_before = now + pause.min(MAX_RETRY_AFTER);
                     (LastTry::NeedsToGoAlone, Duration::ZERO)

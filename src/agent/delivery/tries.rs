@@ -107,8 +107,15 @@ impl Tries {
         }
     }
 
-    pub fn begin(&mut self, now: Duration, is_retry: bool, timing: Timing) -> Begun {
-        if !is_retry && !self.is_retransmitted && self.in_flight.is_empty() {
+    /// Every press is hedged. Of several stored alerts only the first is, or they would choke a slow link.
+    pub fn begin(
+        &mut self,
+        now: Duration,
+        is_retry: bool,
+        is_fresh: bool,
+        timing: Timing,
+    ) -> Begun {
+        if !is_retry && !self.is_retransmitted && (is_fresh || self.in_flight.is_empty()) {
             self.hedges_until = now + HEDGING;
         }
         let follows_silence = is_retry && self.latest == Outcome::Unanswered;

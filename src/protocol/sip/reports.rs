@@ -56,7 +56,7 @@ impl Reports {
         if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
             match carried.is_alert {
                 true => session.repair_for_alert(now.uptime, context.client),
-                false => session.repair(now.uptime),
+                false => session.repair(now.uptime, context.client),
             }
         }
         if let Some(sent_at) = ended.sent_at.filter(|_| !verdict.is_answer()) {

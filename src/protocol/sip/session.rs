@@ -78,10 +78,13 @@ impl Session {
         })
     }
 
-    /// The server has answered as if it did not know the device.
-    pub fn repair(&mut self, now: Duration) {
-        self.must_authorise = true;
-        self.registration.repair(now);
+    /// The server has answered as if it did not know the device. That is no news while a REGISTER or
+    /// a PUBLISH is on its way, and beginning again would only crowd a slow link.
+    pub fn repair(&mut self, now: Duration, client: &Client<Purpose>) {
+        if !self.is_setting_up(now, client) {
+            self.must_authorise = true;
+            self.registration.repair(now);
+        }
     }
 
     /// Like [`repair`](Self::repair), but with no wait: the alert's own tries set the pace.

@@ -87,6 +87,17 @@ fn an_alert_takes_the_open_connection_and_then_new_ones_every_half_second_and_ev
 }
 
 #[test]
+fn a_second_press_is_hedged_while_the_first_is_still_being_tried() {
+    let mut harness = Harness::new(every(600));
+    harness.script(|_| Reply::Never);
+    harness.tell("emergency-group-call");
+    harness.wait(21);
+    harness.tell("emergency-alert");
+    harness.wait(1);
+    assert_eq!(tries(&harness.sent), [21_000, 21_500, 22_000]);
+}
+
+#[test]
 fn on_a_healthy_link_the_server_gets_one_copy() {
     for round_trip_ms in [20, 200, 499, 900, 2500] {
         let mut harness = Harness::new(every(5));

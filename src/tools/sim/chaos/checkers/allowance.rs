@@ -12,16 +12,17 @@ const HEDGING: Duration = Duration::from_secs(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// An alert's own message.
 const ALERT_KBIT: f64 = 10.0;
-/// On a slow link a try shares the link with a status, a page and two other tries.
-const SLOW_LINK_KBIT: f64 = 120.0;
-const OTHER_ALERT_ON_A_SLOW_LINK_KBIT: f64 = 30.0;
+/// On a slow link an alert also waits for a status and a page that are on their way.
+const SLOW_LINK_KBIT: f64 = 40.0;
+/// A slow link looks like a silent one, so two further tries share it with whatever the alert needs.
+const SLOW_LINK_SHARES: u32 = 3;
 /// The alerts that can be on their way together.
 const ALERTS_AT_ONCE: u32 = 8;
 
 /// For a try that can start now.
 pub(super) fn at_once(environment: &Environment) -> Duration {
     let queue = if environment.is_fast() { 0.0 } else { SLOW_LINK_KBIT };
-    AT_ONCE + environment.round_trip() + environment.time_to_send(queue)
+    AT_ONCE + environment.round_trip() + time_to_send(queue, environment)
 }
 
 /// Until the next try, if the last has been lost. The agent knows a link only by its latest answer.
@@ -46,9 +47,8 @@ pub(super) fn refused_page(environment: &Environment) -> Duration {
 
 /// For other alerts whose acknowledgement has yet to reach the device.
 pub(super) fn other_alerts(count: u32, environment: &Environment) -> Duration {
-    let kbit = if environment.is_fast() { ALERT_KBIT } else { OTHER_ALERT_ON_A_SLOW_LINK_KBIT };
     environment.round_trip() * count.div_ceil(ALERTS_AT_ONCE)
-        + environment.time_to_send(kbit) * count
+        + time_to_send(ALERT_KBIT, environment) * count
 }
 
 /// For a protocol that has to replace a dead connection, or to register, before its alert is taken.
@@ -56,5 +56,10 @@ pub(super) fn handshakes(environment: &Environment) -> Duration {
     let handshakes = environment.handshakes;
     environment.round_trip().max(environment.latest_answer) * handshakes.round_trips
         + RETRY_INTERVAL * handshakes.refused_tries
-        + environment.time_to_send(handshakes.kbit)
+        + time_to_send(handshakes.kbit, environment)
+}
+
+fn time_to_send(kbit: f64, environment: &Environment) -> Duration {
+    let shares = if environment.is_fast() { 1 } else { SLOW_LINK_SHARES };
+    Duration::from_secs_f64(kbit / environment.quality.kbit_per_s) * shares
 }

@@ -90,10 +90,6 @@ impl Environment {
         self.quality.round_trip + self.quality.jitter * 2
     }
 
-    pub fn time_to_send(&self, kbit: f64) -> Duration {
-        Duration::from_secs_f64(kbit / self.quality.kbit_per_s)
-    }
-
     /// Whether the current location would get through, and nothing forbids it.
     pub fn may_send_live(&self, now: Duration) -> bool {
         self.takes_live_reports() && now >= self.live_paused_until && !self.may_be_cancelled
