@@ -1,7 +1,6 @@
 //! What the agent's HTTP listeners have in common.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -10,7 +9,7 @@ use rustls::ServerConfig;
 use super::endpoint::StartError;
 use crate::support::exchange::Response;
 use crate::support::limits::MAX_MESSAGE_BYTES;
-use crate::support::net::{Limits, Listener};
+use crate::support::net::{Limits, Listener, Reloading};
 use crate::support::problem::Problem;
 
 pub(super) const LIMITS: Limits = Limits {
@@ -23,7 +22,7 @@ pub(super) const LIMITS: Limits = Limits {
 
 pub(super) fn listen(
     address: SocketAddr,
-    tls: Option<Arc<ServerConfig>>,
+    tls: Option<Reloading<ServerConfig>>,
 ) -> Result<Listener, StartError> {
     Listener::bind(address, tls).map_err(|error| StartError::Listen(address.to_string(), error))
 }

@@ -1,7 +1,7 @@
 //! The console: its files, which hold no data, and the calls that its script makes with a token.
 
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
+use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use serde_json::{Value, json};
 
 use super::common::Context;
@@ -40,17 +40,10 @@ pub(crate) fn file_response((media_type, text): (&'static str, &str), tiles: &Ti
         (CONTENT_TYPE, media_type),
         (CONTENT_SECURITY_POLICY, &policy),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (CACHE_CONTROL, "no-cache"),
     ];
     response
         .headers_mut()
         .extend(headers.map(|(name, value)| (name, value.try_into().expect("it is ASCII"))));
-    response
-}
-
-fn uncached(body: &Value) -> Response {
-    let mut response = json_response(StatusCode::OK, body);
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 
@@ -70,7 +63,7 @@ pub(crate) fn list_devices(
     // The page takes the time from here, as a browser's clock may be wrong.
     let mut list = json!({ "user": user.name(), "now": cx.now.time, "tiles": cx.settings.tiles });
     list["devices"] = devices.collect();
-    Ok(uncached(&list))
+    Ok(json_response(StatusCode::OK, &list))
 }
 
 /// When a device is overdue unless it is heard before.
@@ -122,7 +115,7 @@ pub(crate) fn track(
     let arrivals = cx.store.arrivals(number, after, TRACK_REPORTS_AT_ONCE);
     let next = arrivals.last().map(|arrival| arrival.seq).or(after);
     let reports = arrivals.iter().map(|a| json!({ "history": a.is_history, "report": a.report }));
-    Ok(uncached(&json!({ "next": next, "reports": Vec::from_iter(reports) })))
+    Ok(json_response(StatusCode::OK, &json!({ "next": next, "reports": Vec::from_iter(reports) })))
 }
 
 pub(crate) fn fetch_history(

@@ -4,10 +4,12 @@
 pub mod common;
 
 mod alerts;
+mod certificates;
 mod commands;
 mod configuration;
 mod end_to_end;
 mod faults;
+mod front_ends;
 mod limits;
 mod link;
 mod oauth;
@@ -29,6 +31,8 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use common::*;
+
+const USER_AGENT: &str = concat!("mcloc/", env!("CARGO_PKG_VERSION"));
 
 /// One that a script gives over and over.
 type Answer = fn() -> Reply;

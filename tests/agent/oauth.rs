@@ -4,6 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use rustix::process::Signal;
+
 use super::*;
 
 const FIRST: &str = "refresh-from-the-operator";
@@ -17,6 +19,13 @@ struct Ledger {
     valid_from: u32,
     lifetime_s: u32,
     fault: Option<Answer>,
+    /// Further members of each answer.
+    extra: Value,
+    /// What the server answers a dead token with.
+    refusal: u16,
+    calls: u32,
+    /// While set, the issuer has spent the refresh token and holds its answer back.
+    is_slow: bool,
 }
 
 struct Site {
@@ -34,15 +43,24 @@ impl Site {
             valid_from: 1,
             lifetime_s,
             fault: None,
+            extra: json!({}),
+            refusal: 401,
+            calls: 0,
+            is_slow: false,
         };
         let ledger = Arc::new(Mutex::new(ledger));
         let (issuer, server) = (Mock::start(Value::Null), Mock::start(every_fix()));
         let (of_issuer, of_server) = (ledger.clone(), ledger.clone());
-        issuer.script(move |request| Some(of_issuer.lock().unwrap().issue(request)));
+        issuer.script(move |request| {
+            let reply = of_issuer.lock().unwrap().issue(request);
+            wait_until("the issuer's turn", || !of_issuer.lock().unwrap().is_slow);
+            Some(reply)
+        });
         server.script(move |request| {
-            let is_valid = token_number(request) >= of_server.lock().unwrap().valid_from;
+            let Ledger { valid_from, refusal, .. } = *of_server.lock().unwrap();
+            let is_valid = token_number(request) >= valid_from;
             let detail = json!({ "detail": request.header("authorization") });
-            (!is_valid).then(|| Reply::json(401, &detail))
+            (!is_valid).then(|| Reply::json(refusal, &detail))
         });
         let device = Device::with_issuer(&server.url, &issuer.url);
         device.set(keys);
@@ -79,6 +97,18 @@ impl Site {
         self.device.wait_for(|status| says(&status["problems"], words))
     }
 
+    fn wait_for_alert(&self) {
+        wait_until("the alert", || says(&json!(self.server.reports()), "emergency-alert"));
+    }
+
+    /// Waits until the server has refused this many more tries of an alert.
+    fn wait_for_tries(&self, tries: usize) {
+        let is_alert = |request: &&Request| says(&request.body, "emergency-alert");
+        let so_far = || self.server.requests("POST", "").iter().filter(is_alert).count();
+        let wanted = so_far() + tries;
+        wait_until("tries of the alert", || so_far() >= wanted);
+    }
+
     /// One more fix, which must arrive as a live report.
     #[track_caller]
     fn report_live(&self, receiver: &mut Receiver) {
@@ -91,6 +121,7 @@ impl Site {
 
 impl Ledger {
     fn issue(&mut self, request: &Request) -> Reply {
+        self.calls += 1;
         if let Some(fault) = self.fault {
             return fault();
         }
@@ -111,12 +142,13 @@ impl Ledger {
         }
         self.issued += 1;
         self.refresh_token = format!("refresh-{}", self.issued);
-        let answer = json!({
+        let mut answer = json!({
             "access_token": format!("access-{}", self.issued),
             "token_type": "Bearer",
             "expires_in": self.lifetime_s,
             "refresh_token": self.refresh_token,
         });
+        answer.as_object_mut().unwrap().extend(self.extra.as_object().unwrap().clone());
         Reply::json(200, &answer)
     }
 }
@@ -210,7 +242,7 @@ fn while_the_issuer_hangs_the_last_token_carries_alerts_even_after_a_restart() {
     let (mut receiver, _agent) = (site.device.plug_in(), site.start());
     site.report_live(&mut receiver);
     site.device.event("emergency-alert");
-    wait_until("the alert", || says(&json!(site.server.reports()), "emergency-alert"));
+    site.wait_for_alert();
     assert_eq!(site.ledger().issued, 1);
 }
 
@@ -243,7 +275,7 @@ fn a_first_start_without_the_issuer_says_so_and_keeps_its_alert() {
     site.device.wait_for(|status| says(&status["reason"], "no new token from the issuer"));
     assert!(site.server.requests("POST", "").is_empty());
     site.ledger().fault = None;
-    wait_until("the alert", || says(&json!(site.server.reports()), "emergency-alert"));
+    site.wait_for_alert();
 }
 
 #[test]
@@ -254,7 +286,7 @@ fn an_alert_does_not_wait_out_the_issuer_s_retry_after() {
     site.wait_for_problem("429");
     site.ledger().fault = None;
     site.device.event("emergency-alert");
-    wait_until("the alert", || says(&json!(site.server.reports()), "emergency-alert"));
+    site.wait_for_alert();
 }
 
 #[test]
@@ -312,6 +344,9 @@ fn a_fault_in_the_table_names_its_key() {
         (format!("{refresh}\noauth.client-id = ''"), "oauth.client-id"),
         (format!("{refresh}\noauth.scope = 'süd'"), "oauth.scope"),
         (format!("{refresh}\noauth.tls.ca-file = 'none.pem'"), "oauth.tls.ca-file: none.pem"),
+        (format!("{refresh}\noauth.audience = ' '"), "oauth.audience"),
+        (format!("{refresh}\noauth.resource = 'lms'"), "oauth.resource: must be an absolute URI"),
+        (format!("{refresh}\noauth.resource = 'https://lms.example.org#a'"), "oauth.resource"),
         ("oauth.client-secret-file = 'lmc.toml'".into(), "must hold one line"),
     ] {
         assert_has(&Site::new(&keys, 1).device.lmc(&["check"]).failure(2), words);
@@ -329,4 +364,188 @@ fn a_probe_never_costs_the_agent_its_refresh_token() {
     site.wait_for_token(2);
     assert_has(&probe(), "takes the token");
     assert_eq!(site.ledger().issued, 2);
+}
+
+#[test]
+fn a_slow_refresh_outlasts_the_timeout_an_alert_and_link_up_and_is_never_sent_twice() {
+    let site = Site::new("oauth.refresh-token-file = 'refresh.token'\nserver.timeout = '1s'", 3600);
+    let _agent = site.start();
+    site.ledger().is_slow = true;
+    site.revoke();
+    site.device.event("emergency-alert");
+    wait_until("the refresh", || site.ledger().issued == 2);
+    site.wait_for_tries(2);
+    site.device.event("link-up");
+    site.wait_for_problem("no answer so far");
+    site.wait_for_tries(1);
+    site.ledger().is_slow = false;
+    site.wait_for_alert();
+    site.wait_for_token(2);
+    assert_eq!(site.ledger().calls, 2);
+}
+
+#[test]
+fn a_stop_waits_for_the_answer_to_a_refresh() {
+    let site = Site::refreshing();
+    site.ledger().is_slow = true;
+    let mut agent = site.device.start();
+    wait_until("the refresh", || site.ledger().issued == 1);
+    agent.signal(Signal::TERM);
+    agent.wait_for_log("waiting for the issuer's answer");
+    // Longer than any other part of a stop.
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    site.ledger().is_slow = false;
+    assert_eq!(agent.wait().code(), Some(0));
+    let _agent = site.start();
+    site.wait_for_token(2);
+}
+
+#[test]
+fn a_refresh_whose_connection_closes_is_given_up_at_once() {
+    let site = Site::refreshing();
+    site.ledger().fault = Some(|| Reply::Raw(Vec::new()));
+    let _agent = site.device.start();
+    site.wait_for_problem("closed before any answer; check that the issuer runs");
+    site.ledger().fault = None;
+    site.device.wait_until_configured();
+}
+
+#[test]
+fn a_hanging_call_for_client_credentials_holds_up_neither_an_alert_nor_a_stop() {
+    let site = Site::new("oauth.client-secret-file = 'client.secret'\nserver.timeout = '1h'", 3600);
+    site.ledger().fault = Some(|| Reply::Silence);
+    let mut agent = site.device.start();
+    wait_until("a call", || site.ledger().calls == 1);
+    agent.stop();
+    let _agent = site.device.start();
+    wait_until("a call", || site.ledger().calls == 2);
+    site.ledger().fault = None;
+    site.device.event("emergency-alert");
+    site.wait_for_alert();
+}
+
+#[test]
+fn a_refresh_that_was_lost_in_a_dead_zone_is_sent_again_for_an_alert_after_link_up() {
+    let site = Site::new("oauth.refresh-token-file = 'refresh.token'\nserver.timeout = '1h'", 4);
+    let _agent = site.start();
+    site.ledger().fault = Some(|| Reply::Silence);
+    site.wait_for_problem("no answer so far");
+    site.revoke();
+    site.ledger().fault = None;
+    site.device.event("link-up");
+    site.device.event("emergency-alert");
+    site.wait_for_alert();
+}
+
+#[test]
+fn a_refresh_that_hangs_in_its_handshake_has_spent_nothing_and_holds_up_no_alert() {
+    let site = Site::refreshing();
+    let (ours, port) =
+        (tls::Authority::new("ours"), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let issuer =
+        Mock::with_tls(Value::Null, Some(ours.issue(tls::HERE, tls::FAR_FUTURE).server(None)));
+    let ledger = site.ledger.clone();
+    issuer.script(move |request| Some(ledger.lock().unwrap().issue(request)));
+    ours.equip(&site.device);
+    site.device.set(&format!(
+        "oauth = {{ token-url = 'https://{}/token', tls.ca-file = 'ca.pem' }}\nserver.timeout = '1h'",
+        port.local_addr().unwrap()
+    ));
+    let _agent = site.device.start();
+    let _hanging = port.accept().unwrap();
+    site.device.event("emergency-alert");
+    let near = port.accept().unwrap().0;
+    let far = std::net::TcpStream::connect(&issuer.url["https://".len()..]).unwrap();
+    proxy::pipe(&near, &far);
+    proxy::pipe(&far, &near);
+    site.wait_for_alert();
+    assert_eq!(site.ledger().calls, 1);
+}
+
+#[test]
+fn a_refresh_token_that_ends_before_its_access_token_is_used_in_time() {
+    let site = Site::refreshing();
+    site.ledger().extra = json!({ "refresh_expires_in": 1 });
+    let _agent = site.start();
+    wait_until("renewals", || site.ledger().issued >= 3);
+}
+
+#[test]
+fn a_token_that_keeps_getting_403_is_renewed_once() {
+    let site = Site::refreshing();
+    let _agent = site.start();
+    site.ledger().refusal = 403;
+    site.revoke();
+    site.device.event("emergency-alert");
+    site.wait_for_alert();
+    site.device.wait_for(|status| status["link"] == "on-network");
+    assert_eq!(site.ledger().issued, 2);
+
+    site.ledger().valid_from = u32::MAX;
+    site.device.event("emergency-alert");
+    wait_until("a renewal", || site.ledger().issued == 3);
+    site.wait_for_tries(3);
+    assert_eq!(site.ledger().issued, 3);
+}
+
+#[test]
+fn the_issuer_is_told_the_audience_the_resource_and_the_user_agent() {
+    let keys = "oauth = { client-secret-file = 'client.secret', audience = 'mc lms', resource = 'https://lms.example.org' }";
+    let (site, seen) = (Site::new(keys, 3600), Arc::new(Mutex::new(Vec::new())));
+    let (ledger, requests) = (site.ledger.clone(), seen.clone());
+    site.issuer.script(move |request| {
+        requests.lock().unwrap().push(request.clone());
+        Some(ledger.lock().unwrap().issue(request))
+    });
+    site.start().stop();
+    let request = seen.lock().unwrap().remove(0);
+    let form =
+        "grant_type=client_credentials&audience=mc+lms&resource=https%3A%2F%2Flms.example.org";
+    assert_eq!((request.header("user-agent"), &request.body), (Some(USER_AGENT), &json!(form)));
+
+    // The saved token is for the old audience.
+    site.device.set("oauth.audience = 'another'");
+    let calls = site.server.requests("POST", "").len();
+    let _agent = site.start();
+    assert_eq!(token_number(&site.server.requests("POST", "")[calls]), 2);
+}
+
+#[test]
+fn a_redirect_to_another_instance_is_named_and_draws_no_token() {
+    for method in ["GET", "POST"] {
+        let (site, other) = (Site::refreshing(), Mock::start(every_fix()));
+        other.script(|_| Some(Reply::status(401)));
+        let elsewhere = other.url.clone();
+        site.server.script(move |request| {
+            let next = format!("{elsewhere}{}", request.path);
+            (request.method == method).then(|| Reply::status(307).with("Location", &next))
+        });
+        let _agent = site.device.start();
+        site.server.wait_for(5, method, "");
+        let status =
+            site.wait_for_problem(&format!("307 Temporary Redirect (a redirect to {}", other.url));
+        assert!(says(&status["problems"], "server.api-root") && !says(&status, "accept the token"));
+        assert_eq!(site.ledger().calls, 1);
+    }
+}
+
+#[test]
+fn a_revoked_device_costs_the_issuer_and_the_server_no_connection_for_each_try() {
+    let site = Site::refreshing();
+    let [server, issuer] =
+        [&site.server, &site.issuer].map(|it| Proxy::to(&it.url["http://".len()..]));
+    site.device
+        .set(&format!("server.api-root = '{}'\noauth.token-url = '{}'", server.url, issuer.url));
+    let _agent = site.start();
+    site.ledger().refresh_token = "revoked".into();
+    site.revoke();
+    site.device.event("emergency-alert");
+    wait_until("refused renewals", || site.ledger().calls >= 5);
+    let before = (server.connections(), issuer.connections());
+    site.wait_for_tries(2);
+    assert_eq!((server.connections(), issuer.connections()), before);
+
+    site.ledger().refresh_token = "second-from-the-operator".into();
+    site.device.write("refresh.token", "second-from-the-operator");
+    site.wait_for_alert();
 }

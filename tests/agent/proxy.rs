@@ -34,7 +34,7 @@ pub fn tunnel_to(server: &Mock) -> (String, Arc<Mutex<Vec<Request>>>) {
     (url, seen)
 }
 
-fn pipe(from: &TcpStream, to: &TcpStream) {
+pub fn pipe(from: &TcpStream, to: &TcpStream) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     thread::spawn(move || {
         let _ = io::copy(&mut from, &mut to);

@@ -15,10 +15,10 @@ use super::*;
 pub(super) const HERE: &str = "127.0.0.1";
 pub(super) const FAR_FUTURE: i32 = 2126;
 
-pub(super) struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub(super) struct Authority(pub CertifiedIssuer<'static, KeyPair>);
 
 /// A certificate and its key, as PEM.
-pub(super) struct Papers(String, String);
+pub(super) struct Papers(pub String, pub String);
 
 impl Authority {
     pub(super) fn new(name: &str) -> Self {
@@ -50,7 +50,7 @@ impl Authority {
         device.write("own.key", key);
     }
 
-    fn caller(&self, papers: Option<Papers>) -> reqwest::blocking::Client {
+    pub(super) fn caller(&self, papers: Option<Papers>) -> reqwest::blocking::Client {
         let builder = ClientConfig::builder_with_provider(crypto());
         let builder = builder
             .with_safe_default_protocol_versions()
@@ -73,7 +73,7 @@ impl Papers {
     }
 
     /// A server that shows these, and demands a certificate from the authority of `clients`.
-    fn serve(&self, clients: Option<&Authority>) -> Mock {
+    pub(super) fn serve(&self, clients: Option<&Authority>) -> Mock {
         Mock::with_tls(every_fix(), Some(self.server(clients)))
     }
 
@@ -92,12 +92,12 @@ impl Papers {
     }
 }
 
-const TRUST: &str = "server.tls.ca-file = 'ca.pem'";
-const MUTUAL: &str = "
+pub(super) const TRUST: &str = "server.tls.ca-file = 'ca.pem'";
+pub(super) const MUTUAL: &str = "
     server.tls = { ca-file = 'ca.pem', cert-file = 'own.pem', key-file = 'own.key' }
     callback.tls = { client-ca-file = 'ca.pem', cert-file = 'own.pem', key-file = 'own.key' }";
 
-fn device_of(authority: &Authority, api_root: &str, keys: &str) -> Device {
+pub(super) fn device_of(authority: &Authority, api_root: &str, keys: &str) -> Device {
     let device = Device::new(api_root);
     authority.equip(&device);
     device.set(keys);
@@ -213,7 +213,7 @@ fn with_the_clock_in_1970_the_receiver_s_date_lets_tls_work() {
 }
 
 /// An RMC sentence of this day, and the day as a certificate has it.
-fn days_from_now(days: i64) -> (String, CertificateParams) {
+pub(super) fn days_from_now(days: i64) -> (String, CertificateParams) {
     #[expect(clippy::disallowed_methods, reason = "the agent under test reads the real clock")]
     let day = DateTime::<Utc>::from(std::time::SystemTime::now()) + TimeDelta::days(days);
     let body =
@@ -333,6 +333,7 @@ fn a_proxy_tunnels_tls_and_sees_no_token_and_the_server_sees_no_password() {
             format!("CONNECT {}", server.url)
         );
         assert_eq!(connect.header("authorization"), None);
+        assert_eq!(connect.header("user-agent"), Some(USER_AGENT));
     }
     assert_eq!(server.requests("POST", "/registrations")[0].header("proxy-authorization"), None);
 }

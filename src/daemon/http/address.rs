@@ -1,19 +1,18 @@
 //! The address at which the server can call the agent.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
 
 use rustls::ServerConfig;
 use tracing::info;
 use url::Url;
 
 use crate::protocol::http::Settings;
-use crate::support::net::{is_loopback, source_address};
+use crate::support::net::{Reloading, is_loopback, source_address};
 
 pub(super) struct Callbacks {
     pub listen: SocketAddr,
     pub advertise: Option<Url>,
-    pub tls: Option<Arc<ServerConfig>>,
+    pub tls: Option<Reloading<ServerConfig>>,
 }
 
 pub(super) struct Address {
@@ -25,7 +24,6 @@ pub(super) struct Address {
     /// Without callbacks the root stays as it is, but an open poll ends with the address.
     has_callbacks: bool,
     own: Option<IpAddr>,
-    server: Vec<SocketAddr>,
 }
 
 impl Address {
@@ -48,34 +46,25 @@ impl Address {
                 )
             }
         };
-        Self {
-            root,
-            is_new: true,
-            wildcard,
-            has_callbacks: callbacks.is_some(),
-            own: None,
-            server: Vec::new(),
-        }
+        Self { root, is_new: true, wildcard, has_callbacks: callbacks.is_some(), own: None }
     }
 
     pub fn can_change(&self) -> bool {
         self.wildcard.is_some()
     }
 
-    /// A failed look-up leaves what was known.
-    pub fn set_server(&mut self, server: Vec<SocketAddr>) {
-        if !server.is_empty() {
-            self.server = server;
-        }
+    /// Whether it can change, and no route to the server has been seen yet.
+    pub fn is_unknown(&self) -> bool {
+        self.can_change() && self.own.is_none()
     }
 
     /// The address, if it is not the one last given. With no route to the server it stays as it was.
-    pub fn take_change(&mut self) -> Option<Url> {
+    pub fn take_change(&mut self, server: &[SocketAddr]) -> Option<Url> {
         let can_listen = |server: &&SocketAddr| {
             self.wildcard.is_some_and(|any| any.is_ipv6() || server.is_ipv4())
         };
         if let Some(own) =
-            self.server.iter().filter(can_listen).find_map(|server| source_address(server).ok())
+            server.iter().filter(can_listen).find_map(|server| source_address(server).ok())
         {
             let before = self.own.replace(own);
             if self.has_callbacks {
@@ -88,9 +77,4 @@ impl Address {
         }
         std::mem::take(&mut self.is_new).then(|| self.root.clone())
     }
-}
-
-pub(super) async fn look_up(server: Url) -> Vec<SocketAddr> {
-    let addresses = tokio::task::spawn_blocking(move || server.socket_addrs(|| None)).await;
-    addresses.ok().and_then(Result::ok).unwrap_or_default()
 }

@@ -15,12 +15,12 @@ use crate::daemon::tls_clock::TlsClock;
 use crate::daemon::token::{Inherited, TokenConfig};
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
-use crate::support::net::{self, ClientTls, Proxy, SecretFile, ServerTls};
+use crate::support::net::{self, ClientTls, Proxy, Reloading, SecretFile, ServerTls};
 
 pub(super) struct HttpDestination {
     pub settings: Settings,
     pub token: TokenConfig,
-    pub tls: ClientConfig,
+    pub tls: Reloading<ClientConfig>,
     pub proxy: Option<Proxy>,
     pub callbacks: Option<Callbacks>,
 }
@@ -61,11 +61,11 @@ struct Callback {
 }
 
 impl HttpDestination {
-    pub fn judging_certificates_by(mut self, clock: &Arc<TlsClock>) -> Self {
-        self.tls.time_provider = clock.clone();
+    pub fn judging_certificates_by(self, clock: &Arc<TlsClock>) -> Self {
+        self.tls.judge_by(clock.clone());
         self.token.judge_certificates_by(clock);
-        if let Some(tls) = self.callbacks.as_mut().and_then(|callbacks| callbacks.tls.as_mut()) {
-            Arc::make_mut(tls).time_provider = clock.clone();
+        if let Some(tls) = self.callbacks.as_ref().and_then(|callbacks| callbacks.tls.as_ref()) {
+            tls.judge_by(clock.clone());
         }
         self
     }

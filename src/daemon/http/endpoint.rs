@@ -1,16 +1,16 @@
 //! The TS 24.283 adapter on real sockets.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::ServerConfig;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::info;
 use url::Url;
 
-use super::address::{self, Address, Callbacks};
+use super::address::{Address, Callbacks};
 use super::callbacks::{self, Callback};
 use super::client::AuthenticatedClient;
 use super::config::HttpDestination;
@@ -23,18 +23,20 @@ use crate::daemon::token::TokenSource;
 use crate::model::Event;
 use crate::protocol::http::Agent;
 use crate::support::exchange::{Call, CallError, CallId, Outcome};
+use crate::support::net::{Names, Reloading, Transport, Urgency};
 use crate::support::system::Stopwatch;
 
 /// How long the first registration waits for DNS.
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_TIMEOUT: Duration = Duration::from_millis(500);
+/// A link on which even the quickest exchange takes this long has no room for a spare handshake.
+const SLOW_ROUND_TRIP: Duration = Duration::from_secs(1);
 const QUEUED_CALLBACKS: usize = 16;
 
 enum Received {
     Outcome(CallId, Outcome),
     Callback(Callback),
-    ServerAddresses(Vec<SocketAddr>),
     NewRoute,
     NewToken,
 }
@@ -43,16 +45,15 @@ pub(super) struct HttpEndpoint {
     agent: Agent,
     /// Ends the calls in flight, whose own timeouts stand still during a sleep.
     woken: Arc<Notify>,
-    /// The proxy, or else the server.
-    next_hop: Url,
+    api_root: Url,
     client: AuthenticatedClient,
     address: Address,
-    /// Whether no call may go yet: a registration needs the address, which needs the first look-up.
-    awaits_address: bool,
+    /// No call goes until this has ended: a registration needs the address, which needs the server's.
+    first_look_up: JoinSet<()>,
     routes: Routes,
     calls: JoinSet<(CallId, Outcome)>,
-    look_ups: JoinSet<Vec<SocketAddr>>,
     listener: JoinSet<()>,
+    listener_tls: Option<Reloading<ServerConfig>>,
     callbacks: mpsc::Receiver<Callback>,
     received: Option<Received>,
     #[cfg(feature = "tools")]
@@ -64,6 +65,8 @@ impl HttpEndpoint {
     pub fn open(destination: HttpDestination, now: Now) -> Result<Self, StartError> {
         let HttpDestination { settings, token, tls, proxy, callbacks: mut listening } = destination;
         let next_hop = proxy.as_ref().map_or(&settings.api_root, |proxy| proxy.url()).clone();
+        let (api_root, names) =
+            (settings.api_root.clone(), Names::default().saved_beside(&settings.store));
         #[cfg(feature = "tools")]
         let receipts = super::receipts::Receipts::new(settings.keeps_notices);
         // The store's lock comes first, so that a second agent is told the real reason.
@@ -78,26 +81,26 @@ impl HttpEndpoint {
         }
         let address = Address::new(listening.as_ref(), &next_hop);
         let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
-        let mut look_ups = JoinSet::new();
-        let awaits_address = address.can_change() && listening.is_some();
-        if awaits_address {
-            let server = timeout(LOOK_UP_TIMEOUT, address::look_up(next_hop.clone()));
-            look_ups.spawn(async { server.await.unwrap_or_default() });
-        } else if address.can_change() {
-            look_ups.spawn(address::look_up(next_hop.clone()));
+        let tokens = TokenSource::start(token, &names);
+        let transport = Transport { tls, proxy, names, sends_probes: false };
+        let client = AuthenticatedClient::new(transport, tokens, Some(agent.secret()));
+        let (mut first_look_up, server) = (JoinSet::new(), client.host(&api_root));
+        if address.can_change() && listening.is_some() && server.addresses().is_empty() {
+            first_look_up.spawn(async move {
+                let _ = timeout(LOOK_UP_TIMEOUT, server.resolve(Urgency::Urgent)).await;
+            });
         }
-        let tokens = TokenSource::start(token);
         Ok(Self {
-            client: AuthenticatedClient::new(tls, proxy, tokens, Some(agent.secret())),
+            client,
             agent,
             woken: Arc::default(),
-            next_hop,
+            api_root,
             address,
-            awaits_address,
+            first_look_up,
             routes,
             calls: JoinSet::new(),
-            look_ups,
             listener,
+            listener_tls: listening.and_then(|callbacks| callbacks.tls),
             callbacks,
             received: None,
             #[cfg(feature = "tools")]
@@ -105,16 +108,13 @@ impl HttpEndpoint {
         })
     }
 
-    fn reset_connections(&mut self) {
-        self.client.drop_connections();
-        if self.address.can_change() && self.look_ups.is_empty() {
-            self.look_ups.spawn(address::look_up(self.next_hop.clone()));
-        }
-    }
-
     fn follow_address(&mut self) {
-        if let Some(root) = self.address.take_change() {
-            self.client.drop_connections();
+        let was_known = self.address.can_change() && !self.address.is_unknown();
+        if let Some(root) = self.address.take_change(&self.client.host(&self.api_root).addresses())
+        {
+            if was_known {
+                self.client.handle_new_network();
+            }
             self.agent.handle_new_address(root);
         }
     }
@@ -134,31 +134,33 @@ impl Endpoint for HttpEndpoint {
 
     fn handle_event(&mut self, now: Now, event: Event) {
         if matches!(event, Event::LinkUp | Event::ModemRegistered) {
-            self.reset_connections();
+            self.client.handle_new_network();
         }
         self.agent.handle_event(now, event);
     }
 
     fn handle_wake(&mut self, now: Now) {
         self.woken.notify_waiters();
-        self.reset_connections();
+        self.client.handle_new_network();
         self.agent.handle_wake(now);
     }
 
     fn deadline(&self, _: Now) -> Option<Duration> {
-        match self.awaits_address {
-            true => self.agent.core().store_deadline(),
-            false => self.agent.uptime_deadline(),
+        match self.first_look_up.is_empty() {
+            true => self.agent.uptime_deadline(),
+            false => self.agent.core().store_deadline(),
         }
     }
 
     fn send(&mut self, now: Now) {
-        if self.awaits_address {
+        if !self.first_look_up.is_empty() {
             return;
         }
         if self.agent.uptime_deadline().is_some_and(|deadline| deadline <= now.uptime) {
             self.follow_address();
         }
+        self.client.retain_tries(|id| self.agent.is_wanted(id));
+        self.client.is_link_slow = self.agent.core().link().round_trip() >= Some(SLOW_ROUND_TRIP);
         while let Some(call) = self.agent.poll_call(now) {
             let id = call.id;
             let sending = self.call(call);
@@ -180,7 +182,7 @@ impl Endpoint for HttpEndpoint {
             self.received = Some(tokio::select! {
                 Some(Ok((id, outcome))) = self.calls.join_next() => Received::Outcome(id, outcome),
                 Some(callback) = self.callbacks.recv() => Received::Callback(callback),
-                Some(Ok(server)) = self.look_ups.join_next() => Received::ServerAddresses(server),
+                Some(_) = self.first_look_up.join_next() => Received::NewRoute,
                 () = self.client.token_changed(), if is_off_network => Received::NewToken,
                 () = self.routes.changed() => Received::NewRoute,
             });
@@ -190,18 +192,13 @@ impl Endpoint for HttpEndpoint {
     fn handle_received(&mut self, now: Now) {
         match self.received.take() {
             Some(Received::Outcome(id, outcome)) => {
-                if outcome.is_err() {
-                    self.reset_connections();
-                }
                 self.agent.handle_outcome(now, id, outcome);
+                if self.address.is_unknown() {
+                    self.follow_address();
+                }
             }
             Some(Received::Callback((request, answer))) => {
                 drop(answer.send(self.agent.handle_callback(now, &request)));
-            }
-            Some(Received::ServerAddresses(server)) => {
-                self.awaits_address = false;
-                self.address.set_server(server);
-                self.follow_address();
             }
             Some(Received::NewRoute) => self.follow_address(),
             // The old token may be why the server is out of reach.
@@ -212,7 +209,8 @@ impl Endpoint for HttpEndpoint {
 
     fn snapshot(&self, now: Now) -> Snapshot {
         let mut status = self.agent.status(now);
-        status.problems.extend(self.client.tokens().problems());
+        let of_listener = self.listener_tls.iter().flat_map(Reloading::problems);
+        status.problems.extend(self.client.problems(&self.api_root).into_iter().chain(of_listener));
         Snapshot::from(status)
     }
 
@@ -225,6 +223,7 @@ impl Endpoint for HttpEndpoint {
                     && let Some(Ok((id, outcome))) = self.calls.join_next().await
                 {
                     self.agent.handle_outcome(now, id, outcome);
+                    self.client.retain_tries(|id| self.agent.is_wanted(id));
                 }
             };
             // What is not acknowledged by then is on disk, and is sent again after the next start.

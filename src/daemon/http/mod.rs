@@ -8,6 +8,8 @@ mod endpoint;
 mod probe;
 #[cfg(feature = "tools")]
 mod receipts;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -15,6 +15,7 @@ use crate::daemon::token::{TokenConfig, TokenSource};
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::support::exchange::{self, Call, CallId};
+use crate::support::net::{Names, Transport};
 use crate::support::problem::Problem;
 
 pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -> Found {
@@ -24,9 +25,11 @@ pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -
         TokenConfig::OAuth(_) if is_agent_running => Err("the running agent does that".into()),
         TokenConfig::OAuth(_) => lock_for_renewal(&settings.store).map(Some),
     };
-    let tokens = TokenSource::start(token);
+    let names = Names::default();
+    let tokens = TokenSource::start(token, &names);
     tokens.set_link_down(lock.is_err());
-    let mut client = AuthenticatedClient::new(tls, proxy, tokens, None);
+    let transport = Transport { tls, proxy, names, sends_probes: false };
+    let mut client = AuthenticatedClient::new(transport, tokens, None);
     let found = fetch(&mut client, &settings).await;
     client.tokens().stop().await;
 

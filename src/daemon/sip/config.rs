@@ -17,7 +17,7 @@ use crate::protocol::Fallback;
 use crate::protocol::sip::{Account, Service, Settings, Transport, Uri};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
-use crate::support::net::{self, ClientTls, SecretFile};
+use crate::support::net::{self, ClientTls, Reloading, SecretFile};
 use crate::support::system;
 
 pub(super) const TABLE: &str = "sip";
@@ -38,7 +38,7 @@ pub(super) struct Proxy {
     pub host: String,
     pub port: u16,
     pub is_loopback: bool,
-    pub tls: ClientConfig,
+    pub tls: Reloading<ClientConfig>,
 }
 
 /// This protocol's part of the file.
@@ -85,9 +85,9 @@ enum History {
 }
 
 impl SipDestination {
-    pub fn judging_certificates_by(mut self, clock: &Arc<TlsClock>) -> Self {
-        self.proxy.tls.time_provider = clock.clone();
-        self.token.iter_mut().for_each(|token| token.judge_certificates_by(clock));
+    pub fn judging_certificates_by(self, clock: &Arc<TlsClock>) -> Self {
+        self.proxy.tls.judge_by(clock.clone());
+        self.token.iter().for_each(|token| token.judge_certificates_by(clock));
         self
     }
 }

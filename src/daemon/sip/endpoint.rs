@@ -13,10 +13,10 @@ use crate::daemon::endpoint::Receipt;
 use crate::daemon::endpoint::{BoxFuture, Endpoint, StartError};
 use crate::daemon::routes::Routes;
 use crate::daemon::snapshot::Snapshot;
-use crate::daemon::token::{Token, TokenSource, Urgency};
+use crate::daemon::token::{Token, TokenSource};
 use crate::model::Event;
 use crate::protocol::sip::{Action, Agent, ConnectionId, News, Standing};
-use crate::support::net::SecretFile;
+use crate::support::net::{Names, SecretFile, Urgency};
 use crate::support::system::Stopwatch;
 
 enum Received {
@@ -41,15 +41,16 @@ pub(super) struct SipEndpoint {
 impl SipEndpoint {
     pub fn open(destination: SipDestination, now: Now) -> Result<Self, StartError> {
         let SipDestination { settings, proxy, password_file, token } = destination;
+        let names = Names::default().saved_beside(&settings.core.store);
         let mut agent = Agent::open(settings, now)?;
-        let tokens = token.map(TokenSource::start);
+        let tokens = token.map(|token| TokenSource::start(token, &names));
         let token = tokens.as_ref().and_then(TokenSource::current);
         token.iter().for_each(|token| agent.handle_token(now, token));
         Ok(Self {
             agent,
             proxy: proxy.url.clone(),
             routes: if proxy.is_loopback { Routes::default() } else { Routes::watch() },
-            sockets: Sockets::new(proxy),
+            sockets: Sockets::new(proxy, &names),
             password_file,
             tokens,
             token,
@@ -59,7 +60,8 @@ impl SipEndpoint {
     }
 
     fn act(&mut self, action: Action) {
-        match (self.sockets.act(action), &self.tokens) {
+        let urgency_now = urgency(self.agent.core().is_sending_alerts());
+        match (self.sockets.act(action, urgency_now), &self.tokens) {
             // A file that cannot be read leaves the password as it was.
             (Some(Action::ReadPassword), _) => {
                 let password = self.password_file.as_ref().and_then(|file| file.read().ok());
@@ -67,15 +69,19 @@ impl SipEndpoint {
             }
             (Some(Action::RenewToken { refused, is_for_alert }), Some(tokens)) => {
                 let (tokens, refused) = (tokens.clone(), refused.map(Token::from));
-                let urgency = if is_for_alert { Urgency::Urgent } else { Urgency::Normal };
+                let urgency = urgency(is_for_alert);
                 // The source does the renewing, so an earlier wait for it can go.
                 self.renewals.abort_all();
                 self.renewals.spawn(async move { tokens.replace(refused.as_ref(), urgency).await });
             }
-            (Some(Action::NoteTokenAccepted), Some(tokens)) => tokens.note_accepted(),
+            (Some(Action::NoteTokenAccepted), Some(tokens)) => tokens.note_answer(true),
             _ => {}
         }
     }
+}
+
+fn urgency(is_for_alert: bool) -> Urgency {
+    if is_for_alert { Urgency::Urgent } else { Urgency::Normal }
 }
 
 impl Endpoint for SipEndpoint {
@@ -84,10 +90,14 @@ impl Endpoint for SipEndpoint {
     }
 
     fn handle_event(&mut self, now: Now, event: Event) {
+        if matches!(event, Event::LinkUp | Event::ModemRegistered) {
+            self.tokens.iter().for_each(TokenSource::handle_new_network);
+        }
         self.agent.handle_event(now, event);
     }
 
     fn handle_wake(&mut self, now: Now) {
+        self.tokens.iter().for_each(TokenSource::handle_new_network);
         self.agent.handle_wake(now);
     }
 
@@ -117,7 +127,12 @@ impl Endpoint for SipEndpoint {
 
     fn handle_received(&mut self, now: Now) {
         match self.received.take() {
-            Some(Received::News(id, news)) => self.agent.handle_news(now, id, news),
+            Some(Received::News(id, news)) => {
+                if let (News::Received(_), Some(tokens)) = (&news, &self.tokens) {
+                    tokens.note_answer(false);
+                }
+                self.agent.handle_news(now, id, news);
+            }
             Some(Received::Token(token)) => self.agent.handle_token(now, self.token.insert(token)),
             Some(Received::NewRoute) => self.sockets.follow_routes(),
             None => {}
@@ -126,7 +141,10 @@ impl Endpoint for SipEndpoint {
 
     fn snapshot(&self, now: Now) -> Snapshot {
         let (mut status, Standing { registration_expires_s, authorised }) = self.agent.status(now);
-        status.problems.extend(self.tokens.iter().flat_map(TokenSource::problems));
+        status.problems.extend(match &self.tokens {
+            Some(tokens) => tokens.with_problems(self.sockets.problems()),
+            None => self.sockets.problems(),
+        });
         let details = Details { proxy: self.proxy.clone(), registration_expires_s, authorised };
         Snapshot::from(status).with(TABLE, details)
     }

@@ -1,10 +1,13 @@
 //! Carries SIP: does what the adapter asks of sockets, password and tokens.
 
 mod config;
+mod connection;
 mod endpoint;
 mod probe;
 mod sockets;
 mod status;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -4,15 +4,16 @@ use super::config::SipDestination;
 use super::sockets::Sockets;
 use crate::daemon::destination::Found;
 use crate::protocol::sip::Probe;
+use crate::support::net::{Names, Urgency};
 use crate::support::system::Stopwatch;
 
 pub(super) async fn call(SipDestination { settings, proxy, .. }: SipDestination) -> Found {
     let url = proxy.url.clone();
     let (mut probe, mut sockets, clock) =
-        (Probe::new(&settings), Sockets::new(proxy), Stopwatch::start());
+        (Probe::new(&settings), Sockets::new(proxy, &Names::default()), Stopwatch::start());
     loop {
         while let Some(action) = probe.poll_action(clock.elapsed()) {
-            sockets.act(action);
+            sockets.act(action, Urgency::Normal);
         }
         match probe.poll_result() {
             Some(Ok(())) => {

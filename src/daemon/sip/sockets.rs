@@ -1,82 +1,91 @@
-//! The connections to the SIP proxy, each in a task of its own. The tasks move bytes,
-//! and read none of them.
+//! The connections to the SIP proxy, each in a task of its own, and what they show of its addresses.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UdpSocket};
+use memchr::memmem;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsConnector;
+use tokio::time::sleep;
 
 use super::config::Proxy;
-use crate::protocol::sip::{Action, ConnectionId, News, Transport};
-use crate::support::net;
+use super::connection::{Task, Write, is_response};
+use crate::protocol::sip::{Action, ConnectionId, News};
+use crate::support::backoff::Backoff;
+use crate::support::net::{self, Fault, Host, Names, Urgency};
+use crate::support::system::Stopwatch;
 
 /// A proxy that sends requests and reads no answers must not fill the memory.
 const QUEUED_WRITES: usize = 256;
 const QUEUED_NEWS: usize = 16;
-/// How long one address may take while there are others to try.
-const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a connection that is being closed may go on writing.
 const LINGER: Duration = Duration::from_millis(200);
-/// The kernel must not deliver an old report minutes after the agent has given it up.
-const UNACKNOWLEDGED_LIFE_MS: u32 = 30_000;
-const READ_BYTES: usize = 8 << 10;
-const LARGEST_DATAGRAM: usize = 65_535;
-
-/// Bytes, and the address for them if that is not the proxy's.
-type Write = (Option<SocketAddr>, Vec<u8>);
+/// A move to another address costs a handshake and a registration, and all may answer 503.
+const PAUSE_BETWEEN_MOVES: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(600)];
 
 pub(super) struct Sockets {
     proxy: Arc<Proxy>,
+    host: Host,
     open: BTreeMap<ConnectionId, Socket>,
-    opened: usize,
     to_agent: mpsc::Sender<(ConnectionId, News)>,
     news: mpsc::Receiver<(ConnectionId, News)>,
     /// Connections that were closed here, which the agent has yet to hear of.
     closed: Vec<(ConnectionId, &'static str)>,
+    clock: Stopwatch,
+    moves: Backoff,
+    next_move_at: Duration,
 }
 
 /// Dropping a socket closes the connection.
 struct Socket {
     writes: mpsc::Sender<Write>,
     ends: Option<(SocketAddr, SocketAddr)>,
+    /// The proxy's address, once that has answered.
+    peer: Arc<OnceLock<SocketAddr>>,
+    /// Whether nothing has come since the agent's last request.
+    is_owed_answer: bool,
+    is_heard: bool,
     _keeps_open: oneshot::Sender<()>,
 }
 
-/// A connection's own end of the channels.
-struct Task {
-    id: ConnectionId,
-    proxy: Arc<Proxy>,
-    to_agent: mpsc::Sender<(ConnectionId, News)>,
+impl Socket {
+    fn note_if_silent(&self, host: &Host, fault: Fault) {
+        self.peer.get().filter(|_| self.is_owed_answer).inspect(|it| host.note_fault(**it, fault));
+    }
 }
 
 impl Sockets {
-    pub fn new(proxy: Proxy) -> Self {
+    pub fn new(proxy: Proxy, names: &Names) -> Self {
         let (to_agent, news) = mpsc::channel(QUEUED_NEWS);
         Self {
+            host: Host::new(&proxy.host, proxy.port, names),
             proxy: proxy.into(),
             open: BTreeMap::new(),
-            opened: 0,
             to_agent,
             news,
             closed: Vec::new(),
+            clock: Stopwatch::start(),
+            moves: Backoff::new(PAUSE_BETWEEN_MOVES[0], PAUSE_BETWEEN_MOVES[1]),
+            next_move_at: Duration::ZERO,
         }
     }
 
+    pub fn problems(&self) -> Vec<String> {
+        [self.host.problems(), self.proxy.tls.problems()].concat()
+    }
+
     /// Gives back an action that is not about a socket.
-    pub fn act(&mut self, action: Action) -> Option<Action> {
+    pub fn act(&mut self, action: Action, urgency: Urgency) -> Option<Action> {
         match action {
-            Action::Open(id) => self.connect(id),
+            Action::Open(id) => self.connect(id, urgency),
             Action::Send(id, bytes) => self.write(id, (None, bytes)),
             Action::SendTo(id, address, bytes) => self.write(id, (Some(address), bytes)),
-            Action::Close(id) => drop(self.open.remove(&id)),
+            Action::Close(id) => {
+                self.open
+                    .remove(&id)
+                    .inspect(|socket| socket.note_if_silent(&self.host, Fault::Silent));
+            }
             other => return Some(other),
         }
         None
@@ -90,8 +99,19 @@ impl Sockets {
         loop {
             let (id, news) = self.news.recv().await.expect("this holds a sender");
             let Some(socket) = self.open.get_mut(&id) else { continue };
-            if let News::Opened { local, proxy } = news {
-                socket.ends = Some((local, proxy));
+            match &news {
+                News::Opened { local, proxy } => socket.ends = Some((*local, *proxy)),
+                News::Received(bytes) => {
+                    (socket.is_owed_answer, socket.is_heard) = (false, true);
+                    self.judge_answer(id, bytes);
+                }
+                // Proxies close idle connections, and a request may cross that on its way.
+                News::Closed(_) if socket.is_heard => socket.is_owed_answer = false,
+                News::Closed(_) => {
+                    socket.peer.get().inspect(|peer| self.host.note_fault(**peer, Fault::HungUp));
+                    socket.is_owed_answer = false;
+                }
+                News::FromStranger(..) => {}
             }
             return (id, news);
         }
@@ -108,145 +128,67 @@ impl Sockets {
         self.closed.extend(moved.map(|(id, _)| (id, "the device's address has changed")));
     }
 
+    /// After a 503 the next address is tried (RFC 3263 clause 4.3). The adapter knows no addresses,
+    /// so the status is looked for here.
+    fn judge_answer(&mut self, id: ConnectionId, bytes: &[u8]) {
+        let Some(&peer) = self.open[&id].peer.get() else { return };
+        let (now, has) = (self.clock.elapsed(), |line: &[u8]| memmem::find(bytes, line).is_some());
+        if has(b"SIP/2.0 503 ") {
+            self.host.note_fault(peer, Fault::Unavailable(503));
+            if self.host.best_first(None).first() != Some(&peer) && self.next_move_at <= now {
+                self.next_move_at = now + self.moves.next_wait();
+                self.open.remove(&id);
+                self.closed.push((id, "the proxy answers 503, and has another address"));
+            }
+        } else if has(b"SIP/2.0 2") {
+            self.host.note_success(peer);
+            // The server behind the proxy may be the one that is away, and each move ends in a 200.
+            if now >= self.next_move_at + PAUSE_BETWEEN_MOVES[1] {
+                self.moves.reset();
+            }
+        }
+    }
+
     fn write(&mut self, id: ConnectionId, write: Write) {
-        let sent = self.open.get(&id).map(|socket| socket.writes.try_send(write));
-        if let Some(Err(mpsc::error::TrySendError::Full(_))) = sent {
+        let Some(socket) = self.open.get_mut(&id) else { return };
+        socket.is_owed_answer |= !is_response(&write.1);
+        if let Err(mpsc::error::TrySendError::Full(_)) = socket.writes.try_send(write) {
             self.open.remove(&id);
             self.closed.push((id, "the proxy does not read what it is sent"));
         }
     }
 
-    fn connect(&mut self, id: ConnectionId) {
+    fn connect(&mut self, id: ConnectionId, urgency: Urgency) {
+        // The agent opens a connection beside another when that one is silent.
+        self.open.values().for_each(|socket| socket.note_if_silent(&self.host, Fault::Late));
         let ((writes, queue), (_keeps_open, closing)) =
             (mpsc::channel(QUEUED_WRITES), oneshot::channel());
-        self.open.insert(id, Socket { writes, ends: None, _keeps_open });
-        let task = Task { id, proxy: self.proxy.clone(), to_agent: self.to_agent.clone() };
-        let number = self.opened;
-        self.opened += 1;
+        let task = Task {
+            id,
+            proxy: self.proxy.clone(),
+            host: self.host.clone(),
+            to_agent: self.to_agent.clone(),
+            peer: Arc::default(),
+        };
+        let peer = task.peer.clone();
+        let socket = Socket {
+            writes,
+            ends: None,
+            peer,
+            is_owed_answer: false,
+            is_heard: false,
+            _keeps_open,
+        };
+        self.open.insert(id, socket);
         tokio::spawn(async move {
             let lingered = async {
                 let _ = closing.await;
                 sleep(LINGER).await;
             };
             tokio::select! {
-                ended = task.run(number, queue) => task.tell(News::Closed(task.cause(ended))).await,
+                () = task.run(urgency, queue) => {}
                 () = lingered => {}
             }
         });
     }
-}
-
-impl Task {
-    /// `number` counts the connections.
-    async fn run(&self, number: usize, queue: mpsc::Receiver<Write>) -> io::Result<()> {
-        let Proxy { host, port, transport, tls, .. } = &*self.proxy;
-        let mut addresses = Vec::from_iter(tokio::net::lookup_host((host.as_str(), *port)).await?);
-        if *transport == Transport::Udp {
-            // Only silence shows that an address is no good, so each new socket tries the next.
-            addresses.sort_by_key(SocketAddr::is_ipv6);
-            let first = number % addresses.len().max(1);
-            addresses.rotate_left(first);
-            return self.carry_datagrams(&addresses, queue).await;
-        }
-        let stream = connect(&addresses).await?;
-        stream.set_nodelay(true)?;
-        // Emulators lack this option, and the agent works without it.
-        let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, UNACKNOWLEDGED_LIFE_MS);
-        let opened = opened(stream.local_addr()?, stream.peer_addr()?);
-        if *transport == Transport::Tcp {
-            return self.carry_stream(opened, Box::new(stream), queue).await;
-        }
-        let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-        let stream = TlsConnector::from(Arc::new(tls.clone())).connect(name, stream).await?;
-        self.carry_stream(opened, Box::new(stream), queue).await
-    }
-
-    async fn carry_stream(
-        &self,
-        opened: News,
-        stream: Box<dyn Stream>,
-        mut queue: mpsc::Receiver<Write>,
-    ) -> io::Result<()> {
-        self.tell(opened).await;
-        let (mut reader, mut writer) = tokio::io::split(stream);
-        let read = async {
-            let mut buffer = vec![0; READ_BYTES];
-            while let length @ 1.. = reader.read(&mut buffer).await? {
-                self.tell(News::Received(buffer[..length].into())).await;
-            }
-            Ok(())
-        };
-        let write = async {
-            while let Some((_, bytes)) = queue.recv().await {
-                if writer.write_all(&bytes).await.is_err() || writer.flush().await.is_err() {
-                    // The reader gets what the proxy said last, such as a TLS alert, and then ends too.
-                    std::future::pending::<()>().await;
-                }
-            }
-            writer.shutdown().await
-        };
-        tokio::select! {
-            ended = read => ended,
-            ended = write => ended,
-        }
-    }
-
-    /// The socket is not connected, so that a stranger can be given its 403.
-    async fn carry_datagrams(
-        &self,
-        addresses: &[SocketAddr],
-        mut queue: mpsc::Receiver<Write>,
-    ) -> io::Result<()> {
-        let routes = addresses.iter().map(|proxy| Ok((net::source_address(proxy)?, *proxy)));
-        let (own, proxy) = routes.reduce(io::Result::or).ok_or(ErrorKind::AddrNotAvailable)??;
-        let socket = UdpSocket::bind((own, 0)).await?;
-        self.tell(opened(socket.local_addr()?, proxy)).await;
-        let mut buffer = Vec::with_capacity(LARGEST_DATAGRAM);
-        loop {
-            buffer.clear();
-            tokio::select! {
-                received = socket.recv_buf_from(&mut buffer) => self.tell(match received?.1 {
-                    source if source == proxy => News::Received(buffer.clone()),
-                    source => News::FromStranger(source, buffer.clone()),
-                }).await,
-                write = queue.recv() => match write {
-                    Some((None, bytes)) => drop(socket.send_to(&bytes, proxy).await?),
-                    Some((Some(stranger), bytes)) => drop(socket.send_to(&bytes, stranger).await),
-                    None => return Ok(()),
-                },
-            }
-        }
-    }
-
-    async fn tell(&self, news: News) {
-        let _ = self.to_agent.send((self.id, news)).await;
-    }
-
-    fn cause(&self, ended: io::Result<()>) -> Option<String> {
-        let error = ended.err()?;
-        let is_hang_up =
-            matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset);
-        let cause =
-            net::explain_tls(&error).or_else(|| (!is_hang_up).then(|| error.to_string()))?;
-        Some(format!("{}: {cause}", self.proxy.url))
-    }
-}
-
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
-
-/// Without the scope of a link-local address, which a SIP header cannot hold.
-fn opened(local: SocketAddr, proxy: SocketAddr) -> News {
-    News::Opened { local: SocketAddr::new(local.ip(), local.port()), proxy }
-}
-
-async fn connect(addresses: &[SocketAddr]) -> io::Result<TcpStream> {
-    let (last, others) = addresses.split_last().ok_or(ErrorKind::AddrNotAvailable)?;
-    for address in others {
-        if let Ok(Ok(stream)) = timeout(ADDRESS_TIMEOUT, TcpStream::connect(address)).await {
-            return Ok(stream);
-        }
-    }
-    TcpStream::connect(last).await
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use url::Url;
 
 use crate::support::file::{FileError, TextFile};
-use crate::support::net::{self, ClientTls, Proxy, SecretFile};
+use crate::support::net::{self, ClientTls, Proxy, Reloading, SecretFile};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -20,6 +20,8 @@ pub(in crate::daemon) struct OAuthKeys {
     #[serde(default)]
     client_auth_method: ClientAuthMethod,
     scope: Option<String>,
+    audience: Option<String>,
+    resource: Option<String>,
     allow_plain_http: Option<bool>,
     use_proxy: Option<bool>,
     tls: Option<ClientTls>,
@@ -37,7 +39,7 @@ pub(super) enum ClientAuthMethod {
 
 #[derive(Clone)]
 pub(in crate::daemon) struct OAuthConfig {
-    pub tls: ClientConfig,
+    pub tls: Reloading<ClientConfig>,
     pub(super) proxy: Option<Proxy>,
     pub(super) client: OAuthClient,
     /// With one, the grant is the refresh grant; without, that of client credentials.
@@ -55,6 +57,8 @@ pub(super) struct OAuthClient {
     pub id: String,
     pub auth_method: ClientAuthMethod,
     pub scope: Option<String>,
+    /// `audience` and `resource`, where they are given: which server the token is for.
+    pub target: Vec<(&'static str, String)>,
     pub timeout: Duration,
 }
 
@@ -117,11 +121,29 @@ impl OAuthKeys {
                 id: self.client_id.clone(),
                 auth_method: self.client_auth_method,
                 scope: self.scope().map_err(|why| file.fault("oauth.scope", why))?,
+                target: self.target(file)?,
                 timeout,
             },
             saved_path: store.with_added_extension("oauth"),
             retry_max,
         })
+    }
+
+    fn target(&self, file: &TextFile) -> Result<Vec<(&'static str, String)>, FileError> {
+        let is_name = |text: &str| !text.trim().is_empty() && !text.contains(char::is_control);
+        if self.audience.as_deref().is_some_and(|audience| !is_name(audience)) {
+            return Err(file.fault("oauth.audience", "must be the issuer's name for the server"));
+        }
+        // RFC 8707 clause 2.
+        let is_uri =
+            |text: &str| is_name(text) && Url::parse(text).is_ok_and(|it| it.fragment().is_none());
+        if self.resource.as_deref().is_some_and(|resource| !is_uri(resource)) {
+            let why = "must be an absolute URI with no fragment, such as https://lms.example.org";
+            return Err(file.fault("oauth.resource", why));
+        }
+        // Sent as written, since an issuer compares them as text.
+        let keys = [("audience", &self.audience), ("resource", &self.resource)].into_iter();
+        Ok(keys.filter_map(|(key, value)| Some((key, value.as_ref()?.trim().into()))).collect())
     }
 
     /// RFC 6749 clause 3.3.

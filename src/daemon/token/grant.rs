@@ -16,6 +16,8 @@ use crate::support::net::without_secrets;
 
 /// Few servers take a longer header.
 pub(super) const MAX_TOKEN_BYTES: usize = 16 << 10;
+/// A refresh token that has been sent may be spent, and then only the answer holds a valid one.
+pub(super) const REFRESH_WAIT: Duration = Duration::from_secs(120);
 const MAX_QUOTED_CHARS: usize = 200;
 const FORM: HeaderValue = HeaderValue::from_static("application/x-www-form-urlencoded");
 
@@ -35,13 +37,17 @@ pub(super) struct Answer {
 pub(super) struct Access {
     pub token: Token,
     pub lifetime: Option<Duration>,
+    /// That of the refresh token, which may be the shorter.
+    pub refresh_lifetime: Option<Duration>,
 }
 
 impl Grant<'_> {
     /// The call follows no redirect, which would carry the secrets elsewhere.
     pub fn call(&self) -> Call {
-        let OAuthClient { token_url, id, auth_method, scope, timeout } = self.client;
-        let mut call = Call::new(CallId(0), Method::POST, token_url.clone(), *timeout);
+        let OAuthClient { token_url, id, auth_method, scope, target, timeout } = self.client;
+        let timeout =
+            if self.refresh_token.is_some() { REFRESH_WAIT.max(*timeout) } else { *timeout };
+        let mut call = Call::new(CallId(0), Method::POST, token_url.clone(), timeout);
         let mut form = form_urlencoded::Serializer::new(String::new());
         match self.refresh_token {
             Some(token) => {
@@ -50,6 +56,7 @@ impl Grant<'_> {
             None => form.append_pair("grant_type", "client_credentials"),
         };
         form.extend_pairs(scope.iter().map(|scope| ("scope", scope)));
+        form.extend_pairs(target);
         if let Some(basic) = self.basic().filter(|_| *auth_method == ClientAuthMethod::Basic) {
             let mut value =
                 HeaderValue::try_from(format!("Basic {basic}")).expect("Base64 is ASCII");
@@ -78,7 +85,8 @@ impl Grant<'_> {
         let refresh_token = body["refresh_token"].as_str().filter(|token| {
             self.refresh_token.is_some() && (1..=MAX_TOKEN_BYTES).contains(&token.len())
         });
-        let access = read_access(&body).map_err(|why| format!("its answer cannot be used: {why}"));
+        let access = read_access(&body, self.refresh_token.is_some())
+            .map_err(|why| format!("its answer cannot be used: {why}"));
         Answer { refresh_token: refresh_token.map(str::to_owned), access }
     }
 
@@ -95,11 +103,13 @@ impl Grant<'_> {
             Some("invalid_client") => {
                 "; check client-id, client-secret-file and client-auth-method"
             }
+            Some("invalid_target") => "; check audience and resource",
             Some("invalid_scope") => "; check scope",
             Some("unauthorized_client" | "unsupported_grant_type") => {
                 "; the issuer must allow this client the grant"
             }
             None if status.is_redirection() => "; no redirect is followed, so check token-url",
+            None if status.is_server_error() => "; the issuer needs attention",
             _ => "",
         };
         let words = ["error", "error_description"].map(|member| body[member].as_str());
@@ -120,7 +130,7 @@ pub(super) fn is_token(text: &str) -> bool {
     (1..=MAX_TOKEN_BYTES).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
-fn read_access(body: &Value) -> Result<Access, String> {
+fn read_access(body: &Value, is_refresh: bool) -> Result<Access, String> {
     let token = body["access_token"].as_str().ok_or("it has no access_token")?;
     if !is_token(token) {
         return Err(format!(
@@ -131,11 +141,17 @@ fn read_access(body: &Value) -> Result<Access, String> {
     if !kind.is_null() && !kind.as_str().is_some_and(|kind| kind.eq_ignore_ascii_case("bearer")) {
         return Err("token_type is not Bearer".into());
     }
-    // Some issuers write it as a string, and some write 0 for a token that never expires.
-    let expires_in = &body["expires_in"];
-    let seconds = expires_in.as_f64().or_else(|| expires_in.as_str()?.parse().ok());
-    let lifetime = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    Ok(Access { token: token.into(), lifetime: lifetime.filter(|time| time.as_secs() > 0) })
+    Ok(Access {
+        token: token.into(),
+        lifetime: lifetime(&body["expires_in"]),
+        refresh_lifetime: lifetime(&body["refresh_expires_in"]).filter(|_| is_refresh),
+    })
+}
+
+/// Some issuers write seconds as a string, and some write 0 for a token that never expires.
+fn lifetime(seconds: &Value) -> Option<Duration> {
+    let seconds = seconds.as_f64().or_else(|| seconds.as_str()?.parse().ok())?;
+    Duration::try_from_secs_f64(seconds).ok().filter(|time| time.as_secs() > 0)
 }
 
 fn encoded(text: &str) -> String {
@@ -154,6 +170,7 @@ mod tests {
             id: "unit:7".into(),
             auth_method,
             scope: Some("a:b c".into()),
+            target: Vec::new(),
             timeout: Duration::from_secs(10),
         }
     }
@@ -180,6 +197,14 @@ mod tests {
             assert_eq!(exchange::header(&call.headers, &AUTHORIZATION), expected.as_deref());
             assert!(!call.follows_redirects);
         }
+    }
+
+    #[test]
+    fn only_a_refresh_waits_two_minutes() {
+        let client = &client(ClientAuthMethod::Basic);
+        let timeout =
+            |refresh_token| Grant { client, refresh_token, client_secret: None }.call().timeout;
+        assert_eq!([Some("r"), None].map(timeout), [120, 10].map(Duration::from_secs));
     }
 
     #[test]

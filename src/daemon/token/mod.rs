@@ -5,8 +5,10 @@ mod config;
 mod file;
 mod grant;
 mod oauth;
+mod renewer;
 mod saved;
 mod schedule;
+mod state;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -17,7 +19,7 @@ use oauth::OAuthSource;
 
 use super::tls_clock::TlsClock;
 use crate::support::file::{FileError, TextFile};
-use crate::support::net::TokenFile;
+use crate::support::net::{Names, TokenFile, Urgency};
 
 /// Printable ASCII with no spaces, so it fits any header.
 pub(super) type Token = Arc<str>;
@@ -49,19 +51,11 @@ impl TokenConfig {
         }
     }
 
-    pub fn judge_certificates_by(&mut self, clock: &Arc<TlsClock>) {
+    pub fn judge_certificates_by(&self, clock: &Arc<TlsClock>) {
         if let Self::OAuth(oauth) = self {
-            oauth.tls.time_provider = clock.clone();
+            oauth.tls.judge_by(clock.clone());
         }
     }
-}
-
-/// How soon a new token is needed.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Urgency {
-    Normal,
-    /// For an alert, which waits for no backoff.
-    Urgent,
 }
 
 /// Clones share their token.
@@ -73,10 +67,10 @@ pub(super) enum TokenSource {
 
 impl TokenSource {
     /// The caller holds the store's lock, which also guards the saved tokens.
-    pub fn start(config: TokenConfig) -> Self {
+    pub fn start(config: TokenConfig, names: &Names) -> Self {
         match config {
             TokenConfig::File(file) => Self::File(FileSource::new(file).into()),
-            TokenConfig::OAuth(config) => Self::OAuth(OAuthSource::start(*config).into()),
+            TokenConfig::OAuth(config) => Self::OAuth(OAuthSource::start(*config, names).into()),
         }
     }
 
@@ -84,6 +78,14 @@ impl TokenSource {
     pub fn current(&self) -> Option<Token> {
         match self {
             Self::File(source) => source.read(),
+            Self::OAuth(source) => source.current(),
+        }
+    }
+
+    /// The issuer's latest token. Unlike [`current`](Self::current), this reads no file.
+    pub fn renewed(&self) -> Option<Token> {
+        match self {
+            Self::File(_) => None,
             Self::OAuth(source) => source.current(),
         }
     }
@@ -105,10 +107,18 @@ impl TokenSource {
         }
     }
 
-    /// A server has taken a token, so the next refusal is news and gets a renewal at once.
-    pub fn note_accepted(&self) {
+    /// A server has answered, so the link works. If it took the token, the next refusal is news and
+    /// gets a renewal at once.
+    pub fn note_answer(&self, is_accepted: bool) {
         if let Self::OAuth(source) = self {
-            source.note_accepted();
+            source.note_answer(is_accepted);
+        }
+    }
+
+    /// The link is back, or is another one. A call to the issuer may have gone down with the old.
+    pub fn handle_new_network(&self) {
+        if let Self::OAuth(source) = self {
+            source.handle_new_network();
         }
     }
 
@@ -119,7 +129,7 @@ impl TokenSource {
         }
     }
 
-    /// Lets a renewal end that is on its way, since its answer may hold the only valid refresh token.
+    /// Waits for the answer to a refresh token that has been sent, as it may hold the only valid one.
     pub async fn stop(&self) {
         if let Self::OAuth(source) = self {
             source.stop().await;
@@ -132,6 +142,13 @@ impl TokenSource {
             Self::File(source) => Vec::from_iter(source.problem()),
             Self::OAuth(source) => source.problems(),
         }
+    }
+
+    /// Adds its problems to a server's, with which an issuer may share a name, a proxy or a certificate.
+    pub fn with_problems(&self, of_server: Vec<String>) -> Vec<String> {
+        let mut own = self.problems();
+        own.retain(|problem| !of_server.contains(problem));
+        [of_server, own].concat()
     }
 }
 

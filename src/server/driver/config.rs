@@ -14,7 +14,7 @@ use crate::protocol::http::wire::ConfigurationDocument;
 use crate::server::{CallbackHost, Caller, Partner, Settings, User, Users};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
-use crate::support::net::{ClientTls, ServerTls, TokenFile, peer_url};
+use crate::support::net::{ClientTls, Reloading, ServerTls, TokenFile, peer_url};
 use crate::support::web::{TileKeys, Tiles};
 
 const DEFAULT_LISTEN: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8480);
@@ -23,8 +23,8 @@ const DEFAULT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 pub(crate) struct Config {
     pub(super) listen: SocketAddr,
     pub(super) store: PathBuf,
-    pub(super) tls: Option<Arc<rustls::ServerConfig>>,
-    pub(super) client_tls: rustls::ClientConfig,
+    pub(super) tls: Option<Reloading<rustls::ServerConfig>>,
+    pub(super) client_tls: Reloading<rustls::ClientConfig>,
     pub(super) settings: Settings,
 }
 

@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use http::StatusCode;
+use http::header::CACHE_CONTROL;
 use http::request::Parts;
+use http::{HeaderValue, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::server::conn::http1;
@@ -22,6 +23,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
+use super::tls::Reloading;
 use crate::support::exchange::{self, Request, Response};
 use crate::support::problem::Problem;
 use crate::support::system::Stopwatch;
@@ -55,15 +57,15 @@ pub(crate) trait Handler: Send + Sync + 'static {
 
 pub(crate) struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Reloading<ServerConfig>>,
 }
 
 impl Listener {
-    pub fn bind(address: SocketAddr, tls: Option<Arc<ServerConfig>>) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr, tls: Option<Reloading<ServerConfig>>) -> io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(ACCEPT_QUEUE)?, tls: tls.map(TlsAcceptor::from) })
+        Ok(Self { socket: socket.listen(ACCEPT_QUEUE)?, tls })
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -125,11 +127,12 @@ struct Connection<H> {
 }
 
 impl<H: Handler> Connection<H> {
-    async fn run(self, stream: TcpStream, tls: Option<TlsAcceptor>) {
+    async fn run(self, stream: TcpStream, tls: Option<Reloading<ServerConfig>>) {
         // If this fails, replies are only slower.
         let _ = stream.set_nodelay(true);
         let Some(tls) = tls else { return self.serve_http(stream).await };
-        match timeout(self.shared.limits.head_timeout, tls.accept(stream)).await {
+        let handshake = TlsAcceptor::from(tls.current()).accept(stream);
+        match timeout(self.shared.limits.head_timeout, handshake).await {
             Ok(Ok(stream)) => self.serve_http(stream).await,
             Ok(Err(error)) => {
                 let reason = super::tls::explain(&error).unwrap_or_else(|| error.to_string());
@@ -141,7 +144,9 @@ impl<H: Handler> Connection<H> {
 
     async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let service = service_fn(|request| async {
-            let response = self.answer(request).await.unwrap_or_else(Response::from);
+            let mut response = self.answer(request).await.unwrap_or_else(Response::from);
+            // Each answer is for one caller, and a front end's cache must not give it to another.
+            response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
             Ok::<_, Infallible>(response.map(|body| Full::new(Bytes::from(body))))
         });
         let served = http1::Builder::new()

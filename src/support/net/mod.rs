@@ -1,37 +1,46 @@
-//! HTTP over real sockets, for both programs. It moves bytes and enforces limits, and leaves
-//! the meaning of a message to the agent or the server.
+//! Names, sockets, TLS and HTTP, for both programs. This module moves bytes and enforces limits,
+//! and leaves the meaning of a message to the agent or the server.
 
+#[cfg_attr(not(feature = "daemon"), expect(dead_code, reason = "the server sends no alerts"))]
 mod client;
+mod failure;
 mod listener;
 mod proxy;
+#[cfg_attr(not(feature = "daemon"), expect(dead_code, reason = "the server has no status"))]
+mod reach;
 #[cfg(feature = "daemon")]
 mod secret;
+#[cfg(all(test, feature = "daemon"))]
+pub(crate) mod tests;
 mod tls;
 mod token;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 pub(crate) use client::{Client, Redirects};
+#[cfg(feature = "daemon")]
+pub(crate) use client::{Connection, Reuse, Transport, redirect_target};
 pub(crate) use listener::{Handler, Limits, Listener};
+#[cfg(feature = "daemon")]
 pub(crate) use proxy::Proxy;
 #[cfg(feature = "daemon")]
+pub(crate) use reach::{Fault, Host, Names, Urgency};
+#[cfg(feature = "daemon")]
 pub(crate) use secret::{SecretFile, without_secrets};
-#[cfg(feature = "sip")]
-pub(crate) use tls::explain as explain_tls;
-pub(crate) use tls::{ClientTls, ServerTls};
+pub(crate) use tls::{ClientTls, Reloading, ServerTls};
 pub(crate) use token::{TokenFile, bearer};
-use url::{Host, Url};
+use url::Url;
 
 /// Whether traffic to this URL stays on the machine.
 pub(crate) fn is_loopback(url: &Url) -> bool {
     url.host().is_some_and(|host| is_loopback_host(&host))
 }
 
-pub(crate) fn is_loopback_host(host: &Host<impl AsRef<str>>) -> bool {
+pub(crate) fn is_loopback_host(host: &url::Host<impl AsRef<str>>) -> bool {
     match host {
-        Host::Domain(name) => name.as_ref() == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.to_canonical().is_loopback(),
+        url::Host::Domain(name) => name.as_ref() == "localhost",
+        url::Host::Ipv4(address) => address.is_loopback(),
+        url::Host::Ipv6(address) => address.to_canonical().is_loopback(),
     }
 }
 

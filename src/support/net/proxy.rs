@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::HeaderValue;
+use http::header::PROXY_AUTHORIZATION;
+use http::{HeaderName, HeaderValue, StatusCode};
 use url::Url;
 
 #[derive(Clone)]
@@ -48,14 +49,6 @@ impl Proxy {
         Ok(())
     }
 
-    pub fn url(&self) -> &Url {
-        &self.url
-    }
-
-    pub fn uses_tls(&self) -> bool {
-        self.url.scheme() == "https"
-    }
-
     /// The password, plain and as it is sent.
     pub fn secrets(&self) -> Vec<String> {
         let Some(line) = &self.credentials else { return Vec::new() };
@@ -64,25 +57,34 @@ impl Proxy {
 }
 
 impl Proxy {
-    pub(super) fn for_reqwest(&self) -> reqwest::Proxy {
-        let proxy = reqwest::Proxy::all(self.url.clone()).expect("the URL has been checked");
-        let Some(line) = &self.credentials else { return proxy };
-        // reqwest's own `basic_auth` would read a % in the password as an escape.
-        let value = HeaderValue::try_from(format!("Basic {}", STANDARD.encode(line)));
-        let mut value = value.expect("Base64 is ASCII");
-        value.set_sensitive(true);
-        proxy.custom_http_auth(value)
+    pub fn url(&self) -> &Url {
+        &self.url
     }
 
-    /// Why a connection through it could not be made. The tunnel's errors have no public type.
-    pub(super) fn explain(&self, reason: &str) -> String {
-        let reason = match reason.strip_prefix("tunnel error: ") {
-            Some("proxy authorization required") => {
-                "it answered 407, and needs the right user and password in proxy-credentials-file"
+    pub fn uses_tls(&self) -> bool {
+        self.url.scheme() == "https"
+    }
+
+    pub(super) fn authorization(&self) -> Option<(HeaderName, HeaderValue)> {
+        let encoded = STANDARD.encode(self.credentials.as_ref()?);
+        let mut value = HeaderValue::try_from(format!("Basic {encoded}")).expect("Base64 is ASCII");
+        value.set_sensitive(true);
+        Some((PROXY_AUTHORIZATION, value))
+    }
+
+    /// What the answer to a CONNECT means.
+    pub(super) fn refusal(status: StatusCode) -> String {
+        let meaning = match status {
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                "and needs the right user and password in proxy-credentials-file"
             }
-            Some("unsuccessful") => "it refuses this user or this host, or cannot reach the host",
-            _ => reason,
+            _ => "so it refuses this user or this host, or cannot reach the host",
         };
+        format!("it answered {}, {meaning}", status.as_u16())
+    }
+
+    /// Why a connection through the proxy could not be made.
+    pub(super) fn explain(&self, reason: &str) -> String {
         format!("through the proxy {}: {reason}", self.url.origin().ascii_serialization())
     }
 }

@@ -9,7 +9,6 @@ mod poller;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use configure::configure;
@@ -25,7 +24,7 @@ use crate::protocol::http::wire::information::{
 };
 use crate::protocol::http::wire::poll::Offer;
 use crate::support::exchange::{self, Call, CallId, Response};
-use crate::support::net::{Client, Listener, Redirects, source_address, stop_signal};
+use crate::support::net::{Client, Listener, Redirects, Reloading, source_address, stop_signal};
 use crate::support::problem::Problem;
 use crate::support::system::{self, Stopwatch};
 
@@ -52,13 +51,13 @@ fn failed(reason: impl ToString) -> AskError {
 pub(crate) struct Endpoints {
     pub api_root: Url,
     pub bearer: HeaderValue,
-    pub tls: rustls::ClientConfig,
+    pub tls: Reloading<rustls::ClientConfig>,
     /// Whether to open a listener, and not only to poll.
     pub listens: bool,
     /// By default a free port on the address that faces the server.
     pub listen: Option<SocketAddr>,
     pub advertise: Option<Url>,
-    pub listen_tls: Option<Arc<rustls::ServerConfig>>,
+    pub listen_tls: Option<Reloading<rustls::ServerConfig>>,
 }
 
 pub(crate) struct Requester {

@@ -115,6 +115,6 @@ pub(super) fn cause(error: &rustls::Error) -> Option<&webpki::Error> {
     }
 }
 
-fn date(time: UnixTime) -> Timestamp {
+pub(super) fn date(time: UnixTime) -> Timestamp {
     (std::time::UNIX_EPOCH + std::time::Duration::from_secs(time.as_secs())).into()
 }

@@ -1,0 +1,266 @@
+//! The idle connections to one origin, and which connection each call gets.
+
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::connection::{Connection, Route};
+use crate::support::exchange::{Call, CallError};
+use crate::support::net::reach::{Fault, Standing, Urgency};
+use crate::support::system::Stopwatch;
+
+/// Shorter than nginx and `lms` keep an idle connection, and long enough to spare a device that
+/// reports once a minute a handshake for each report.
+const TRUSTED_FOR: Duration = Duration::from_secs(70);
+/// A NAT may have dropped an older one in silence. That would cost most calls their timeout, but
+/// costs an alert next to nothing, as a spare is opened beside it.
+const KEPT_FOR: Duration = Duration::from_secs(900);
+/// A try that follows a refusal this soon needs no spare, as the link is not what holds it up.
+const REFUSAL_LIFE: Duration = Duration::from_secs(15);
+const MAX_IDLE: usize = 8;
+
+/// Which connection a call may take.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Reuse {
+    /// One that there is no reason to doubt.
+    Trusted,
+    Never,
+    /// Any that is open, for an alert's first try. A spare is opened beside it for the next.
+    FirstTry {
+        opens_spare: bool,
+    },
+    /// One that has shown life since the alert's last try began: the spare, or one that was refused.
+    LaterTry,
+}
+
+impl Reuse {
+    pub fn of(call: &Call) -> Self {
+        match (call.is_alert, call.needs_new_connection) {
+            (false, false) => Self::Trusted,
+            (false, true) => Self::Never,
+            (true, false) => Self::FirstTry { opens_spare: true },
+            (true, true) => Self::LaterTry,
+        }
+    }
+
+    pub fn urgency(self) -> Urgency {
+        match self {
+            Self::Trusted | Self::Never => Urgency::Normal,
+            Self::FirstTry { .. } | Self::LaterTry => Urgency::Urgent,
+        }
+    }
+}
+
+pub(super) struct Pool {
+    pub route: Route,
+    pub clock: Stopwatch,
+    state: Mutex<State>,
+    /// Tells the tries that are still connecting of an idle connection.
+    offered: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    idle: Vec<Idle>,
+    /// Opens the spare, and puts it among the idle ones.
+    spare: Option<JoinHandle<()>>,
+    last_try_at: Duration,
+    /// The address that has an alert's latest try, until that is answered.
+    awaited: Option<SocketAddr>,
+    /// When a try was refused, if none has been accepted since.
+    refused_at: Option<Duration>,
+}
+
+struct Idle {
+    connection: Connection,
+    /// The end of its handshake, or of its last answer.
+    heard_at: Duration,
+}
+
+impl Pool {
+    pub fn new(route: Route) -> Self {
+        Self { route, clock: Stopwatch::start(), state: Mutex::default(), offered: Notify::new() }
+    }
+
+    /// A spare that this starts may take as long as `limit`.
+    pub async fn connection(
+        self: &Arc<Self>,
+        reuse: Reuse,
+        limit: Duration,
+    ) -> Result<Connection, CallError> {
+        let now = self.clock.elapsed();
+        let heard_since = match reuse {
+            Reuse::Trusted => now.saturating_sub(TRUSTED_FOR),
+            Reuse::Never => Duration::MAX,
+            Reuse::FirstTry { .. } => {
+                self.state().last_try_at = now;
+                Duration::ZERO
+            }
+            Reuse::LaterTry => self.begin_later_try(now),
+        };
+        if reuse.urgency() == Urgency::Normal {
+            // Servers may judge a certificate at each request, and the old one will soon have ended.
+            let tls = self.route.tls().map(|tls| Arc::as_ptr(&tls));
+            self.state().idle.retain(|idle| idle.connection.tls.as_ref().map(Arc::as_ptr) == tls);
+        }
+        let worst = match reuse.urgency() {
+            Urgency::Normal => Standing::Preferred,
+            Urgency::Urgent => Standing::Doubtful,
+        };
+        let take_idle = || self.take_idle(heard_since, |_, standing| standing <= worst);
+        let connection = match take_idle() {
+            Some(connection) => {
+                if reuse == (Reuse::FirstTry { opens_spare: true }) {
+                    self.open_spare(connection.peer, limit);
+                }
+                connection
+            }
+            None if reuse.urgency() == Urgency::Normal => {
+                self.open(Urgency::Normal, None, heard_since).await?
+            }
+            None => self.open_for_try(reuse, heard_since, take_idle).await?,
+        };
+        if reuse.urgency() == Urgency::Urgent {
+            self.state().awaited = Some(connection.peer);
+        }
+        Ok(connection)
+    }
+
+    pub fn note_answer_to_try(&self, address: SocketAddr, is_accepted: bool) {
+        let mut state = self.state();
+        state.awaited.take_if(|awaited| *awaited == address);
+        state.refused_at = (!is_accepted).then(|| self.clock.elapsed());
+    }
+
+    /// With `is_for_tries`, a try that is still connecting may take it at once.
+    pub fn put(&self, connection: Connection, is_for_tries: bool) {
+        let idle = &mut self.state().idle;
+        idle.retain(|idle| idle.connection.is_open());
+        if idle.len() >= MAX_IDLE {
+            // Oldest first, so this is an old spare if there is one.
+            idle.remove(idle.iter().position(|idle| !idle.connection.is_used).unwrap_or(0));
+        }
+        idle.push(Idle { connection, heard_at: self.clock.elapsed() });
+        if is_for_tries {
+            self.offered.notify_waiters();
+        }
+    }
+
+    /// Closes the idle connections that have shown no life since then.
+    pub fn close_unheard_since(&self, since: Duration) {
+        self.state().idle.retain(|idle| idle.heard_at >= since);
+    }
+
+    pub fn close_all(&self) {
+        let state = std::mem::take(&mut *self.state());
+        state.spare.inspect(JoinHandle::abort);
+    }
+
+    /// Closes those that are too old for any call, and says whether any is left.
+    pub fn has_idle(&self) -> bool {
+        self.close_unheard_since(self.clock.elapsed().saturating_sub(KEPT_FOR));
+        self.state().idle.iter().any(|idle| idle.connection.is_open())
+    }
+
+    /// Gives the time at which the try before began.
+    fn begin_later_try(&self, now: Duration) -> Duration {
+        let mut state = self.state();
+        if let Some(address) = state.awaited.take() {
+            self.route.host.note_fault(address, Fault::Late);
+        }
+        std::mem::replace(&mut state.last_try_at, now)
+    }
+
+    fn take_idle(
+        &self,
+        heard_since: Duration,
+        suits: impl Fn(SocketAddr, Standing) -> bool,
+    ) -> Option<Connection> {
+        self.has_idle().then_some(())?;
+        let mut state = self.state();
+        let rank = |(place, Idle { connection, heard_at }): (usize, &Idle)| {
+            let standing = self.route.host.standing(connection.peer);
+            let is_fit = connection.is_open() && *heard_at >= heard_since;
+            let is_needed_as_spare = state.awaited.is_some() && !connection.is_used;
+            (is_fit && suits(connection.peer, standing)).then_some((
+                standing,
+                is_needed_as_spare,
+                Reverse(place),
+            ))
+        };
+        let (.., Reverse(best)) = state.idle.iter().enumerate().filter_map(rank).min()?;
+        Some(state.idle.remove(best).connection)
+    }
+
+    /// If no better address answers, an idle connection to a worse one still saves a handshake.
+    async fn open(
+        &self,
+        urgency: Urgency,
+        busy: Option<SocketAddr>,
+        heard_since: Duration,
+    ) -> Result<Connection, CallError> {
+        let handshake = |tcp, peer| async move {
+            match self.take_idle(heard_since, |address, _| address == peer) {
+                Some(connection) => Ok(connection),
+                None => self.route.handshake(tcp, peer).await,
+            }
+        };
+        // Boxed, as most calls need no handshake, and its state is large.
+        Box::pin(self.route.host.connect(urgency, busy, handshake)).await.or_else(|error| {
+            self.take_idle(heard_since, |_, _| true).ok_or_else(|| self.route.explain(&error))
+        })
+    }
+
+    /// Takes the spare over or opens a connection, unless another becomes idle sooner.
+    async fn open_for_try(
+        &self,
+        reuse: Reuse,
+        heard_since: Duration,
+        take_idle: impl Fn() -> Option<Connection>,
+    ) -> Result<Connection, CallError> {
+        let offered = async {
+            loop {
+                let offered = self.offered.notified();
+                match take_idle() {
+                    Some(connection) => return connection,
+                    None => offered.await,
+                }
+            }
+        };
+        let opened = async {
+            let spare = self.state().spare.take_if(|_| reuse == Reuse::LaterTry);
+            if let Some(spare) = spare {
+                let _ = spare.await;
+            }
+            self.open(Urgency::Urgent, None, heard_since).await
+        };
+        tokio::select! {
+            biased;
+            connection = offered => Ok(connection),
+            opened = opened => opened,
+        }
+    }
+
+    fn open_spare(self: &Arc<Self>, busy: SocketAddr, limit: Duration) {
+        let (pool, mut state) = (self.clone(), self.state());
+        let is_refused =
+            state.refused_at.is_some_and(|at| at + REFUSAL_LIFE > self.clock.elapsed());
+        if !is_refused && state.spare.as_ref().is_none_or(JoinHandle::is_finished) {
+            state.spare = Some(tokio::spawn(async move {
+                let opened = timeout(limit, pool.open(Urgency::Urgent, Some(busy), Duration::MAX));
+                if let Ok(Ok(connection)) = opened.await {
+                    pool.put(connection, true);
+                }
+            }));
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
