@@ -122,6 +122,10 @@ impl Alerts {
         self.sendable().next().is_some()
     }
 
+    pub fn waiting(&self) -> impl Iterator<Item = ReportId> {
+        self.unacknowledged.iter().map(|alert| alert.recorded.id)
+    }
+
     /// Whether an alert is on its way for the first time.
     pub fn has_first_try_in_flight(&self) -> bool {
         self.sendable().any(|alert| alert.last_try == LastTry::First)

@@ -70,6 +70,14 @@ impl Delivery {
         self.alerts.problem().into_iter().chain(others.into_iter().flatten().cloned())
     }
 
+    pub fn alert_problem(&self) -> Option<String> {
+        self.alerts.problem()
+    }
+
+    pub fn waiting_alerts(&self) -> impl Iterator<Item = ReportId> {
+        self.alerts.waiting()
+    }
+
     /// How many reports have been acknowledged since the start: alone, and in pages.
     pub fn delivered(&self) -> (u64, u64) {
         let (alone, in_pages) = self.alerts.delivered();
@@ -96,6 +104,20 @@ impl Delivery {
     pub fn configure(&mut self, now: Duration, spool: &mut Spool, configuration: &Configuration) {
         self.alerts.set_held(now, spool, configuration.is_cancelled);
         self.history.consider_upload();
+    }
+
+    /// A store has opened after the start, with alerts and reports that the server has not heard of.
+    pub fn take_up_store(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        configuration: &Configuration,
+    ) {
+        self.alerts.restore(now, spool);
+        self.configure(now, spool, configuration);
+        if self.link.is_on() && spool.counts().offered > 0 {
+            self.announcer.schedule_status(now);
+        }
     }
 
     pub fn send_alert(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
