@@ -14,7 +14,7 @@ mod status;
 pub(crate) mod store;
 mod trigger;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use delivery::{Content, Delivery, Next};
@@ -24,16 +24,18 @@ pub(crate) use job::{Job, JobName};
 pub use now::Now;
 pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
 use reporting::{Mode, Reporting};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 pub(crate) use settings::{Capabilities, Handover, Seeds, Settings};
 pub(crate) use spool::Notice;
 use spool::{Spool, Unreadable};
 pub use status::{LinkState, Status};
+use store::Session;
 use tracing::{debug, field, info, warn};
 
 use crate::model::{
     Cancelled, Configuration, Emergency, Event, Fired, Fix, Items, Message, Page, Recorded,
-    ReplyTo, Report, Request, RequestKind, Signal, Timestamp, TriggerKind, Verdict,
+    ReplyTo, Report, ReportId, Request, RequestKind, Signal, Timestamp, TriggerKind, Verdict,
     is_same_identity,
 };
 
@@ -51,6 +53,16 @@ pub(crate) enum RequestError {
     /// It is about this user, who is not ours.
     OtherUser(String),
     StoreUnreadable,
+}
+
+/// What has become of an alert.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum AlertState {
+    /// The agent has no trace of the alert, as after a restart with a store that had failed.
+    Unknown,
+    Waiting,
+    Acknowledged,
 }
 
 /// A message to send, which must get exactly one verdict.
@@ -72,6 +84,7 @@ pub(crate) struct Core {
     spool: Spool,
     delivery: Delivery,
     has_logged_on: bool,
+    last_alert: Option<ReportId>,
 }
 
 impl Core {
@@ -84,23 +97,45 @@ impl Core {
     ) -> Result<Self, OpenError> {
         let mut spool = Spool::open(&settings, now.uptime)
             .map_err(|reason| OpenError { path: settings.store.clone(), reason })?;
-        let client_id = spool.client_id(now.uptime, settings.seeds.client_id);
-        let saved = spool.session().configuration.as_ref().map(read_configuration).transpose();
-        let given = saved.unwrap_or_else(|invalid| {
-            warn!("the stored configuration is unusable, and is left aside until the server sends one: {invalid}");
-            None
-        });
-        let reporting = Reporting::new(now, given, &settings, &spool.session().area_sides);
+        spool.ensure_client_id(now.uptime, settings.seeds.client_id);
+        let mut reporting = Reporting::new(now, &settings);
+        restore(&mut reporting, &spool, read_configuration);
         let is_cancelled = reporting.configuration().is_cancelled;
         Ok(Self {
             delivery: Delivery::new(&settings, now.uptime, &mut spool, is_cancelled),
-            client_id,
+            client_id: spool.client_id().into(),
             capabilities: settings.capabilities,
             reporting,
             spool,
             has_logged_on: false,
+            last_alert: None,
             mc_service_ids: settings.mc_service_ids,
         })
+    }
+
+    /// Takes up a store that has opened since the last call, as [`open`](Self::open) would have.
+    /// An adapter calls this before it polls. If this gives `true`, the client id has changed, and
+    /// perhaps the configuration.
+    pub fn take_up_store(
+        &mut self,
+        now: Now,
+        read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
+    ) -> bool {
+        if !self.spool.take_found_more() {
+            return false;
+        }
+        let origin = self.reporting.origin();
+        let is_other_store = self.client_id != self.spool.client_id();
+        if is_other_store {
+            self.client_id = self.spool.client_id().into();
+            info!("took up the store, which has opened late, and its client id {}", self.client_id);
+            restore(&mut self.reporting, &self.spool, read_configuration);
+        }
+        self.delivery.take_up_store(now.uptime, &mut self.spool, self.reporting.configuration());
+        if self.reporting.origin() != origin {
+            self.repeat_log_on(now);
+        }
+        is_other_store
     }
 
     pub fn handle_fix(&mut self, now: Now, fix: Fix) {
@@ -115,6 +150,7 @@ impl Core {
         if let Some(sides) = self.reporting.take_area_sides() {
             self.spool.change_session(now.uptime, |session| session.area_sides = sides);
         }
+        self.save_position_if_due(now);
     }
 
     /// The device has slept: it may have been moved, and its connections may be dead.
@@ -138,7 +174,7 @@ impl Core {
             Event::Emergency(emergency) => self.begin_emergency(now, emergency),
             Event::EmergencyEnd => {
                 info!("the emergency is over");
-                spool.change_session(now.uptime, |session| session.is_emergency = false);
+                spool.change_session(now.uptime, Session::end_emergency);
             }
             Event::GroupCall => self.signal(now, Signal::GroupCall),
             Event::PrivateCall => self.signal(now, Signal::PrivateCall),
@@ -168,6 +204,7 @@ impl Core {
     pub fn handle_timeout(&mut self, now: Now) {
         self.evaluate(now, |reporting, mode| reporting.handle_timeout(now, mode));
         self.spool.handle_timeout(now.uptime);
+        self.save_position_if_due(now);
     }
 
     /// Puts a whole configuration in force. `document` is kept for the next start.
@@ -316,6 +353,9 @@ impl Core {
     /// Puts every unacknowledged report on disk. Verdicts may still be handled afterwards.
     pub fn stop(&mut self, now: Now) {
         self.delivery.stop(now.uptime, &mut self.spool);
+        if let Some(position) = self.reporting.take_position_to_save(now) {
+            self.spool.set_last_position(position);
+        }
         self.spool.save_everything(now.uptime);
     }
 
@@ -329,6 +369,11 @@ impl Core {
         self.spool.flush(now.uptime);
     }
 
+    /// Something has changed in the store's folder, so its file may be gone.
+    pub fn check_store(&mut self, now: Now) {
+        self.spool.check_file(now.uptime);
+    }
+
     /// The uptime at which [`poll_outgoing`](Self::poll_outgoing) next has something.
     pub fn outgoing_deadline(&self) -> Option<Duration> {
         self.delivery.deadline()
@@ -336,7 +381,7 @@ impl Core {
 
     /// The uptime at which [`handle_timeout`](Self::handle_timeout) next has something to write.
     pub fn store_deadline(&self) -> Option<Duration> {
-        self.spool.deadline()
+        self.spool.deadline().into_iter().chain(self.reporting.position_save_at()).min()
     }
 
     /// When a trigger is next due, on the triggers' clock.
@@ -355,6 +400,34 @@ impl Core {
 
     pub fn client_id(&self) -> &str {
         &self.client_id
+    }
+
+    pub fn store_path(&self) -> &Path {
+        self.spool.path()
+    }
+
+    /// The id of the alert of the latest emergency event.
+    pub fn last_alert(&self) -> Option<String> {
+        self.last_alert.map(|id| id.to_string())
+    }
+
+    pub fn alert_state(&self, id: &str) -> AlertState {
+        let is_it = |known: ReportId| known.to_string() == id;
+        if self.spool.acknowledged_alerts().any(is_it) {
+            AlertState::Acknowledged
+        } else if self.delivery.waiting_alerts().any(is_it) {
+            AlertState::Waiting
+        } else {
+            AlertState::Unknown
+        }
+    }
+
+    /// Why an alert cannot be sent just now, if the agent knows of a reason.
+    pub fn alert_obstacle(&self) -> Option<String> {
+        match self.is_reporting_cancelled() {
+            true => Some("the server has cancelled reporting".into()),
+            false => status::why_off_network(self.link()).or(self.delivery.alert_problem()),
+        }
     }
 
     /// Whether an earlier run has used this store.
@@ -443,6 +516,15 @@ impl Core {
         }
     }
 
+    fn save_position_if_due(&mut self, now: Now) {
+        if self.reporting.position_save_at().is_some_and(|at| at <= now.uptime)
+            && let Some(position) = self.reporting.take_position_to_save(now)
+        {
+            self.spool.set_last_position(position);
+            self.spool.save(now.uptime);
+        }
+    }
+
     /// A timer that ended before this instant must not see what happens at it.
     fn run_overdue_triggers(&mut self, now: Now) {
         if self.trigger_deadline().is_some_and(|deadline| deadline < now.trigger_time) {
@@ -467,6 +549,7 @@ impl Core {
         // Whatever `historyReporting` says, an alert is stored until it is acknowledged.
         let recorded = self.spool.record(now.uptime, report, is_live, true);
         debug!(id = %recorded.id, is_live, report = ?recorded.report, "alert");
+        self.last_alert = Some(recorded.id);
         self.delivery.send_alert(now.uptime, &mut self.spool, recorded);
         if self.is_reporting_cancelled() {
             warn!("the alert is stored and not sent, because the server has cancelled reporting");
@@ -520,7 +603,11 @@ impl Core {
         reply_to: Option<ReplyTo>,
         is_position_asked: bool,
     ) -> Message {
-        let items = match self.reporting.configuration().is_cancelled && !is_position_asked {
+        // A server that takes the last report for the current position may know a later one than
+        // the store kept.
+        let may_be_outdated =
+            !self.capabilities.orders_by_time && self.reporting.situation().is_remembering();
+        let items = match (self.is_reporting_cancelled() || may_be_outdated) && !is_position_asked {
             true => Some(Items::default()),
             false => reply_to.as_ref().and_then(|reply_to| reply_to.items),
         };
@@ -532,4 +619,19 @@ impl Core {
         let backlog = self.capabilities.status.then(|| self.spool.backlog(now.uptime));
         Message { backlog, ..message }
     }
+}
+
+/// Gives `reporting` what the store has kept. A configuration of this run stays in force.
+fn restore(
+    reporting: &mut Reporting,
+    spool: &Spool,
+    read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
+) {
+    let Session { configuration, area_sides, .. } = spool.session();
+    let document = configuration.as_ref().filter(|_| reporting.origin() != Origin::Server);
+    let given = document.map(read_configuration).transpose().unwrap_or_else(|invalid| {
+        warn!("the stored configuration is unusable, and is left aside until the server sends one: {invalid}");
+        None
+    });
+    reporting.restore(given, area_sides, spool.last_position());
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::delivery::Delivery;
+use super::delivery::{Delivery, Link};
 use super::now::Now;
 use super::reporting::{HeldBack, Mode, Origin, Reporting, Situation};
 use super::spool::Spool;
@@ -32,12 +32,17 @@ pub struct Status {
     pub losses: Losses,
     /// Whether an emergency is on.
     pub emergency: bool,
+    /// Alerts that no server has acknowledged yet, those of earlier runs included.
+    #[serde(default)]
+    pub alerts_waiting: u64,
     /// What else needs attention, in plain words.
     pub problems: Vec<String>,
     pub(crate) off_network_s: Option<u64>,
     pub(crate) registered: bool,
     pub(crate) client_id: String,
     pub(crate) fix: Option<FixStatus>,
+    /// The time of the earlier run's position that reports carry, until there is a fix.
+    pub(crate) last_known_time: Option<Timestamp>,
     #[serde(default)]
     pub(crate) held_back: HeldBack,
     /// The ids of the triggers in force.
@@ -92,9 +97,6 @@ impl Status {
     ) -> Self {
         let Delivery { link, history, .. } = delivery;
         let (counts, situation, outage) = (spool.counts(), reporting.situation(), link.outage());
-        let first_contact =
-            link.is_starting().then(|| "the server has yet to answer the first call".into());
-        let disk = spool.problem().map(|problem| format!("the store cannot be written: {problem}"));
         let set_aside = (counts.set_aside > 0).then(|| {
             format!("stored reports that the server rejects are set aside, and offered again every hour: {}", counts.set_aside)
         });
@@ -105,11 +107,13 @@ impl Status {
         let cells = situation.radio.coverage().serving;
         Self {
             link: if link.is_on() { LinkState::OnNetwork } else { LinkState::OffNetwork },
-            reason: outage.map(|outage| outage.reason.clone()).or(first_contact),
+            reason: why_off_network(link),
             stored: counts.offered,
             losses: spool.losses(),
             emergency: mode.is_emergency,
-            problems: disk
+            alerts_waiting: delivery.waiting_alerts().count() as u64,
+            problems: spool
+                .problem()
                 .into_iter()
                 .chain(delivery.problems())
                 .chain(set_aside)
@@ -119,6 +123,10 @@ impl Status {
             registered: false,
             client_id: client_id.to_owned(),
             fix: FixStatus::of(now, situation),
+            last_known_time: situation
+                .last_position()
+                .filter(|_| situation.is_remembering())
+                .map(|(fix, _)| fix.time),
             held_back: reporting.held_back(),
             criteria: reporting.trigger_ids(mode),
             configuration: reporting.origin(),
@@ -141,6 +149,11 @@ impl Status {
             delivered_history,
         }
     }
+}
+
+pub(super) fn why_off_network(link: &Link) -> Option<String> {
+    let first_contact = || "the server has yet to answer the first call".into();
+    link.outage().map(|outage| outage.reason.clone()).or(link.is_starting().then(first_contact))
 }
 
 impl FixStatus {

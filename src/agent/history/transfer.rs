@@ -114,6 +114,7 @@ impl Transfer {
     pub fn acknowledged(&mut self, now: Duration, page: &Page) {
         self.pages += 1;
         self.sent += page.reports.len() as u64;
+        self.selection.count_off(page.reports.len());
         self.next_page_at = now + self.pace;
         if self.rest == Rest::Rejected && !page.reports.is_empty() {
             self.rest = Rest::RejectedWhileOthersPass;
@@ -149,6 +150,7 @@ impl Transfer {
                 self.isolation = (skipped > 1).then(|| Isolation::Confirming(skipped - 1));
                 self.max_page_reports = usize::MAX;
                 self.advance_past(page);
+                self.selection.count_off(1);
                 return AfterRejection::SetAside(recorded);
             }
             (None, [_]) => self.isolation = Some(Isolation::Probing(1)),

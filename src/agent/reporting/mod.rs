@@ -1,18 +1,20 @@
 //! From fixes, events and a configuration to reports.
 
 mod filter;
+mod keeper;
 mod situation;
 
 use std::time::Duration;
 
 pub(crate) use filter::{FixFilter, HeldBack, Jump, TimedFix};
+use keeper::PositionKeeper;
 use serde::{Deserialize, Serialize};
 pub(super) use situation::Situation;
 use tracing::debug;
 
 use super::now::Now;
 use super::settings::Settings;
-use super::store::AreaSides;
+use super::store::{AreaSides, SavedPosition};
 use super::trigger::{Firing, InForce, Triggers};
 use crate::model::{
     Configuration, Fired, Fix, Items, RadioUpdate, Report, Signal, Timestamp, TriggerKind,
@@ -41,33 +43,45 @@ pub(super) struct Reporting {
     origin: Origin,
     filter: FixFilter,
     situation: Situation,
+    keeper: PositionKeeper,
     triggers: Triggers,
     is_stopped: bool,
 }
 
 impl Reporting {
-    /// `given` is what a server gave in an earlier run.
-    pub fn new(
-        now: Now,
-        given: Option<Configuration>,
-        settings: &Settings,
-        sides: &AreaSides,
-    ) -> Self {
-        let (origin, configuration) = match (given, &settings.fallback) {
-            (Some(given), _) => (Origin::Server, given),
-            (None, Some(fallback)) => (Origin::Fallback, fallback.clone()),
-            (None, None) => (Origin::None, Configuration::default()),
+    pub fn new(now: Now, settings: &Settings) -> Self {
+        let (origin, configuration) = match &settings.fallback {
+            Some(fallback) => (Origin::Fallback, fallback.clone()),
+            None => (Origin::None, Configuration::default()),
         };
         let mut triggers = Triggers::new(now.trigger_time);
         triggers.reconfigure(&configuration, None);
-        triggers.areas.restore(sides);
         Self {
             configuration,
             origin,
             filter: FixFilter::default(),
             situation: Situation::new(settings.max_fix_age),
+            keeper: PositionKeeper::new(settings.max_fix_age),
             triggers,
             is_stopped: false,
+        }
+    }
+
+    /// Takes up what an earlier run has stored. `given` is the configuration that a server gave it.
+    pub fn restore(
+        &mut self,
+        given: Option<Configuration>,
+        sides: &AreaSides,
+        position: Option<&SavedPosition>,
+    ) {
+        if let Some(given) = given {
+            self.triggers.reconfigure(&given, self.situation.fix());
+            (self.configuration, self.origin) = (given, Origin::Server);
+        }
+        self.triggers.areas.restore(sides);
+        if let Some((fix, climb_mps)) = position.and_then(SavedPosition::read) {
+            self.keeper.restore(fix.position);
+            self.situation.remember(fix, climb_mps);
         }
     }
 
@@ -104,6 +118,18 @@ impl Reporting {
         self.triggers.areas.take_sides()
     }
 
+    /// The uptime at which to save the position, unless a fix comes first.
+    pub fn position_save_at(&self) -> Option<Duration> {
+        self.keeper.deadline()
+    }
+
+    /// The latest fix, unless that has been saved.
+    pub fn take_position_to_save(&mut self, now: Now) -> Option<SavedPosition> {
+        let (fix, climb_mps) = self.keeper.deadline().and(self.situation.last_position())?;
+        self.keeper.note_saved(now.uptime, fix.position);
+        Some(SavedPosition::of(&fix, climb_mps))
+    }
+
     pub fn note_wake(&mut self, now: Now) {
         self.situation.note_wake(now);
     }
@@ -123,6 +149,7 @@ impl Reporting {
 
     pub fn handle_fix(&mut self, now: Now, mode: Mode, timed: TimedFix) -> Option<Report> {
         self.situation.take_fix(timed);
+        self.keeper.note_fix(now.uptime, &timed.fix);
         self.after_input(now, mode, |triggers, in_force, _| {
             triggers.note_fix(now.trigger_time, in_force, &timed.fix);
         })

@@ -16,6 +16,9 @@ const MAX_LATENCY: Duration = Duration::from_millis(1500);
 
 pub(in crate::agent) struct Situation {
     latest: Option<Latest>,
+    /// The last fix of an earlier run, and its rate of climb. Reports carry it until there is a
+    /// fix, and nothing else knows of it.
+    remembered: Option<(Fix, f64)>,
     max_age: Duration,
     /// When the device last woke from sleep, on the triggers' clock.
     woke_at: Option<Duration>,
@@ -37,6 +40,7 @@ impl Situation {
     pub fn new(max_age: Duration) -> Self {
         Self {
             latest: None,
+            remembered: None,
             max_age,
             woke_at: None,
             server_time: None,
@@ -71,6 +75,20 @@ impl Situation {
         self.latest = Some(Latest { fix, measured_at: at, is_from_before_sleep, climb_mps });
     }
 
+    pub fn remember(&mut self, fix: Fix, climb_mps: f64) {
+        self.remembered = Some((fix, climb_mps));
+    }
+
+    /// Whether reports carry the position of an earlier run.
+    pub fn is_remembering(&self) -> bool {
+        self.latest.is_none() && self.remembered.is_some()
+    }
+
+    /// The fix that a report would carry, and its rate of climb.
+    pub fn last_position(&self) -> Option<(Fix, f64)> {
+        self.latest.as_ref().map(|latest| (latest.fix, latest.climb_mps)).or(self.remembered)
+    }
+
     pub fn fix(&self) -> Option<&Fix> {
         self.latest.as_ref().map(|latest| &latest.fix)
     }
@@ -102,7 +120,7 @@ impl Situation {
 
     /// `None` for a fresh fix that was measured.
     fn measurement(&self, now: Now) -> Option<Measurement> {
-        match self.fix().map(Fix::measurement) {
+        match self.last_position().map(|(fix, _)| fix.measurement()) {
             None => Some(Measurement::NoPosition),
             // `LAST_KNOWN` would say that the device was once there.
             Some(code @ Some(Measurement::Simulated | Measurement::Manual)) => code,
@@ -119,8 +137,8 @@ impl Situation {
         items: Option<Items>,
         is_emergency: bool,
     ) -> Report {
-        let measured =
-            self.latest.as_ref().map(|latest| Location::of(&latest.fix, latest.climb_mps));
+        let last = self.last_position();
+        let measured = last.map(|(fix, climb_mps)| Location::of(&fix, climb_mps));
         let mut location =
             Location { coverage: self.radio.coverage(), ..measured.unwrap_or_default() };
         if let Some(items) = items {
@@ -128,7 +146,7 @@ impl Situation {
         }
         let triggered_at = self.time(now);
         Report {
-            time: self.fix().map_or(triggered_at, |fix| fix.time),
+            time: last.map_or(triggered_at, |(fix, _)| fix.time),
             triggered_at,
             measurement: self.measurement(now),
             triggers,

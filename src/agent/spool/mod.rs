@@ -5,6 +5,7 @@ mod disk;
 mod reading;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::Duration;
 
 use disk::Disk;
@@ -12,7 +13,9 @@ pub(super) use reading::Unreadable;
 use tracing::warn;
 
 use super::settings::Settings;
-use crate::agent::store::{Changes, Durability, Losses, Owner, Persisted, Session, Store};
+use crate::agent::store::{
+    Changes, Durability, Losses, Owner, Persisted, SavedPosition, Session, Store,
+};
 use crate::model::{Recorded, Report, ReportId};
 use crate::support::words::count;
 
@@ -73,6 +76,7 @@ pub(super) struct Spool {
     /// When to offer the server again what is set aside.
     offer_again_at: Option<Duration>,
     has_offered_again: bool,
+    has_found_more: bool,
     notices: Option<Vec<Notice>>,
     /// When losses were last logged, and how many there were.
     warned: Option<(Duration, u64)>,
@@ -92,11 +96,9 @@ impl Spool {
             let _ = Store::reserve_log(&settings.store);
         }
         let owner = Owner::of(&settings.mc_service_ids);
-        let mut persisted = disk.store().map(|store| store.persisted().clone()).unwrap_or_default();
-        if !owner.includes(&persisted.session.owner) {
-            persisted.session = Session::default();
-        }
+        let mut persisted = Persisted::default();
         persisted.session.owner = owner.clone();
+        disk.store().into_iter().for_each(|store| persisted.take_up(store.persisted()));
         let has_set_aside = disk.store().is_some_and(|store| store.counts(&owner).set_aside > 0);
         Ok(Self {
             disk,
@@ -112,6 +114,7 @@ impl Spool {
             to_set_aside: Vec::new(),
             offer_again_at: has_set_aside.then_some(now),
             has_offered_again: false,
+            has_found_more: false,
             notices: settings.keeps_notices.then(Vec::new),
             warned: None,
         })
@@ -122,12 +125,40 @@ impl Spool {
         self.is_reopened
     }
 
-    /// The id that the store has, or else a new one made of `random`, which it then keeps.
-    pub fn client_id(&mut self, now: Duration, random: [u8; 16]) -> String {
+    /// Gives the store a new id made of `random`, unless it has one.
+    pub fn ensure_client_id(&mut self, now: Duration, random: [u8; 16]) {
         let new = || uuid::Builder::from_random_bytes(random).into_uuid().to_string();
-        let id = self.persisted.client_id.get_or_insert_with(new).clone();
+        self.persisted.client_id.get_or_insert_with(new);
         self.save(now);
-        id
+    }
+
+    pub fn client_id(&self) -> &str {
+        self.persisted.client_id.as_deref().unwrap_or_default()
+    }
+
+    pub fn path(&self) -> &Path {
+        self.disk.path()
+    }
+
+    pub fn last_position(&self) -> Option<&SavedPosition> {
+        self.persisted.last_position.as_ref()
+    }
+
+    /// The position is written with the next `save`.
+    pub fn set_last_position(&mut self, position: SavedPosition) {
+        self.persisted.last_position = Some(position);
+    }
+
+    /// The latest alerts that a server has acknowledged, in this run or an earlier one.
+    pub fn acknowledged_alerts(&self) -> impl Iterator<Item = ReportId> {
+        let alerts = self.persisted.acknowledged_alerts.iter();
+        alerts.map(|&(prefix, counter)| ReportId { prefix, counter })
+    }
+
+    /// Whether a store has opened since the last call, with reports or a state that may be new.
+    pub fn take_found_more(&mut self) -> bool {
+        self.has_found_more |= self.disk.take_opened_anew();
+        std::mem::take(&mut self.has_found_more)
     }
 
     pub fn session(&self) -> &Session {
@@ -153,8 +184,8 @@ impl Spool {
         self.next_id.counter - 1
     }
 
-    /// Why the disk cannot be written, if it cannot.
-    pub fn problem(&self) -> Option<&str> {
+    /// Why the disk is not being written, if it is not.
+    pub fn problem(&self) -> Option<String> {
         self.disk.problem()
     }
 
@@ -227,6 +258,9 @@ impl Spool {
     }
 
     pub fn acknowledge(&mut self, now: Duration, mut reports: Vec<Recorded>) {
+        let alerts =
+            Vec::from_iter(reports.iter().filter(|it| it.report.is_alert()).map(|it| it.id));
+        alerts.iter().for_each(|id| self.persisted.note_acknowledged_alert(*id));
         reports
             .retain(|recorded| self.forget(recorded.id).is_none_or(|place| place == Place::Disk));
         if self.to_remove.is_empty() {
@@ -234,7 +268,7 @@ impl Spool {
         } else if self.to_remove.len() < MAX_UNREMOVED {
             self.to_remove.append(&mut reports);
         }
-        if !self.to_remove.is_empty() {
+        if !self.to_remove.is_empty() || !alerts.is_empty() {
             self.save(now);
         }
     }
@@ -255,16 +289,26 @@ impl Spool {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        self.disk
-            .retry_at()
-            .or_else(|| self.write_at().into_iter().chain(self.disk.watch_at()).min())
+        let usual = || self.write_at().into_iter().chain(self.disk.watch_at()).min();
+        let write_at = self.disk.retry_at().or_else(usual).filter(|_| !self.disk.is_rescuing());
+        write_at.into_iter().chain(self.disk.work_at()).min()
     }
 
     pub fn handle_timeout(&mut self, now: Duration) {
         let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now);
-        if is_due(self.disk.retry_at().or(self.write_at()))
-            || (is_due(self.disk.watch_at()) && self.disk.watch(now))
+        let was_rescuing = self.disk.is_rescuing();
+        if is_due(self.disk.work_at()) {
+            self.disk.work(now);
+        }
+        if was_rescuing || is_due(self.disk.retry_at().or(self.write_at())) || self.disk.watch(now)
         {
+            self.save(now);
+        }
+    }
+
+    /// Mends a store whose file has been deleted, replaced or covered.
+    pub fn check_file(&mut self, now: Duration) {
+        if self.disk.is_detached() {
             self.save(now);
         }
     }
@@ -276,15 +320,18 @@ impl Spool {
     /// Writes what waits in memory, and lets another process read the store.
     pub fn flush(&mut self, now: Duration) {
         self.save(now);
-        self.disk.share();
-        self.save(now);
+        self.disk.share(now);
     }
 
-    /// The last chance: tries a failing disk without waiting for its turn.
+    /// The last chance: tries a failing disk without waiting for its turn, and sees a rescue through.
     pub fn save_everything(&mut self, now: Duration) {
         for _ in 0..LAST_TRIES {
             self.disk.retry_now();
             self.save(now);
+            while self.disk.is_rescuing() {
+                self.disk.work(now);
+                self.save(now);
+            }
         }
         if !self.unsaved.is_empty() {
             warn!(
@@ -294,10 +341,19 @@ impl Spool {
         }
     }
 
-    /// Writes all that is not on disk. After a failure it waits its turn, so a bad disk costs little time.
+    /// Writes all that is not on disk, if the disk is ready for that.
     pub fn save(&mut self, now: Duration) {
-        if self.disk.retry_at().is_some_and(|at| now < at) {
-            return;
+        // A commit that meets damage in a small store leaves a sound store behind.
+        if !self.commit(now) {
+            self.commit(now);
+        }
+    }
+
+    fn commit(&mut self, now: Duration) -> bool {
+        let is_writable = self.disk.make_writable(now);
+        self.follow_store(now);
+        if !is_writable {
+            return false;
         }
         let changes = Changes {
             insert: self.unsaved.keys().map(|counter| &self.pending[counter].recorded).collect(),
@@ -306,11 +362,13 @@ impl Spool {
             offers_again: self.offer_again_at.is_some_and(|at| at <= now),
         };
         let Some(dropped) =
-            self.disk.commit(now, &self.owner, &changes, &mut self.persisted, self.max_reports)
+            self.disk.commit(now, &self.owner, &changes, &self.persisted, self.max_reports)
         else {
-            return;
+            return false;
         };
-        if changes.offers_again {
+        let has_offered_again = changes.offers_again;
+        self.follow_store(now);
+        if has_offered_again {
             self.has_offered_again = true;
             self.offer_again_at = (!self.to_set_aside.is_empty()).then(|| now + OFFER_AGAIN_AFTER);
         }
@@ -329,6 +387,21 @@ impl Spool {
                 pending.place = Place::Dropped;
             }
             self.warn_of_losses(now);
+        }
+        true
+    }
+
+    /// Takes up what the store knows and memory does not, before a commit could overwrite it.
+    fn follow_store(&mut self, now: Duration) {
+        let Some(store) = self.disk.store() else { return };
+        let stored = store.persisted();
+        if stored.client_id.is_none() || stored.client_id == self.persisted.client_id {
+            return self.persisted.losses.take_greater(stored.losses);
+        }
+        self.persisted.take_up(stored);
+        (self.is_reopened, self.has_found_more) = (true, true);
+        if store.counts(&self.owner).set_aside > 0 {
+            self.offer_again_at = Some(now);
         }
     }
 

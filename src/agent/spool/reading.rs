@@ -4,8 +4,11 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::{Place, Spool};
-use crate::agent::store::{Counts, Mark, Selection};
+use crate::agent::store::{Counts, Mark, Selection, Store, StoreError};
 use crate::model::{Backlog, Emergency, HistoryFilter, Recorded, TriggerFilter, TriggerKind};
+
+/// How many reports to read past, at most, in search of the oldest that a request selects.
+const MAX_SKIPPED: u64 = 8192;
 
 /// The store cannot be read just now.
 #[derive(Debug)]
@@ -29,7 +32,7 @@ impl Spool {
 
     pub fn backlog(&mut self, now: Duration) -> Backlog {
         let everything = self.unlimited(HistoryFilter::default());
-        let outline = self.disk.read(now, &mut self.persisted, |store| store.outline(&everything));
+        let outline = self.read(now, |store| store.outline(&everything));
         let mut backlog = outline.ok().flatten().unwrap_or_default();
         for Recorded { report, .. } in self.history_in_memory() {
             backlog.cover(report.time, &report.triggers);
@@ -44,11 +47,20 @@ impl Spool {
         filter: HistoryFilter,
     ) -> Result<Selection, Unreadable> {
         let newest = filter.newest.filter(|newest| *newest < self.counts().offered);
-        let mut selection = self.unlimited(filter);
-        if let Some(newest) = newest {
+        let mut selection = self.unlimited(HistoryFilter { newest: None, ..filter });
+        let Some(newest) = newest else { return Ok(selection) };
+        // The store's blocks lead most of the way to the oldest of them.
+        let on_disk = (newest - 1).saturating_sub(self.history_in_memory().count() as u64);
+        let place = self.disk.store().and_then(|it| it.place_within_newest(&selection, on_disk));
+        let from_place = place.map(|_| Selection { oldest: place, ..selection.clone() });
+        let skip = newest - 1 - from_place.map_or(0, |it| self.count(now, &it)).min(newest - 1);
+        if skip <= MAX_SKIPPED {
             // As a place in time and not a count, the limit holds whatever leaves the store meanwhile.
-            let last = self.page(now, &selection, newest as usize - 1, 1)?;
+            let before_place = Selection { done: place, ..selection.clone() };
+            let last = self.page(now, &before_place, skip as usize, 1)?;
             selection.oldest = last.first().map(Mark::from);
+        } else {
+            selection.filter.newest = Some(newest);
         }
         Ok(selection)
     }
@@ -61,9 +73,11 @@ impl Spool {
         skip: usize,
         take: usize,
     ) -> Result<Vec<Recorded>, Unreadable> {
+        let left = selection.filter.newest.map(|left| left.saturating_sub(skip as u64));
+        let take = left.map_or(take, |left| left.min(take as u64) as usize);
         let mut in_memory: Vec<_> = self.selected_in_memory(selection).cloned().collect();
         in_memory.sort_by(|a, b| selection.order(self.disk.store(), a, b));
-        let merged = self.disk.read(now, &mut self.persisted, |store| {
+        let merged = self.read(now, |store| {
             let mut window = Window { skip, take, reports: Vec::new() };
             let mut in_memory = in_memory.iter().peekable();
             store.scan(selection, |stored| {
@@ -85,12 +99,28 @@ impl Spool {
         let kinds = Emergency::ALL.map(TriggerKind::Emergency).to_vec();
         let triggers = TriggerFilter { kinds, ids: Vec::new() };
         let alerts = self.unlimited(HistoryFilter { triggers, ..HistoryFilter::default() });
-        self.page(now, &alerts, 0, most).unwrap_or_default()
+        let mut found = self.page(now, &alerts, 0, most).unwrap_or_default();
+        // A store that cannot be written still has those that were acknowledged.
+        found.retain(|alert| self.to_remove.iter().all(|acknowledged| acknowledged.id != alert.id));
+        found
     }
 
     pub fn count(&mut self, now: Duration, selection: &Selection) -> u64 {
-        let on_disk = self.disk.read(now, &mut self.persisted, |store| store.count(selection));
-        on_disk.ok().flatten().unwrap_or(0) + self.selected_in_memory(selection).count() as u64
+        let on_disk = self.read(now, |store| store.count(selection));
+        let in_memory = self.selected_in_memory(selection).count() as u64;
+        let all = on_disk.ok().flatten().unwrap_or(0) + in_memory;
+        all.min(selection.filter.newest.unwrap_or(u64::MAX))
+    }
+
+    fn read<T>(
+        &mut self,
+        now: Duration,
+        read: impl Fn(&Store) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, Unreadable> {
+        let result = self.disk.read(now, read);
+        // Reading may have found damage, and the rescue may have counted losses.
+        self.follow_store(now);
+        result
     }
 
     fn unlimited(&self, filter: HistoryFilter) -> Selection {

@@ -4,30 +4,38 @@
 //! order. The few streams are kept in memory with their counts, so the status, a filtered page and
 //! the oldest report to drop each cost a seek per stream, and no second index is needed.
 
+mod blocks;
 mod catalog;
 mod open;
 mod persisted;
+mod position;
 mod row;
 mod salvage;
 mod select;
+mod sweep;
+#[cfg(test)]
+pub(crate) mod work;
 mod write;
 
 use std::io;
 
+pub(crate) use blocks::Blocks;
 use catalog::Catalog;
 pub(crate) use catalog::{Counts, Owner};
 use open::OpenFiles;
 pub(crate) use open::{Durability, Lock};
 pub use persisted::Losses;
 pub(crate) use persisted::{AreaSides, Persisted, Session};
+pub(crate) use position::SavedPosition;
 use rusqlite::{Connection, ErrorCode};
-pub(crate) use salvage::{Salvaged, rewrite, salvage};
+pub(crate) use salvage::{Rescue, Salvaged};
 pub(crate) use select::{Exported, Mark, Selection};
 pub(crate) use write::Changes;
 
 pub(crate) struct Store {
     connection: Connection,
     catalog: Catalog,
+    blocks: Blocks,
     /// As it is on disk.
     persisted: Persisted,
     files: OpenFiles,
@@ -46,6 +54,10 @@ pub(crate) enum StoreError {
 }
 
 type Result<T> = std::result::Result<T, StoreError>;
+
+fn miscounted() -> StoreError {
+    StoreError::Damaged("a stream's count is wrong".into())
+}
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
@@ -86,6 +98,28 @@ impl Store {
 
     pub fn counts(&self, owner: &Owner) -> Counts {
         self.catalog.counts(owner)
+    }
+
+    /// Whether [`split_blocks`](Self::split_blocks) has work to do.
+    pub fn has_large_blocks(&self) -> bool {
+        self.blocks.needs_splitting()
+    }
+
+    /// One short step towards quick counts.
+    pub fn split_blocks(&mut self) -> Result<()> {
+        self.blocks.split(&self.connection)
+    }
+
+    /// Closes the store, and gives what [`reuse_blocks`](Self::reuse_blocks) takes.
+    pub fn into_blocks(self) -> Blocks {
+        self.blocks
+    }
+
+    /// Saves reading a store again that was closed a moment ago.
+    pub fn reuse_blocks(&mut self, blocks: Blocks) {
+        if blocks.fit(&self.catalog) {
+            self.blocks = blocks;
+        }
     }
 
     /// Lets a test make the real SQLite fail, as with `query_only` or `max_page_count`.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
-use super::{Catalog, Persisted, Result, Store, StoreError};
+use super::{Blocks, Catalog, Persisted, Result, Store, StoreError};
 use crate::support::lock::LockFile;
 
 /// "mcLC", so that another program's database is not mistaken for a damaged one of ours.
@@ -20,13 +20,14 @@ const MIGRATIONS: [&str; 2] = [
     // Format 2 only adds measurement codes, which a reader of format 1 would take for fresh fixes.
     "",
 ];
-/// A larger store would hold up the start; damage in it is found when it is read.
-const CHECKED_AT_START_BYTES: u64 = 8 << 20;
+/// The check of a larger store would hold up an alert. Its damage is found when its blocks are split.
+const CHECKED_AT_START_BYTES: u64 = 1 << 20;
 /// SQLite starts the log anew after 1,000 pages.
 const LOG_BYTES: u64 = 1100 << 10;
 const BLOCK_BYTES: usize = 4096;
-/// Only an outside writer can make the agent wait.
-const BUSY_TIMEOUT: Duration = Duration::from_millis(100);
+/// Only an outside writer can make the agent wait, and an alert waits with it.
+const AGENT_BUSY_TIMEOUT: Duration = Duration::from_millis(5);
+const READER_BUSY_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Durability {
@@ -39,7 +40,7 @@ pub(crate) enum Durability {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Access {
+enum Access {
     Write,
     Read,
     /// Without the file through which SQLite's readers and writers share memory.
@@ -65,6 +66,8 @@ fn inode(path: &Path) -> Option<(u64, u64)> {
 /// Keeps a second agent off the store for as long as it lives.
 pub(crate) struct Lock {
     _file: LockFile,
+    path: PathBuf,
+    inode: Option<(u64, u64)>,
 }
 
 impl Lock {
@@ -75,13 +78,19 @@ impl Lock {
         if let Some(folder) = store.parent() {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         }
-        match LockFile::take(&beside(store, ".lock")) {
-            Ok(file) => Ok(Self { _file: file }),
+        let path = beside(store, ".lock");
+        match LockFile::take(&path) {
+            Ok(file) => Ok(Self { _file: file, inode: inode(&path), path }),
             Err(TryLockError::WouldBlock) => {
                 Err(StoreError::Refused("in use by another agent".into()))
             }
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
+    }
+
+    /// A lock whose file was deleted or covered keeps nobody off.
+    pub fn is_in_place(&self) -> bool {
+        inode(&self.path) == self.inode
     }
 }
 
@@ -91,7 +100,7 @@ impl Store {
         let metadata = create_private(path)?.metadata()?;
         let is_exclusive = durability == Durability::SyncedExclusive;
         let access = if is_exclusive { Access::WriteAlone } else { Access::Write };
-        let mut connection = connect(path, access)?;
+        let mut connection = connect(path, access, AGENT_BUSY_TIMEOUT)?;
         let version = version(&connection)?;
         if metadata.permissions().mode() & 0o077 != 0 {
             // Some file systems have no modes, and storing matters more.
@@ -130,18 +139,51 @@ impl Store {
         self.files.0.iter().all(|(path, opened)| inode(path) == *opened)
     }
 
+    /// Whether another file has the store's name, and has nothing to do with the store's log: a
+    /// disk has been mounted over the folder, or the folder has been swapped.
+    pub fn is_covered(&self) -> bool {
+        let [(store, _), _] = &self.files.0[..] else { return false };
+        store.exists() && self.files.0.iter().all(|(path, opened)| inode(path) != *opened)
+    }
+
     /// Works beside a running agent, and on a disk that cannot be written.
     pub fn open_read_only(path: &Path) -> Result<Self> {
+        Self::open_for_reading(path, READER_BUSY_TIMEOUT)
+    }
+
+    /// For an agent that cannot write its store just now.
+    pub fn open_read_only_at_once(path: &Path) -> Result<Self> {
+        Self::open_for_reading(path, AGENT_BUSY_TIMEOUT)
+    }
+
+    /// For reading, with as much of the catalog and the state as is sound.
+    pub fn open_damaged(path: &Path) -> Result<Option<Self>> {
+        let connection = match connect(path, Access::Read, AGENT_BUSY_TIMEOUT) {
+            Err(error) if is_locked(&error) => return Err(error),
+            Err(_) => return Ok(None),
+            Ok(connection) => connection,
+        };
+        let mut catalog = Catalog::default();
+        // Each keeps what it read before an error.
+        let results = [catalog.read_streams(&connection), catalog.read_runs(&connection)];
+        if let Some(error) = results.into_iter().filter_map(Result::err).find(is_locked) {
+            return Err(error);
+        }
+        let (persisted, blocks) = (Persisted::rescue(&connection), Blocks::of(&catalog));
+        Ok(Some(Self { connection, catalog, blocks, persisted, files: OpenFiles::at(path) }))
+    }
+
+    fn open_for_reading(path: &Path, busy_timeout: Duration) -> Result<Self> {
         let path = &fs::canonicalize(path)?;
         let open = |name: &Path, access| {
-            let connection = connect(name, access)?;
+            let connection = connect(name, access, busy_timeout)?;
             match version(&connection)? {
                 0 => Err(StoreError::Disk("it is empty".into())),
                 _ => Self::load(connection),
             }
         };
         open(path, Access::Read).or_else(|error| match (&error, url::Url::from_file_path(path)) {
-            (StoreError::Disk(cause), _) if cause == "database is locked" => Err(error),
+            _ if is_locked(&error) => Err(error),
             // SQLite could not make its files beside the store, so nobody is writing to it.
             (StoreError::Disk(_), Ok(url)) => {
                 // An immutable store is read without its log, which may hold the latest reports.
@@ -154,8 +196,10 @@ impl Store {
     }
 
     fn load(connection: Connection) -> Result<Self> {
+        let catalog = Catalog::read(&connection)?;
         Ok(Self {
-            catalog: Catalog::read(&connection)?,
+            blocks: Blocks::of(&catalog),
+            catalog,
             persisted: Persisted::read(&connection)?,
             files: OpenFiles::default(),
             connection,
@@ -163,18 +207,22 @@ impl Store {
     }
 }
 
-pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
+fn connect(path: &Path, access: Access, busy_timeout: Duration) -> Result<Connection> {
     let flags = match access {
         Access::Write | Access::WriteAlone => OpenFlags::SQLITE_OPEN_READ_WRITE,
         Access::Read => OpenFlags::SQLITE_OPEN_READ_ONLY,
         Access::ReadAlone => OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
     };
-    let connection = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    #[cfg_attr(not(test), expect(unused_mut, reason = "tests count its steps"))]
+    let mut connection =
+        Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     // Closing must not write to a file that turns out not to be ours.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     // Or SQLite would plan a statement anew for each set of values, and ours have one good plan.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.busy_timeout(busy_timeout)?;
+    #[cfg(test)]
+    super::work::count_steps_of(&mut connection);
     connection.set_prepared_statement_cache_capacity(24);
     // Lets a file be read whose end is cut off.
     connection.set_db_config(
@@ -186,6 +234,10 @@ pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
     }
     connection.execute_batch("PRAGMA cache_size = -256; PRAGMA cell_size_check = ON")?;
     Ok(connection)
+}
+
+fn is_locked(error: &StoreError) -> bool {
+    matches!(error, StoreError::Disk(cause) if cause == "database is locked")
 }
 
 /// The store's format; 0 for an empty file.

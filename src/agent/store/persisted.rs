@@ -8,9 +8,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::{Owner, Result};
+use super::{Owner, Result, SavedPosition};
+use crate::model::ReportId;
 
 const MAX_ALIASES: usize = 64;
+const MAX_ALIASES_OFF: usize = 1024;
+const MAX_ACKNOWLEDGED_ALERTS: usize = 128;
 
 /// Whether the device is inside each area, by the area's fingerprint.
 pub(crate) type AreaSides = BTreeMap<u32, bool>;
@@ -20,6 +23,10 @@ pub(crate) struct Persisted {
     pub client_id: Option<String>,
     pub session: Session,
     pub losses: Losses,
+    /// Belongs to the session's user. It is apart from the session, which is large and rarely changes.
+    pub last_position: Option<SavedPosition>,
+    /// The prefixes and counters of the latest, for whoever waits for one across a restart.
+    pub acknowledged_alerts: Vec<(u64, u64)>,
 }
 
 /// Belongs to one user, and is dropped when another takes the device.
@@ -33,9 +40,22 @@ pub(crate) struct Session {
     pub aliases: Vec<String>,
     pub is_upload_suspended: bool,
     pub area_sides: AreaSides,
+    #[serde(skip)]
+    pub ended: Ended,
+}
+
+/// What has ended since the start, and must not come back from a store that opens late.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Ended {
+    emergency: bool,
+    aliases: Vec<String>,
 }
 
 impl Session {
+    pub fn end_emergency(&mut self) {
+        (self.is_emergency, self.ended.emergency) = (false, true);
+    }
+
     pub fn activate_alias(&mut self, alias: String) {
         self.deactivate_alias(&alias);
         if self.aliases.len() == MAX_ALIASES {
@@ -47,6 +67,24 @@ impl Session {
 
     pub fn deactivate_alias(&mut self, alias: &str) {
         self.aliases.retain(|active| active != alias);
+        let ended = &mut self.ended.aliases;
+        ended.retain(|known| known != alias);
+        ended.drain(..(ended.len() + 1).saturating_sub(MAX_ALIASES_OFF));
+        ended.push(alias.into());
+    }
+
+    fn take_up(&mut self, stored: &Self) {
+        if self.configuration.is_none() {
+            self.configuration.clone_from(&stored.configuration);
+            self.is_upload_suspended |= stored.is_upload_suspended;
+        }
+        self.is_emergency |= stored.is_emergency && !self.ended.emergency;
+        let is_untouched =
+            |it: &&String| !self.ended.aliases.contains(it) && !self.aliases.contains(it);
+        let mut aliases = Vec::from_iter(stored.aliases.iter().filter(is_untouched).cloned());
+        aliases.append(&mut self.aliases);
+        self.aliases = aliases.split_off(aliases.len().saturating_sub(MAX_ALIASES));
+        self.area_sides.extend(&stored.area_sides);
     }
 }
 
@@ -69,6 +107,13 @@ impl Losses {
     /// All causes together.
     pub fn total(&self) -> u64 {
         self.store_full + self.history_off + self.disk_failed + self.store_damaged
+    }
+
+    fn add(&mut self, other: Self) {
+        self.store_full += other.store_full;
+        self.history_off += other.history_off;
+        self.disk_failed += other.disk_failed;
+        self.store_damaged += other.store_damaged;
     }
 
     /// Counts only grow, so the greater of two copies is the later.
@@ -98,11 +143,30 @@ impl fmt::Display for Losses {
 }
 
 impl Persisted {
+    /// Adds what an earlier run has left in a store. What is here already is later, and wins.
+    pub fn take_up(&mut self, stored: &Self) {
+        self.client_id = stored.client_id.clone().or(self.client_id.take());
+        self.losses.add(stored.losses);
+        self.acknowledged_alerts.splice(..0, stored.acknowledged_alerts.iter().copied());
+        if self.session.owner.includes(&stored.session.owner) {
+            self.session.take_up(&stored.session);
+            self.last_position = self.last_position.or(stored.last_position);
+        }
+    }
+
+    pub fn note_acknowledged_alert(&mut self, ReportId { prefix, counter }: ReportId) {
+        let alerts = &mut self.acknowledged_alerts;
+        alerts.drain(..(alerts.len() + 1).saturating_sub(MAX_ACKNOWLEDGED_ALERTS));
+        alerts.push((prefix, counter));
+    }
+
     pub(super) fn read(connection: &Connection) -> Result<Self> {
         Ok(Self {
             client_id: get(connection, "client-id")?,
             session: get(connection, "session")?,
             losses: get(connection, "losses")?,
+            last_position: get(connection, "last-position")?,
+            acknowledged_alerts: get(connection, "acknowledged-alerts")?,
         })
     }
 
@@ -112,6 +176,8 @@ impl Persisted {
             client_id: get(connection, "client-id").unwrap_or_default(),
             session: get(connection, "session").unwrap_or_default(),
             losses: get(connection, "losses").unwrap_or_default(),
+            last_position: get(connection, "last-position").unwrap_or_default(),
+            acknowledged_alerts: get(connection, "acknowledged-alerts").unwrap_or_default(),
         }
     }
 
@@ -119,6 +185,9 @@ impl Persisted {
     pub(super) fn write(&self, connection: &Connection, on_disk: &Self) -> Result<()> {
         put(connection, "client-id", &self.client_id, &on_disk.client_id)?;
         put(connection, "session", &self.session, &on_disk.session)?;
+        put(connection, "last-position", &self.last_position, &on_disk.last_position)?;
+        let alerts = &self.acknowledged_alerts;
+        put(connection, "acknowledged-alerts", alerts, &on_disk.acknowledged_alerts)?;
         put(connection, "losses", &self.losses, &on_disk.losses)
     }
 }

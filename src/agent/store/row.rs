@@ -33,6 +33,23 @@ pub(super) struct Rank {
     pub counter: i64,
 }
 
+impl Rank {
+    /// No report comes before this one. Runs and counters begin at 1.
+    pub const FIRST: Self = Self { time_ms: Timestamp::MIN.millis(), run: 0, counter: 1 };
+    /// Every report comes before this one.
+    pub const END: Self = Self { time_ms: Timestamp::MAX.millis() + 1, run: 0, counter: 0 };
+
+    /// Reads a row of `SELECT time_ms, run, counter`.
+    pub fn read(columns: &rusqlite::Row) -> rusqlite::Result<Self> {
+        Ok(Self { time_ms: columns.get(0)?, run: columns.get(1)?, counter: columns.get(2)? })
+    }
+
+    /// The exclusive lower bound that lets this rank in.
+    pub fn just_before(self) -> Self {
+        Self { counter: self.counter.saturating_sub(1), ..self }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Row {
     pub stream: i64,

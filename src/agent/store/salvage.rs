@@ -1,28 +1,37 @@
-//! Replaces a damaged or deleted store by a new one with all that can still be read.
+//! Copies all that can still be read of a damaged, deleted or covered store into another, in steps
+//! that are short enough for an alert to wait for.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
-use super::catalog::{Catalog, Stream};
-use super::open::{Access, beside, connect};
-use super::row::Row;
+use super::open::beside;
+use super::sweep::{ROWS_PER_READ, Sweep};
 use super::write::Writer;
-use super::{Durability, Persisted, Result, Store};
-use crate::model::Timestamp;
+use super::{Blocks, Durability, Persisted, Result, Store, StoreError};
 
-/// In one sweep of a stream. Each damaged page takes a few dozen to get around.
-const MAX_SCANS: usize = 50_000;
-// A scan has no end of its own, as one garbled key would pass for that. It ends at a sound row.
-const FORWARDS: &str = "SELECT * FROM reports WHERE (stream, time_ms) >= (?, ?) ORDER BY 1, 2";
-const BACKWARDS: &str =
-    "SELECT * FROM reports WHERE (stream, time_ms) <= (?, ?) ORDER BY 1 DESC, 2 DESC";
+const ROWS_PER_STEP: usize = 4 * ROWS_PER_READ;
+/// What a read costs that finds nothing, in rows.
+const SEEK_ROWS: usize = 8;
 /// The first copies are kept for good, and each later one takes the last place.
 const MAX_DAMAGED_COPIES: u32 = 3;
 const SQLITE_FILES: [&str; 3] = ["-wal", "-shm", ""];
+
+/// A copy that is under way. The old store stays as it is until the copy is whole.
+pub(crate) struct Rescue {
+    target: Store,
+    /// Whether the target has the store's name already, and its own state.
+    is_merge: bool,
+    /// Added to the old store's runs, so that they follow the target's.
+    run_offset: i64,
+    /// The place in the old catalog of the stream that is being read.
+    stream: usize,
+    sweep: Sweep,
+    rescued_before_stream: u64,
+    rescued: u64,
+}
 
 pub(crate) struct Salvaged {
     /// Where the file is now that had the store's name, if there was one.
@@ -30,39 +39,126 @@ pub(crate) struct Salvaged {
     pub rescued: u64,
     /// As far as the damaged store still knew what it held.
     pub lost: u64,
+    /// Of the store that now has the name.
+    pub blocks: Blocks,
 }
 
-/// The store at `path` must be closed. It stays as it is until the new one is whole.
-pub(crate) fn salvage(path: &Path, durability: Durability) -> Result<Salvaged> {
-    let (rescued, lost) = write_new(connect(path, Access::Read).ok().as_ref(), path, durability)?;
-    Ok(Salvaged { moved_to: put_in_place(path)?, rescued, lost })
-}
-
-/// Writes all that `detached` holds to `path`, where its own file no longer is. It is closed only
-/// once the copy is whole.
-pub(crate) fn rewrite(
-    detached: &mut Option<Store>,
-    path: &Path,
-    durability: Durability,
-) -> Result<Salvaged> {
-    let old = detached.as_ref().map(|store| &store.connection);
-    let (rescued, lost) = write_new(old, path, durability)?;
-    if let Some(store) = detached.take() {
-        // Otherwise closing it would delete a log of that name, whoever it belongs to.
-        store.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+impl Rescue {
+    /// Into a new store, which takes the name `path` at the end.
+    pub fn into_new(path: &Path, durability: Durability) -> Result<Self> {
+        let fresh = beside(path, ".new");
+        remove_store(&fresh)?;
+        Self::new(Store::open(&fresh, durability)?, durability, false)
     }
-    Ok(Salvaged { moved_to: put_in_place(path)?, rescued, lost })
+
+    /// Into the store that has come to cover the old one.
+    pub fn into_existing(store: Store, durability: Durability) -> Result<Self> {
+        Self::new(store, durability, true)
+    }
+
+    fn new(target: Store, durability: Durability, is_merge: bool) -> Result<Self> {
+        if durability != Durability::Unsynced {
+            // The old store has every row until the end, so a step needs no sync of its own.
+            target.connection.pragma_update(None, "synchronous", "NORMAL")?;
+        }
+        Ok(Self {
+            run_offset: target.catalog.runs.last_key_value().map_or(0, |(last, _)| *last),
+            target,
+            is_merge,
+            stream: 0,
+            sweep: Sweep::forwards(),
+            rescued_before_stream: 0,
+            rescued: 0,
+        })
+    }
+
+    pub fn rescued(&self) -> u64 {
+        self.rescued
+    }
+
+    /// Copies a few hundred rows, and says whether those were the last.
+    pub fn step(&mut self, old: &Store) -> Result<bool> {
+        let Store { connection, catalog, blocks, .. } = &mut self.target;
+        let transaction = connection.transaction()?;
+        let mut writer = Writer::new(&transaction, catalog.clone());
+        let (mut work, mut rows) = (0, Vec::new());
+        while let Some(stream) = old.catalog.streams.get(self.stream)
+            && work < ROWS_PER_STEP
+        {
+            let is_over = self.sweep.read(&old.connection, stream, &mut rows)?;
+            work += SEEK_ROWS + rows.len();
+            let index = writer.stream_with(&stream.traits);
+            let before = writer.catalog.streams[index].reports;
+            for mut row in rows.drain(..) {
+                let (run, prefix) = (row.rank.run, old.catalog.prefix_of(row.rank.run).ok());
+                // With its prefix gone the report needs a new id, which its time makes unique.
+                let made_up =
+                    row.rank.time_ms.cast_unsigned().rotate_left(20) ^ run.cast_unsigned();
+                row.rank.run = run + self.run_offset;
+                if !writer.catalog.runs.contains_key(&row.rank.run) {
+                    row.rank.run = match prefix.and_then(|it| writer.catalog.run_of(it)) {
+                        Some(known) => known,
+                        None => writer.add_run(row.rank.run, prefix.unwrap_or(made_up))?,
+                    };
+                }
+                row.stream = writer.catalog.streams[index].id;
+                writer.insert_row(index, &row)?;
+            }
+            self.rescued += writer.catalog.streams[index].reports - before;
+            if is_over {
+                let is_whole = self.rescued - self.rescued_before_stream == stream.reports;
+                self.sweep = self.sweep.reverse().filter(|_| !is_whole).unwrap_or_else(|| {
+                    (self.stream, self.rescued_before_stream) = (self.stream + 1, self.rescued);
+                    Sweep::forwards()
+                });
+            }
+        }
+        let (written, changes) = writer.finish()?;
+        transaction.commit()?;
+        *catalog = written;
+        changes.into_iter().for_each(|change| blocks.apply(change));
+        blocks.split(connection)?;
+        Ok(self.stream == old.catalog.streams.len())
+    }
+
+    /// Closes both stores, and leaves the copy at `path`. `old` stays open if the copy is not whole.
+    pub fn finish(self, old: &mut Option<Store>, path: &Path) -> Result<Salvaged> {
+        let Self { target, is_merge, rescued, .. } = self;
+        if !target.is_in_place() {
+            return Err(StoreError::Disk("its copy was deleted before it was whole".into()));
+        }
+        let mut lost = 0;
+        if let Some(old) = old.as_ref().filter(|_| !is_merge) {
+            lost = old.total().saturating_sub(rescued);
+            let mut persisted = old.persisted.clone();
+            persisted.losses.store_damaged += lost;
+            persisted.write(&target.connection, &Persisted::default())?;
+        }
+        // This syncs the copy. And the log is not moved along with the file, so it must be empty.
+        target.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        let blocks = target.into_blocks();
+        old.take().map_or(Ok(()), if is_merge { Store::abandon } else { Store::close_detached })?;
+        let moved_to = if is_merge { None } else { put_in_place(path)? };
+        Ok(Salvaged { moved_to, rescued, lost, blocks })
+    }
 }
 
-/// Returns how many reports were rescued, and how many lost.
-fn write_new(old: Option<&Connection>, path: &Path, durability: Durability) -> Result<(u64, u64)> {
-    let fresh = beside(path, ".new");
-    remove_store(&fresh)?;
-    let mut store = Store::open(&fresh, durability)?;
-    let counts = old.map_or(Ok((0, 0)), |old| copy(old, &mut store))?;
-    // The log is not moved along with the file, so it must be empty.
-    store.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
-    Ok(counts)
+impl Store {
+    /// Empties and closes a store that another has covered. The next start may open this one
+    /// again, and must not repeat its alerts.
+    pub fn abandon(self) -> Result<()> {
+        let _ = self.connection.execute_batch(
+            "BEGIN; DELETE FROM reports; DELETE FROM streams; DELETE FROM runs; \
+             DELETE FROM state; COMMIT",
+        );
+        self.close_detached()
+    }
+
+    /// A plain close would delete a log of the same name, whoever it belongs to.
+    fn close_detached(self) -> Result<()> {
+        self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        Ok(())
+    }
 }
 
 /// Gives the new store its name. Returns where the file went that had it.
@@ -99,103 +195,4 @@ fn remove_store(path: &Path) -> std::io::Result<()> {
 
 fn unless_absent(result: std::io::Result<()>) -> std::io::Result<()> {
     result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
-}
-
-/// Returns how many reports were rescued, and how many lost.
-fn copy(damaged: &Connection, store: &mut Store) -> Result<(u64, u64)> {
-    let mut old = Catalog::default();
-    // Each keeps what it read before an error.
-    let _ = (old.read_streams(damaged), old.read_runs(damaged));
-    let transaction = store.connection.transaction()?;
-    let mut writer = Writer::new(&transaction, Catalog::default());
-    for (&run, &prefix) in old.runs.iter() {
-        writer.add_run(run, prefix)?;
-    }
-    for stream in &old.streams {
-        let index = writer.stream_with(&stream.traits);
-        let keep = |mut row: Row| {
-            if !writer.catalog.runs.contains_key(&row.rank.run) {
-                // With its prefix gone the report needs a new id, which its time makes unique.
-                writer.add_run(
-                    row.rank.run,
-                    row.rank.time_ms.cast_unsigned().rotate_left(20) ^ row.rank.run.cast_unsigned(),
-                )?;
-            }
-            row.stream = writer.catalog.streams[index].id;
-            writer.insert_row(index, &row)
-        };
-        let mut rescue = Rescue { damaged, stream, keep };
-        rescue.sweep(1).and_then(|()| rescue.sweep(-1))?;
-    }
-    let rescued = writer.finish()?.total();
-    let lost = old.total().saturating_sub(rescued);
-    let mut persisted = Persisted::rescue(damaged);
-    persisted.losses.store_damaged += lost;
-    persisted.write(&transaction, &Persisted::default())?;
-    transaction.commit()?;
-    Ok((rescued, lost))
-}
-
-/// Reads one stream of a damaged store. `keep` may be given a row more than once.
-struct Rescue<'a, F> {
-    damaged: &'a Connection,
-    stream: &'a Stream,
-    keep: F,
-}
-
-/// How a scan ended.
-enum Reach {
-    EndOfStream,
-    /// With the time of the last sound row before it, if there was one.
-    Damage(Option<i64>),
-}
-
-impl<F: FnMut(Row) -> Result<()>> Rescue<'_, F> {
-    /// A damaged page stops a scan. So this leaps ever further past it until a scan works again,
-    /// and reads back from there too. `direction` is 1 or -1. Fails only if `keep` does.
-    fn sweep(&mut self, direction: i64) -> Result<()> {
-        let times = Timestamp::MIN.millis()..=Timestamp::MAX.millis();
-        let (mut origin, mut leap) = (*if direction > 0 { times.start() } else { times.end() }, 0);
-        for _ in 0..MAX_SCANS {
-            let from = origin + direction * leap;
-            let reach = self.scan(from, direction)?;
-            if leap > 0 && !matches!(reach, Reach::Damage(None)) {
-                self.scan(from, -direction)?;
-            }
-            (origin, leap) = match reach {
-                Reach::Damage(Some(last_sound)) => (last_sound, 1),
-                Reach::Damage(None) if times.contains(&from) => (origin, leap + leap / 4 + 1),
-                _ => break,
-            };
-        }
-        Ok(())
-    }
-
-    fn scan(&mut self, from_ms: i64, direction: i64) -> Result<Reach> {
-        let Ok(mut statement) =
-            self.damaged.prepare_cached(if direction > 0 { FORWARDS } else { BACKWARDS })
-        else {
-            return Ok(Reach::EndOfStream);
-        };
-        let mut rows = statement.query((self.stream.id, from_ms))?;
-        let mut last_sound = None;
-        // Damaged pointers can form a loop, so a scan may not be much longer than the stream was.
-        for _ in 0..2 * self.stream.reports + 1000 {
-            match rows.next().map(|columns| columns.map(Row::read)) {
-                Ok(Some(Ok(row)))
-                    if row.stream == self.stream.id && row.report(&self.stream.traits).is_ok() =>
-                {
-                    last_sound = Some(row.rank.time_ms)
-                        .filter(|time| (time - from_ms) * direction >= 0)
-                        .or(last_sound);
-                    (self.keep)(row)?;
-                }
-                Ok(Some(Ok(row))) if row.stream != self.stream.id => return Ok(Reach::EndOfStream),
-                Ok(None) => return Ok(Reach::EndOfStream),
-                Ok(Some(_)) => {}
-                Err(_) => break,
-            }
-        }
-        Ok(Reach::Damage(last_sound))
-    }
 }

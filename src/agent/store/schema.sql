@@ -1,6 +1,7 @@
 -- Formats 1 and 2. docs/development/store-format.md explains the layout.
 
--- What outlives a restart, as JSON: 'client-id', 'session' and 'losses'.
+-- What outlives a restart, as JSON: 'client-id', 'session', 'losses', 'last-position' and
+-- 'acknowledged-alerts'. A reader ignores the keys that it does not know.
 CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
 
 -- One row for each start of the agent that stored a report. A report's id is prefix and counter.

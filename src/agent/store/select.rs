@@ -1,11 +1,12 @@
 //! Reading history in order, by merging the streams that a filter picks.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::ops::ControlFlow;
 
 use rusqlite::{CachedStatement, named_params};
 
+use super::blocks::Block;
 use super::catalog::Stream;
 use super::row::{Rank, Row};
 use super::{Owner, Result, Store};
@@ -48,7 +49,8 @@ impl From<&Recorded> for Mark {
 #[derive(Debug, Clone)]
 pub(crate) struct Selection {
     pub owner: Owner,
-    /// Its `newest` is not applied; `oldest` stands for it.
+    /// The store does not apply its `newest`, which is how many reports are left to take. Where
+    /// `oldest` can stand for that, it is `None`.
     pub filter: HistoryFilter,
     /// The id that the next report would have got at that moment.
     pub next: ReportId,
@@ -61,6 +63,11 @@ pub(crate) struct Selection {
 }
 
 impl Selection {
+    /// Notes that this many reports have been taken, or set aside.
+    pub fn count_off(&mut self, reports: usize) {
+        self.filter.newest = self.filter.newest.map(|left| left.saturating_sub(reports as u64));
+    }
+
     /// Whether a report of this run that is not on disk belongs. `store` orders the runs.
     pub fn contains(&self, recorded: &Recorded, store: Option<&Store>) -> bool {
         let (low, high) = self.bounds(store);
@@ -81,9 +88,7 @@ impl Selection {
             Rank { time_ms: start, run: 0, counter: 0 },
             Rank { time_ms: end + 1, run: 0, counter: 0 },
         );
-        let below_oldest =
-            self.oldest.map(|mark| rank(store, mark)).map(|r| Rank { counter: r.counter - 1, ..r });
-        let low = below_oldest.map_or(low, |r| r.max(low));
+        let low = self.oldest.map_or(low, |mark| rank(store, mark).just_before().max(low));
         match self.done.map(|mark| rank(store, mark)) {
             Some(done) if self.is_oldest_first => (done.max(low), high),
             Some(done) => (low, done.min(high)),
@@ -168,17 +173,48 @@ impl Store {
         Ok(backlog)
     }
 
-    /// Takes time in proportion to the count.
+    /// Reads only the blocks that the selection has a part of.
     pub fn count(&self, selection: &Selection) -> Result<u64> {
-        let (query, bounds) = (self.query(selection), selection.bounds(Some(self)));
+        let (query, (low, high)) = (self.query(selection), selection.bounds(Some(self)));
+        let first_left_out = selection.live.first().map_or(query.next, |it| it.cast_signed());
         let mut count = 0;
-        for stream in self.streams(selection) {
-            let mut statement = self.bound(COUNT, &query, stream, bounds)?;
-            if let Some(row) = statement.raw_query().next()? {
+        for (stream, block) in self.blocks_in(selection) {
+            let whole = (block.start.just_before(), block.end);
+            let part = (whole.0.max(low), whole.1.min(high));
+            if part == whole && !(query.run > 0 && block.may_have_from(query.run, first_left_out)) {
+                count += block.rows;
+            } else if let Some(row) = self.bound(COUNT, &query, stream, part)?.raw_query().next()? {
                 count += u64::from(row.get::<_, u32>(0)?);
             }
         }
         Ok(count)
+    }
+
+    /// A place far back in the selection, such that at most `most` stored reports lie from there
+    /// on. `None` if the blocks know of none.
+    pub fn place_within_newest(&self, selection: &Selection, most: u64) -> Option<Mark> {
+        if self.has_large_blocks() {
+            return None;
+        }
+        let mut blocks = Vec::from_iter(self.blocks_in(selection).map(|(_, block)| block));
+        blocks.sort_by_key(|block| Reverse(block.end));
+        let mut rows = 0;
+        let first_too_many = blocks.into_iter().find(|block| {
+            rows += block.rows;
+            rows > most
+        })?;
+        let Rank { time_ms, run, counter } = first_too_many.end;
+        let prefix = self.catalog.prefix_of(run).ok()?;
+        let id = ReportId { prefix, counter: counter.cast_unsigned() };
+        Some(Mark { time: Timestamp::from_millis(time_ms), id })
+    }
+
+    fn blocks_in(&self, selection: &Selection) -> impl Iterator<Item = (&Stream, &Block)> {
+        let (low, high) = selection.bounds(Some(self));
+        let blocks = self.streams(selection).into_iter().flat_map(|stream| {
+            self.blocks.of_stream(stream.id).iter().map(move |block| (stream, block))
+        });
+        blocks.filter(move |(_, block)| low < block.end && block.start < high)
     }
 
     fn streams(&self, selection: &Selection) -> Vec<&Stream> {

@@ -171,6 +171,13 @@ fn a_commit_that_meets_a_full_disk_changes_nothing_and_can_be_made_again() {
     assert_eq!(oldest_first(&mut store), reports);
 }
 
+fn salvage(path: &Path) -> Salvaged {
+    let mut old = Store::open_damaged(path).unwrap();
+    let mut rescue = Rescue::into_new(path, Durability::Unsynced).unwrap();
+    while !rescue.step(old.as_ref().unwrap()).unwrap() {}
+    rescue.finish(&mut old, path).unwrap()
+}
+
 #[test]
 fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
     let reports = drive(2000);
@@ -197,7 +204,7 @@ fn salvage_keeps_all_but_the_damaged_pages_and_makes_nothing_up() {
         damage(&mut bytes);
         fs::write(&path, &bytes).unwrap();
 
-        let Salvaged { moved_to, rescued, lost } = salvage(&path, Durability::Unsynced).unwrap();
+        let Salvaged { moved_to, rescued, lost, .. } = salvage(&path);
         assert!(fs::read(moved_to.unwrap()).unwrap() == bytes);
         assert!(
             rescued + lost == 2000 && (1..=most_lost).contains(&lost),
@@ -263,6 +270,7 @@ fn contents_of_format_1() -> (Vec<Recorded>, Persisted) {
             client_id: Some("86461af3-03bb-483d-b0e1-6f4d76de63c7".into()),
             session,
             losses,
+            ..Persisted::default()
         },
     )
 }
@@ -315,4 +323,56 @@ fn a_store_with_a_log_is_read_whole_where_no_shared_memory_file_can_be_made() {
     };
     Store::open_read_only(&file("copy.db")).unwrap().export(count).unwrap();
     assert_eq!(exported, 300);
+}
+
+/// The blocks are half split, and meanwhile rows come and go, some of them in the past.
+#[test]
+fn a_count_is_exact_at_every_stage_of_splitting() {
+    let (folder, mut reports) = (tempfile::tempdir().unwrap(), drive(20_000));
+    let path = folder.path().join("lmc.db");
+    drop(filled(&path, &reports));
+    let mut store = Store::open(&path, Durability::Unsynced).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..6 {
+        let new = (1..=100).map(|n| recorded(8, round * 100 + n, random.i64(0..30_000), KINDS[0]));
+        let (new, from) = (Vec::from_iter(new), random.usize(..reports.len() - 2000));
+        let remove = Vec::from_iter(reports.drain(from..from + 2000));
+        let changes =
+            Changes { insert: new.iter().collect(), remove: &remove, ..Changes::default() };
+        store.commit(&owner(), &changes, &Persisted::default(), u64::MAX).unwrap();
+        reports.extend(new);
+        for _ in 0..5 {
+            let seconds = [random.i64(-5000..15_000), random.i64(10_000..35_000)];
+            let [start, end] = seconds.map(|second| recorded(0, 0, second, KINDS[0]).report.time);
+            let filter = HistoryFilter { start: Some(start), end: Some(end), ..Default::default() };
+            let (next, live) = (ReportId { prefix: 8, counter: round * 70 + 9 }, [3, 5].into());
+            let selection = Selection { next, live, ..selection(filter) };
+            let is_left_out =
+                |id: ReportId| id.prefix == 8 && (id >= next || [3, 5].contains(&id.counter));
+            let expected = reports
+                .iter()
+                .filter(|it| (start..=end).contains(&it.report.time) && !is_left_out(it.id));
+            assert_eq!(store.count(&selection).unwrap(), expected.count() as u64);
+        }
+        store.split_blocks().unwrap();
+    }
+    assert!(!store.has_large_blocks());
+}
+
+#[test]
+fn trimming_takes_no_more_steps_for_many_streams_than_a_seek_in_each() {
+    let steps = |streams: u64| {
+        let (folder, mut reports) = (tempfile::tempdir().unwrap(), drive(3000));
+        for it in &mut reports {
+            it.report.triggers =
+                vec![Fired { kind: KINDS[0], id: (it.id.counter % streams).to_string().into() }];
+        }
+        let mut store = filled(&folder.path().join("lmc.db"), &reports);
+        work::take_steps();
+        let dropped =
+            store.commit(&owner(), &Changes::default(), &Persisted::default(), 10).unwrap();
+        assert_eq!(dropped, Vec::from_iter(reports[..1000].iter().map(|it| it.id)));
+        work::take_steps()
+    };
+    assert!(steps(100) < steps(1) * 5 / 4);
 }

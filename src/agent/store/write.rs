@@ -1,17 +1,19 @@
 //! The one transaction that changes a store.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
 
+use super::blocks::RowChange;
 use super::catalog::{Catalog, Stream, StreamKey};
 use super::row::{Rank, Row};
-use super::{Owner, Persisted, Result, Store, StoreError};
+use super::{Owner, Persisted, Result, Store, StoreError, miscounted};
 use crate::model::{Recorded, ReportId};
 
 /// A limit that was lowered is reached over several commits, so that none takes long.
-const MAX_EXTRA_DROPS: usize = 2000;
+const MAX_EXTRA_DROPS: usize = 1000;
 
 #[derive(Default)]
 pub(crate) struct Changes<'a> {
@@ -66,17 +68,15 @@ impl Store {
                 StreamKey { is_set_aside: true, ..StreamKey::of(&recorded.report, owner) },
             )?;
         }
-        let mut dropped = Vec::new();
-        while writer.catalog.total() > max_reports
-            && dropped.len() < changes.insert.len() + MAX_EXTRA_DROPS
-        {
-            dropped.push(writer.drop_least_valuable()?);
-        }
+        let excess = writer.catalog.total().saturating_sub(max_reports);
+        let most = changes.insert.len() + MAX_EXTRA_DROPS;
+        let dropped = writer.drop_least_valuable(most.min(excess.try_into().unwrap_or(most)))?;
         persisted.losses.store_full += dropped.len() as u64;
         persisted.write(&transaction, &self.persisted)?;
-        let catalog = writer.finish()?;
+        let (catalog, rows) = writer.finish()?;
         transaction.commit()?;
         (self.catalog, self.persisted) = (catalog, persisted);
+        rows.into_iter().for_each(|row| self.blocks.apply(row));
         Ok(dropped)
     }
 }
@@ -87,11 +87,12 @@ pub(super) struct Writer<'a> {
     pub catalog: Catalog,
     /// The places in `catalog.streams` whose counts changed.
     touched: BTreeSet<usize>,
+    rows: Vec<RowChange>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(connection: &'a Connection, catalog: Catalog) -> Self {
-        Self { connection, catalog, touched: BTreeSet::new() }
+        Self { connection, catalog, touched: BTreeSet::new(), rows: Vec::new() }
     }
 
     fn insert(&mut self, Recorded { id, report }: &Recorded, traits: StreamKey) -> Result<()> {
@@ -108,7 +109,10 @@ impl<'a> Writer<'a> {
     }
 
     pub fn insert_row(&mut self, index: usize, row: &Row) -> Result<()> {
-        self.catalog.streams[index].reports += u64::from(row.insert(self.connection)?);
+        if row.insert(self.connection)? {
+            self.catalog.streams[index].reports += 1;
+            self.rows.push(RowChange { stream: row.stream, rank: row.rank, is_insert: true });
+        }
         self.touched.insert(index);
         Ok(())
     }
@@ -161,35 +165,44 @@ impl<'a> Writer<'a> {
             .execute((stream.id, rank.time_ms, rank.run, rank.counter))?;
         if deleted > 0 {
             stream.reports = stream.reports.checked_sub(1).ok_or_else(miscounted)?;
+            self.rows.push(RowChange { stream: stream.id, rank, is_insert: false });
             self.touched.insert(index);
         }
         Ok(())
     }
 
-    fn drop_least_valuable(&mut self) -> Result<ReportId> {
-        let filled =
-            || self.catalog.streams.iter().enumerate().filter(|(_, stream)| stream.reports > 0);
-        let least_worth = filled().map(|(_, stream)| stream.traits.worth()).min();
-        let mut oldest = Vec::new();
-        for (index, stream) in
-            filled().filter(|(_, stream)| Some(stream.traits.worth()) == least_worth)
-        {
-            let sql = "SELECT time_ms, run, counter FROM reports WHERE stream = ? ORDER BY 1, 2, 3 LIMIT 1";
-            let rank = self.connection.prepare_cached(sql)?.query_row([stream.id], |row| {
-                Ok(Rank { time_ms: row.get(0)?, run: row.get(1)?, counter: row.get(2)? })
-            });
-            oldest.push((rank.optional()?.ok_or_else(miscounted)?, index));
+    fn drop_least_valuable(&mut self, count: usize) -> Result<Vec<ReportId>> {
+        let (mut dropped, mut oldest) = (Vec::new(), BinaryHeap::new());
+        while dropped.len() < count {
+            if oldest.is_empty() {
+                let streams = self.catalog.streams.iter().enumerate();
+                let filled = streams.filter(|(_, stream)| stream.reports > 0);
+                let least_worth = filled.clone().map(|(_, stream)| stream.traits.worth()).min();
+                for (index, _) in filled.filter(|(_, it)| Some(it.traits.worth()) == least_worth) {
+                    oldest.push(Reverse((self.oldest_of(index)?, index)));
+                }
+            }
+            let Reverse((rank, index)) = oldest.pop().ok_or_else(miscounted)?;
+            self.delete(index, rank)?;
+            let prefix = self.catalog.prefix_of(rank.run)?;
+            dropped.push(ReportId { prefix, counter: rank.counter.cast_unsigned() });
+            if dropped.len() < count && self.catalog.streams[index].reports > 0 {
+                oldest.push(Reverse((self.oldest_of(index)?, index)));
+            }
         }
-        let (rank, index) = oldest.into_iter().min().ok_or_else(miscounted)?;
-        self.delete(index, rank)?;
-        Ok(ReportId {
-            prefix: self.catalog.prefix_of(rank.run)?,
-            counter: rank.counter.cast_unsigned(),
-        })
+        Ok(dropped)
+    }
+
+    fn oldest_of(&self, index: usize) -> Result<Rank> {
+        let sql =
+            "SELECT time_ms, run, counter FROM reports WHERE stream = ? ORDER BY 1, 2, 3 LIMIT 1";
+        let stream = self.catalog.streams[index].id;
+        let rank = self.connection.prepare_cached(sql)?.query_row([stream], Rank::read);
+        rank.optional()?.ok_or_else(miscounted)
     }
 
     /// Writes the counts, and forgets what no report refers to.
-    pub fn finish(mut self) -> Result<Catalog> {
+    pub fn finish(mut self) -> Result<(Catalog, Vec<RowChange>)> {
         for &index in &self.touched {
             let Stream { id, reports, traits } = &self.catalog.streams[index];
             if *reports == 0 {
@@ -207,10 +220,6 @@ impl<'a> Writer<'a> {
             self.connection.execute("DELETE FROM runs", [])?;
             self.catalog.runs = Arc::default();
         }
-        Ok(self.catalog)
+        Ok((self.catalog, self.rows))
     }
-}
-
-fn miscounted() -> StoreError {
-    StoreError::Damaged("a stream's count is wrong".into())
 }

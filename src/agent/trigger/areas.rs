@@ -34,6 +34,7 @@ pub(in crate::agent) struct Areas {
 struct Watch {
     area: Area,
     is_inside: Option<bool>,
+    has_crossed: bool,
     /// How far the device can go before it could be near the edge. It saves most of the geometry.
     clearance_m: f64,
     /// How long it has been on the other side by more than the margin, since the first such fix.
@@ -74,11 +75,15 @@ impl Areas {
         self.have_sides_changed |= self.sides() != sides;
     }
 
-    /// Takes up the sides of an earlier run.
+    /// Takes up the sides of an earlier run, but for areas whose edge has been crossed since.
     pub fn restore(&mut self, sides: &AreaSides) {
-        for watch in &mut self.watches {
-            watch.is_inside = sides.get(&watch.area.fingerprint()).copied();
+        for watch in self.watches.iter_mut().filter(|watch| !watch.has_crossed) {
+            let stored = sides.get(&watch.area.fingerprint()).copied();
+            if stored.is_some() && stored != watch.is_inside {
+                *watch = Watch::new(watch.area.clone(), stored);
+            }
         }
+        self.have_sides_changed = self.sides() != *sides;
     }
 
     /// The sides, if they have changed since the last call.
@@ -112,6 +117,7 @@ impl Watch {
         Self {
             area,
             is_inside,
+            has_crossed: false,
             clearance_m: 0.0,
             clear_stay: None,
             unclear_stay: Duration::ZERO,
@@ -162,6 +168,7 @@ impl Watch {
 
     fn cross(&mut self, fix: &Fix, was_inside: bool) -> &'static [Edge] {
         *self = Self {
+            has_crossed: true,
             crossed_at: Some(fix.position),
             ..Self::new(self.area.clone(), Some(!was_inside))
         };

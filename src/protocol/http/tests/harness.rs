@@ -148,7 +148,7 @@ pub struct Harness {
     script: Box<dyn FnMut(&Sent) -> Reply>,
     adjust: fn(&mut Settings),
     outcomes: Vec<(Duration, CallId, Outcome)>,
-    starts: u8,
+    pub starts: u8,
 }
 
 impl Harness {

@@ -98,6 +98,8 @@ fn the_client_id_is_kept_and_the_secret_is_not() {
 fn an_idle_agent_sleeps_until_its_renewal() {
     let mut harness = Harness::new(json!({ "triggeringCriteria": distance("d", 100) }));
     harness.fix(0.0, 0.0);
+    // The position is saved when the fix is lost.
+    harness.wait(5);
     assert_eq!(harness.agent().deadline(), Some(s(1800)));
 }
 
