@@ -110,7 +110,7 @@ impl Observer<Message> for Checkers {
     fn on_action(&mut self, now: Duration, action: &Action) {
         self.check_deadlines(now);
         if matches!(action, Action::PowerCut | Action::Restart) {
-            self.truthful.on_restart();
+            self.truthful.on_restart(matches!(action, Action::Restart));
         }
         self.triggers.on_action(now, action);
         self.common.on_action(now, action);

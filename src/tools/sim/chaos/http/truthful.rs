@@ -1,6 +1,8 @@
-//! `truthful`: a report says what the receiver had said when the report was made.
+//! `truthful`: a report says what the receiver had said when the report was made. Until
+//! the first fix after a restart, that is a fix of an earlier run, marked as the last known.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::model::{Fix, Measurement, Timestamp};
@@ -13,6 +15,8 @@ pub(super) struct Truthful {
     start: Timestamp,
     /// The latest fix of this run of the agent, and when it was fed in.
     latest: Option<(Duration, Fix)>,
+    fed: Vec<Fix>,
+    kept: Kept,
     /// A fix stops ageing then, with the triggers' clock.
     drive_end: Duration,
     made: HashMap<String, Made>,
@@ -22,27 +26,51 @@ struct Made {
     at: Duration,
     order: usize,
     latest: Option<(Duration, Fix)>,
+    kept: Kept,
+}
+
+/// Which of the fixes that were fed the store may have kept from earlier runs.
+#[derive(Clone, Default)]
+struct Kept {
+    candidates: Range<usize>,
+    /// A clean stop keeps the very last fix, and a power cut may leave none.
+    is_certain: bool,
 }
 
 impl Truthful {
     pub fn new(start: Timestamp) -> Self {
-        Self { start, latest: None, drive_end: Duration::MAX, made: HashMap::new() }
+        Self {
+            start,
+            latest: None,
+            fed: Vec::new(),
+            kept: Kept::default(),
+            drive_end: Duration::MAX,
+            made: HashMap::new(),
+        }
     }
 
     pub fn on_fix(&mut self, now: Duration, fix: &Fix) {
         self.latest = Some((now, *fix));
+        self.fed.push(*fix);
     }
 
     pub fn on_drive_end(&mut self, now: Duration) {
         self.drive_end = now;
     }
 
-    pub fn on_restart(&mut self) {
-        self.latest = None;
+    pub fn on_restart(&mut self, is_clean: bool) {
+        let fed = self.fed.len();
+        if self.latest.take().is_some() && is_clean {
+            self.kept = Kept { candidates: fed - 1..fed, is_certain: true };
+        }
+        self.kept.candidates.end = fed;
     }
 
     pub fn on_made(&mut self, now: Duration, id: String) {
-        self.made.insert(id, Made { at: now, order: self.made.len(), latest: self.latest });
+        self.made.insert(
+            id,
+            Made { at: now, order: self.made.len(), latest: self.latest, kept: self.kept.clone() },
+        );
     }
 
     pub fn made_at(&self, id: &str) -> Option<Duration> {
@@ -80,9 +108,14 @@ impl Truthful {
         data: Option<&LocationInfo>,
     ) -> bool {
         let coordinate = data.and_then(|data| data.current_coordinate.as_ref());
-        let Some((fed_at, fix)) = made.latest else {
-            return (time, code) == (Some(self.start + made.at), Some(Measurement::NoPosition))
-                && coordinate.is_none();
+        let mut kept = self.fed[made.kept.candidates.clone()].iter();
+        let (fix, is_stale) = match (&made.latest, kept.rfind(|fix| Some(fix.time) == time)) {
+            (Some((fed_at, fix)), _) => (fix, made.at.min(self.drive_end) - *fed_at > MAX_FIX_AGE),
+            (None, Some(fix)) if coordinate.is_some() => (fix, true),
+            (None, _) => {
+                let nothing = (Some(self.start + made.at), Some(Measurement::NoPosition));
+                return (time, code) == nothing && coordinate.is_none() && !made.kept.is_certain;
+            }
         };
         let Some((coordinate, position)) = coordinate.and_then(|it| Some((it, it.position?)))
         else {
@@ -91,9 +124,7 @@ impl Truthful {
         let is_near = |sent: f64, fed: f64, step: f64| (sent - fed).abs() <= step * 0.501;
         let speed = coordinate.velocity.as_ref().zip(fix.speed_mps);
         time == Some(fix.time)
-            && code
-                == (made.at.min(self.drive_end) - fed_at > MAX_FIX_AGE)
-                    .then_some(Measurement::LastKnown)
+            && code == is_stale.then_some(Measurement::LastKnown)
             && is_near(position.lat(), fix.position.lat(), 1e-7)
             && is_near(position.lon(), fix.position.lon(), 1e-7)
             && coordinate
