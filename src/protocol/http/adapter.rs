@@ -15,8 +15,8 @@ use super::secret::Secret;
 use super::server_clock::ServerClock;
 use super::settings::{Settings, below};
 use super::verdict::verdict;
+use super::wire;
 use super::wire::poll::{CONFIGURATION, Offer, REQUEST};
-use super::wire::{self, ConfigurationDocument};
 use super::{callbacks, encode};
 use crate::agent::{Core, Departure, Lane, Now, OpenError, Outgoing, Registration, Status};
 use crate::input::nmea::NOT_BEFORE;
@@ -46,11 +46,7 @@ pub struct Agent {
 impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
     pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
-        let core = Core::open(settings.for_core(), now, |document| {
-            let whole =
-                configuration::restore(&ConfigurationDocument::from(document.clone()), &settings);
-            Ok(whole.map_err(|why| why.to_string())?.read_leniently().0)
-        })?;
+        let core = Core::open(settings.for_core(), now, |it| configuration::read(it, &settings))?;
         let registrations = settings.resource("/registrations");
         Ok(Self {
             secret: settings.secret(),
@@ -120,6 +116,7 @@ impl Agent {
     /// The next request to send. The caller adds the `Authorization` header. A long poll stays
     /// open for about a minute, so no call may wait for another.
     pub fn poll_call(&mut self, now: Now) -> Option<Call> {
+        self.follow_store(now);
         let Some((call, purpose)) = self.next_call(now) else {
             let may_poll = self.poll_at().is_some();
             let Self { poll, calls, core, .. } = self;
@@ -171,10 +168,14 @@ impl Agent {
                 self.core.handle_verdict(now, id, &verdict);
             }
             _ if !self.core.link().is_current(departure) => {}
-            Purpose::Registration { is_renewal, callback_root } => {
+            Purpose::Deregistration => {}
+            Purpose::Registration { is_renewal, callback_root, client_id } => {
                 self.registration_ended(now, is_renewal, departure, response, &verdict);
                 if callback_root != self.settings.callback_root {
                     self.registration.mark_stale();
+                }
+                if client_id != self.core.client_id() {
+                    self.registration.replace();
                 }
             }
             Purpose::Fetch => self.fetch_ended(now, departure, response, &verdict),
@@ -298,6 +299,14 @@ impl Agent {
         self.core.link().is_on() && !self.calls.has(self.core.link(), is_such)
     }
 
+    /// A store that opens late brings its own client id and configuration.
+    fn follow_store(&mut self, now: Now) {
+        if self.core.take_up_store(now, |it| configuration::read(it, &self.settings)) {
+            self.configuration.note_restored(&self.core, &self.settings);
+            self.registration.replace();
+        }
+    }
+
     fn next_call(&mut self, now: Now) -> Option<(Call, Purpose)> {
         let is_due = |at: Option<Duration>| at.is_some_and(|at| at <= now.uptime);
         if self.must_register_first(now.uptime) && is_due(self.core.link().retry_at()) {
@@ -306,6 +315,10 @@ impl Agent {
             Some(self.report_call(outgoing))
         } else if is_due(self.fetch_at()) {
             Some(self.fetch_call())
+        } else if self.core.link().is_on()
+            && let Some(old) = self.registration.take_replaced()
+        {
+            Some((self.call(Method::DELETE, old).following_redirects(), Purpose::Deregistration))
         } else {
             is_due(self.renewal_at()).then(|| self.registration_call(now))
         }
@@ -350,8 +363,8 @@ impl Agent {
             Some(resource) => self.call(Method::PUT, resource),
             None => self.call(Method::POST, self.registration.collection().clone()),
         };
-        let purpose =
-            Purpose::Registration { is_renewal: call.method == Method::PUT, callback_root };
+        let (is_renewal, client_id) = (call.method == Method::PUT, registration.client_id.clone());
+        let purpose = Purpose::Registration { is_renewal, callback_root, client_id };
         (call.with_json(&registration), purpose)
     }
 

@@ -12,8 +12,17 @@ use crate::model::{Timestamp, Verdict};
 use crate::support::exchange::{self, Call, CallError, CallId, Outcome};
 
 pub(super) enum Purpose {
-    Message { id: MessageId, is_alert: bool },
-    Registration { is_renewal: bool, callback_root: Url },
+    Message {
+        id: MessageId,
+        is_alert: bool,
+    },
+    Registration {
+        is_renewal: bool,
+        callback_root: Url,
+        client_id: String,
+    },
+    /// Of a registration that another has replaced. Should this fail, that one runs out by itself.
+    Deregistration,
     Fetch,
 }
 

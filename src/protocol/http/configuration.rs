@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use http::StatusCode;
+use serde_json::Value;
 use tracing::warn;
 
 use super::settings::Settings;
 use super::wire::{ConfigurationDocument, Target};
 use crate::agent::{Core, Job, JobName, Now};
-use crate::model::is_same_identity;
+use crate::model::{Configuration, is_same_identity};
 use crate::protocol::Fallback;
 use crate::support::backoff::Backoff;
 use crate::support::exchange::{self, Response};
@@ -46,10 +47,15 @@ impl ConfigurationClient {
             unusable: None,
             skipped: Vec::new(),
         };
-        if let Some(document) = in_force(core, settings) {
-            client.set_skipped(&document.read_leniently().1);
-        }
+        client.note_restored(core, settings);
         client
+    }
+
+    /// Lists the faults of the configuration that the core has taken from its store.
+    pub fn note_restored(&mut self, core: &Core, settings: &Settings) {
+        if let Some(document) = in_force(core, settings) {
+            self.set_skipped(&document.read_leniently().1);
+        }
     }
 
     pub fn problems(&self) -> impl Iterator<Item = &String> {
@@ -162,8 +168,14 @@ impl ConfigurationClient {
     }
 }
 
+/// Decodes a document in the store, for the core.
+pub(super) fn read(kept: &Value, settings: &Settings) -> Result<Configuration, String> {
+    let whole = restore(&ConfigurationDocument::from(kept.clone()), settings);
+    Ok(whole.map_err(|why| why.to_string())?.read_leniently().0)
+}
+
 /// The whole configuration that a document in the store stands for.
-pub(super) fn restore(
+fn restore(
     kept: &ConfigurationDocument,
     settings: &Settings,
 ) -> Result<ConfigurationDocument, Invalid> {

@@ -24,6 +24,8 @@ pub(super) struct RegistrationClient {
     /// The server's `/registrations`.
     collection: Url,
     registered: Option<Registered>,
+    /// The resource of a registration under another client id, which is still to be deleted.
+    replaced: Option<Url>,
     pub job: Job,
     /// A registration that the run before this one sent may still be on its way, and would replace ours.
     may_be_overtaken: bool,
@@ -51,7 +53,7 @@ pub(super) struct Answer<'a> {
 impl RegistrationClient {
     pub fn new(collection: Url, retry_max: Duration, is_restart: bool) -> Self {
         let job = Job::new(REGISTER, retry_max);
-        Self { collection, registered: None, job, may_be_overtaken: is_restart }
+        Self { collection, registered: None, replaced: None, job, may_be_overtaken: is_restart }
     }
 
     pub fn is_valid(&self, now: Duration) -> bool {
@@ -78,6 +80,19 @@ impl RegistrationClient {
             registered.is_stale = true;
             self.job.schedule(Duration::ZERO);
         }
+    }
+
+    /// The client id has changed to that of an earlier run, so a new registration is needed.
+    pub fn replace(&mut self) {
+        self.replaced = self.end().or(self.replaced.take());
+        self.may_be_overtaken = true;
+        self.job.schedule(Duration::ZERO);
+    }
+
+    /// The resource to delete once the new registration stands, unless the server has reused it.
+    pub fn take_replaced(&mut self) -> Option<Url> {
+        let registered = self.registered.as_ref()?;
+        self.replaced.take().filter(|old| registered.resource.as_ref() != Some(old))
     }
 
     /// A server that restarted during the outage may have forgotten us, and only a renewal shows that.

@@ -7,7 +7,6 @@ use tracing::debug;
 
 use super::Settings;
 use super::client::{Client, Ended};
-use super::configuration::Given;
 use super::connections::{Action, ConnectionId, News};
 use super::context::{Carried, Context, Purpose};
 use super::incoming::{self, Answer, Answered, Strangers};
@@ -52,12 +51,9 @@ impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
     pub fn open(mut settings: Settings, now: Now) -> Result<Self, OpenError> {
         settings.core.capabilities.retransmits = !settings.account.transport.is_stream();
-        let mut given = None;
-        let core = Core::open(settings.core.clone(), now, |document| {
-            let given = given.insert(Given::from_document(document)?);
-            Ok(given.configured.configuration(settings.core.fallback.as_ref()))
-        })?;
-        let instructions = Instructions::new(given);
+        let mut instructions = Instructions::new();
+        let core =
+            Core::open(settings.core.clone(), now, |it| instructions.restore(it, &settings))?;
         Ok(Self {
             client: Client::new(settings.account.clone(), settings.entropy),
             session: Session::new(&settings, core.client_id()),
@@ -180,7 +176,17 @@ impl Agent {
         self.take_outcomes(now);
     }
 
+    /// A store that opens late brings its own client id and configuration.
+    fn follow_store(&mut self, now: Now) {
+        let Self { core, settings, instructions, .. } = self;
+        if core.take_up_store(now, |document| instructions.restore(document, settings)) {
+            self.reports.target = instructions.report_target(settings);
+            self.session.change_client_id(now.uptime, core.client_id());
+        }
+    }
+
     fn advance(&mut self, now: Now) {
+        self.follow_store(now);
         self.client.expire(now.uptime);
         let is_down = self.phase == Phase::Running && self.core.link().is_down();
         if is_down {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde_json::Value;
 use tracing::warn;
 
 use super::configuration::Given;
@@ -9,7 +10,7 @@ use super::incoming::Answer;
 use super::xml::{self, Instruction, XmlError};
 use super::{Settings, Uri};
 use crate::agent::{Core, Now};
-use crate::model::{Request, RequestKind};
+use crate::model::{Configuration, Request, RequestKind};
 
 /// A server sends its configuration as soon as it knows the device, if it has one to send.
 const CONFIGURATION_WAIT: Duration = Duration::from_secs(2);
@@ -30,8 +31,14 @@ pub(super) struct Instructions {
 }
 
 impl Instructions {
-    pub fn new(given: Option<Given>) -> Self {
-        Self { given, first: FirstConfiguration::NotYetAwaited, latest_problems: Vec::new() }
+    pub fn new() -> Self {
+        Self { given: None, first: FirstConfiguration::NotYetAwaited, latest_problems: Vec::new() }
+    }
+
+    /// Takes up a document in the store, and decodes it for the core.
+    pub fn restore(&mut self, kept: &Value, settings: &Settings) -> Result<Configuration, String> {
+        let given = self.given.insert(Given::from_document(kept)?);
+        Ok(given.configured.configuration(settings.core.fallback.as_ref()))
     }
 
     /// Who sent the latest configuration, if that is still a trusted identity.

@@ -52,18 +52,15 @@ pub(super) enum Outcome {
 
 impl Registration {
     pub fn new(settings: &Settings, client_id: &str) -> Self {
-        let (instance, service) = (format!("<urn:uuid:{client_id}>"), settings.service);
+        let service = settings.service;
         let icsi = service.icsi().replace(':', "%3A");
         let is_stream = settings.account.transport.is_stream();
         Self {
             job: Job::new(REGISTER, settings.core.retry_max),
             binding: None,
             route: String::new(),
-            contact_parameters: format!(
-                ";+sip.instance=\"{instance}\";{};+g.3gpp.icsi-ref=\"{icsi}\"",
-                service.feature_tag()
-            ),
-            instance,
+            contact_parameters: format!(";{};+g.3gpp.icsi-ref=\"{icsi}\"", service.feature_tag()),
+            instance: instance(client_id),
             sequence: None,
             asked_s: ASKED_LIFETIME_S,
             asks_for_outbound: true,
@@ -71,6 +68,10 @@ impl Registration {
             repairs: Backoff::new(Duration::from_secs(1), settings.core.retry_max),
             last_repair_at: None,
         }
+    }
+
+    pub fn set_client_id(&mut self, client_id: &str) {
+        self.instance = instance(client_id);
     }
 
     /// How much longer the binding of this connection lasts, if it has one.
@@ -148,7 +149,10 @@ impl Registration {
             to,
             call_id: call_id.clone(),
             cseq: *cseq,
-            contact: Some(format!("{}{reg_id}", self.contact_parameters)),
+            contact: Some(format!(
+                ";+sip.instance=\"{}\"{}{reg_id}",
+                self.instance, self.contact_parameters
+            )),
             headers: format!("Expires: {seconds}\r\nSupported: path{outbound}\r\n"),
             ..request
         }
@@ -204,4 +208,8 @@ impl Registration {
             .or_else(|| shortest(&|_| true))
             .unwrap_or(self.asked_s)
     }
+}
+
+fn instance(client_id: &str) -> String {
+    format!("<urn:uuid:{client_id}>")
 }

@@ -87,6 +87,13 @@ impl Session {
         }
     }
 
+    /// Registers and authorises again, under this id.
+    pub fn change_client_id(&mut self, now: Duration, client_id: &str) {
+        self.registration.set_client_id(client_id);
+        self.registration.job.schedule(now);
+        self.must_authorise = true;
+    }
+
     /// Like [`repair`](Self::repair), but with no wait: the alert's own tries set the pace.
     pub fn repair_for_alert(&mut self, now: Duration, client: &mut Client<Purpose>) {
         if !has_in_flight(client, is_register_or_publish) {

@@ -203,3 +203,42 @@ fn other_datagrams_are_retransmitted_rarely_while_an_alert_is_unanswered() {
         (vec![0], vec![0, 500, 1500, 3500])
     );
 }
+
+#[test]
+fn a_store_that_opens_late_brings_its_alert_its_client_id_and_its_configuration() {
+    let mut rig = Rig::reporting(Transport::Tcp, 5, |_| ());
+    let client_id = rig.status().client_id;
+    rig.tell(Event::LinkDown);
+    rig.tell(ALERT);
+    let locker = rig.start_agent_with_locked_store();
+    rig.run_to(8.0);
+    assert!(
+        rig.status().registered && rig.status().criteria.is_empty() && arrivals(&rig).is_empty()
+    );
+    rig.sent.clear();
+    drop(locker);
+    rig.run_to(12.0);
+    assert_eq!((arrivals(&rig).len(), rig.status().emergency), (1, true));
+    let contact =
+        |sent: &&super::rig::Sent| sent.message.list("Contact").any(|it| it.contains(&client_id));
+    assert!(rig.requests("REGISTER").last().is_some_and(contact));
+    let publish = &rig.requests("PUBLISH")[0].message;
+    assert!(String::from_utf8_lossy(&publish.body).contains(&client_id));
+    rig.tell(Event::EmergencyEnd);
+    assert_eq!(rig.status().criteria, ["tick"]);
+}
+
+#[test]
+fn an_earlier_run_s_position_goes_with_an_alert_and_never_as_the_current_one() {
+    let mut rig = Rig::started(Transport::Tcp, |_| ());
+    rig.stop();
+    rig.start_agent();
+    rig.taken.clear();
+    rig.tell(Event::LinkDown);
+    rig.tell(Event::LinkUp);
+    rig.tell(ALERT);
+    rig.run_to(3.9);
+    let placed = rig.taken.iter().map(|(_, it)| (brief(it), it.position.is_some()));
+    let expected = [("reconnected@3".into(), false), ("emergency-alert@3".into(), true)];
+    assert_eq!(Vec::from_iter(placed), expected);
+}

@@ -103,6 +103,15 @@ impl Rig {
         rig
     }
 
+    /// Starts the agent anew, with its store locked for as long as the result lives.
+    pub fn start_agent_with_locked_store(&mut self) -> rusqlite::Connection {
+        self.agent = None;
+        let locker = rusqlite::Connection::open(self.folder.path().join("lmc.db")).unwrap();
+        locker.execute_batch("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE").unwrap();
+        self.start_agent();
+        locker
+    }
+
     /// In place of the one that runs, as after a power cut.
     pub fn start_agent(&mut self) {
         self.agent = None;
