@@ -9,9 +9,9 @@ use crate::support::words::count;
 
 /// A pipe that has room at all takes this much without waiting (`PIPE_BUF`).
 const MAX_LINE_BYTES: usize = 4096;
-/// How long to wait for a slow reader. After a line is dropped, there is no wait until one is
-/// written.
-const MAX_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+/// How long to wait for a slow reader, while an alert may wait too. After a line is dropped, there
+/// is no wait until one is written.
+const MAX_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 

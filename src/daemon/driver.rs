@@ -1,7 +1,9 @@
 //! The loop that feeds one receiver and one button to a core for each destination. No rule of a
 //! protocol lives here.
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -14,11 +16,11 @@ use tracing::info;
 use super::destination::Destination;
 use super::endpoint::{BoxFuture, Endpoint, StartError};
 use super::feed::Feed;
-use super::handle::{Command, Handle};
+use super::handle::{AlertProgress, Command, Commands, Handle, Part, Taken};
 use super::snapshot::Snapshot;
 use super::tls_clock::TlsClock;
 use super::trigger_clock::TriggerClock;
-use crate::agent::Now;
+use crate::agent::{AlertState, Now};
 use crate::input::source::{Health, Reading};
 use crate::support::system::{self, SleepDetector, Stopwatch};
 use crate::support::words::count;
@@ -41,9 +43,9 @@ pub(crate) struct Driver {
     sleep: SleepDetector,
     freeze_check_at: Duration,
     source: Health,
-    modem_problem: Option<String>,
+    problems: BTreeMap<Part, Option<String>>,
     handle: Handle,
-    commands: mpsc::Receiver<Command>,
+    commands: Commands,
     observer: Option<Observer>,
 }
 
@@ -63,7 +65,7 @@ impl Driver {
             sleep: SleepDetector::new(),
             freeze_check_at: Duration::ZERO,
             source: Health::default(),
-            modem_problem: None,
+            problems: BTreeMap::new(),
             handle,
             commands,
             observer: None,
@@ -77,6 +79,10 @@ impl Driver {
 
     pub fn handle(&self) -> Handle {
         self.handle.clone()
+    }
+
+    pub(super) fn store_paths(&mut self) -> Vec<PathBuf> {
+        self.feeds.iter_mut().map(|feed| feed.endpoint.core().store_path().into()).collect()
     }
 
     /// Runs until `stop`, and returns the final status.
@@ -107,7 +113,7 @@ impl Driver {
                     let uptime = self.catch_up();
                     self.feeds.iter_mut().for_each(|feed| feed.take_reading(uptime));
                 }
-                Some(command) = self.commands.recv() => self.handle_command(command),
+                Some(command) = self.commands.next() => self.handle_command(command),
                 () = run_until(1, self.feeds.iter_mut().map(|it| it.endpoint.receive()).collect()) => {
                     self.catch_up();
                     self.feeds.iter_mut().for_each(|feed| feed.endpoint.handle_received(feed.now));
@@ -147,20 +153,34 @@ impl Driver {
         self.catch_up();
         match command {
             Command::Event(event, done) => {
-                let mut is_reported = false;
+                let mut taken = Taken { is_reported: false, alert_ids: Vec::new() };
                 for Feed { endpoint, now, .. } in &mut self.feeds {
                     endpoint.handle_event(*now, event.clone());
-                    is_reported |= !endpoint.core().is_reporting_cancelled();
+                    taken.is_reported |= !endpoint.core().is_reporting_cancelled();
+                    taken.alert_ids.extend(endpoint.core().last_alert());
                 }
-                let _ = done.send(is_reported);
+                let _ = done.send(taken);
             }
-            Command::ModemProblem(problem) => self.modem_problem = problem,
+            Command::FollowAlert(ids, answer) => drop(answer.send(self.alert_progress(ids))),
+            Command::Problem(part, problem) => drop(self.problems.insert(part, problem)),
+            Command::CheckStores => {
+                self.feeds.iter_mut().for_each(|feed| feed.endpoint.core().check_store(feed.now));
+            }
             Command::Snapshot(answer) => drop(answer.send(self.snapshot())),
             Command::Flush(done) => {
                 self.feeds.iter_mut().for_each(|feed| feed.endpoint.core().flush(feed.now));
                 let _ = done.send(());
             }
         }
+    }
+
+    fn alert_progress(&mut self, ids: Vec<String>) -> AlertProgress {
+        let cores = Vec::from_iter(self.feeds.iter_mut().map(|feed| &*feed.endpoint.core()));
+        let states = cores.iter().flat_map(|core| ids.iter().map(|id| core.alert_state(id)));
+        let state = states.max().unwrap_or(AlertState::Unknown);
+        let obstacles: Option<Vec<_>> = cores.iter().map(|core| core.alert_obstacle()).collect();
+        let obstacle = obstacles.filter(|_| state == AlertState::Waiting).map(|it| it.join("; "));
+        AlertProgress { ids, state, obstacle }
     }
 
     fn notify_observer(&mut self) {
@@ -172,7 +192,8 @@ impl Driver {
     fn snapshot(&self) -> Snapshot {
         let of = |feed: &Feed| feed.endpoint.snapshot(feed.now);
         let mut first = of(&self.feeds[0]).with("gnss", &self.source.tally);
-        first.agent.problems.extend(self.modem_problem.iter().chain(&self.source.problem).cloned());
+        let problems = self.problems.values().chain([&self.source.problem]);
+        first.agent.problems.extend(problems.flatten().cloned());
         self.feeds[1..].iter().fold(first, |whole, feed| whole.with(feed.table, of(feed)))
     }
 

@@ -89,6 +89,7 @@ fn measure(snapshot: &Snapshot, family: &mut Family) {
         family(name, help, value.map(|value| ("", value)).as_slice());
     }
     let counts = [
+        ("alerts_waiting", "Alerts that no server has acknowledged.", agent.alerts_waiting),
         ("stored_reports", "Reports that wait to be asked for.", agent.stored),
         ("unacknowledged_reports", "Live reports on their way.", agent.unacknowledged),
         ("set_aside_reports", "Reports that the server refuses.", agent.set_aside),

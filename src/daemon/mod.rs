@@ -10,6 +10,7 @@ mod handle;
 mod http;
 mod listener;
 mod metrics;
+mod path_watch;
 mod probe;
 mod protocols;
 mod routes;
@@ -30,6 +31,7 @@ pub(crate) use driver::Driver;
 pub(crate) use endpoint::StartError;
 #[cfg(feature = "tools")]
 pub(crate) use endpoint::{Endpoint, Receipt};
+pub(crate) use handle::AlertProgress;
 #[cfg(feature = "tools")]
 pub(crate) use handle::Handle;
 pub(crate) use probe::{Finding, probe};
@@ -48,9 +50,10 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     // A file size limit must fail a write, as a full disk does, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let Config { destinations, gnss, modem, control_socket, metrics, .. } = config;
-    let driver = Driver::start(destinations)?;
+    let mut driver = Driver::start(destinations)?;
     let mut tasks = JoinSet::new();
-    tasks.spawn(control::open(control_socket, driver.handle())?);
+    let control = control::Server::open(control_socket, driver.handle())?;
+    tasks.spawn(driver.handle().watch_stores(driver.store_paths()));
     if let Some(address) = metrics {
         let listener = listener::listen(address, None)?;
         info!("metrics on http://{}/metrics", listener.address()?);
@@ -61,7 +64,9 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     }
     tasks.spawn(systemd::notify_and_feed_watchdog(driver.handle()));
     let speed = gnss.speed();
-    driver.run(source::spawn(gnss), speed, stop).await;
+    // The agent outlasts its control socket, and so carries out the last lines that came in.
+    let control = tokio::spawn(control.serve(stop));
+    driver.run(source::spawn(gnss), speed, async { drop(control.await) }).await;
     tasks.shutdown().await;
     Ok(())
 }

@@ -18,6 +18,7 @@ use super::driver::Driver;
 use super::listener::{LIMITS, listen};
 use super::metrics;
 use super::snapshot::Snapshot;
+use crate::agent::AlertState;
 use crate::input::nmea::Epoch;
 use crate::input::source::Reading;
 use crate::model::{Emergency, Event, Fix, Position, Timestamp};
@@ -126,10 +127,19 @@ async fn a_server_that_hangs_holds_up_no_other_from_the_start_to_the_stop() {
         // The other core is still held at the first fix, for its configuration.
         assert_eq!(snapshot.await.agent.fixes, 1);
 
-        assert_eq!(agent.tell(Event::Emergency(Emergency::Alert)).await, Some(true));
+        let taken = agent.tell(Event::Emergency(Emergency::Alert)).await.unwrap();
+        assert!(taken.is_reported);
         for server in ["healthy POST", "hung POST"] {
             until(server, async || arrival(server, "emergency-alert")).await;
         }
+        // One acknowledgement is enough.
+        until("the alert's acknowledgement", async || {
+            let progress = agent.follow_alert(taken.alert_ids.clone()).await?;
+            (progress.state == AlertState::Acknowledged).then_some(())
+        })
+        .await;
+        let snapshot = agent.snapshot().await.unwrap();
+        assert_eq!((snapshot.agent.alerts_waiting, second(&snapshot).agent.alerts_waiting), (1, 0));
         until("the held core gets every fix too", async || {
             agent.snapshot().await.filter(|it| it.agent.fixes == FIXES)
         })

@@ -224,6 +224,47 @@ fn a_control_socket_on_a_read_only_disk_is_made_later() {
     wait_until("a status", || device.lmc(&["status"]).code == Some(0));
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_disk_that_is_mounted_late_is_taken_up_and_its_socket_made() {
+    let (disk, server) = (Disk::mount(), Mock::start(every_fix()));
+    let device = Device::new(&server.url);
+    device.set(&disk.keys());
+    let mut agent = device.start();
+    device.event("link-down");
+    device.event("emergency-alert");
+    agent.stop();
+
+    device.set("store.path = 'data/lmc.db'\ncontrol.socket = 'data/lmc.sock'");
+    let agent = Process::spawn(&mut device.command(&["run"]), &device.path("lmc.log"));
+    agent.wait_for_log("new configuration");
+    // By then only the kernel's word can wake the agent.
+    std::thread::sleep(Duration::from_secs(1));
+    finish(Command::new("mount").arg("--bind").args([disk.path(""), device.path("data")]))
+        .success();
+    wait_until("the alert", || alert_ids(&server).len() == 1);
+    wait_until("a status", || device.lmc(&["status"]).stdout.contains("emergency  on"));
+    finish(Command::new("umount").arg("--lazy").arg(device.path("data"))).success();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_stored_alert_goes_out_once_from_a_disk_that_is_read_only_at_first() {
+    let disk = Disk::mount();
+    let mut harness = Harness::start(&disk.keys());
+    harness.store(1);
+    harness.device.event("emergency-alert");
+    harness.restart(|_| disk.remount("ro"));
+    harness.device.wait_for(|status| status["emergency"] == true && status["alerts_waiting"] == 0);
+    harness.device.event("link-down");
+    harness.device.event("link-up");
+    harness.device.wait_until_configured();
+    disk.remount("rw");
+    harness.assert_storing_resumes();
+    assert_eq!(harness.device.status()["emergency"], true);
+    assert_eq!(harness.server.reports().iter().filter(|it| says(it, "emergency-alert")).count(), 1);
+}
+
 /// The kernel refuses to remount a disk read-only under a writer; only a failing one turns so.
 #[test]
 #[ignore = "needs strace"]

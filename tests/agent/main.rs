@@ -4,12 +4,14 @@
 pub mod common;
 
 mod alerts;
+mod button;
 mod certificates;
 mod commands;
 mod configuration;
 mod end_to_end;
 mod faults;
 mod front_ends;
+mod gpio;
 mod limits;
 mod link;
 mod oauth;
@@ -124,6 +126,12 @@ fn collect_burst(server: &Mock, device: &Device, reports: usize) -> Vec<Value> {
 fn exported(device: &Device) -> Vec<Value> {
     let lines = device.lmc(&["export"]).success();
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// Of the `emergency-alert`s that the server has acknowledged.
+fn alert_ids(server: &Mock) -> BTreeSet<String> {
+    let alerts = server.reports().into_iter().filter(|it| it["triggerId"][0] == "emergency-alert");
+    alerts.map(|alert| alert["ext"]["id"].to_string()).collect()
 }
 
 fn count(value: &Value) -> u32 {

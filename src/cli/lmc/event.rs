@@ -1,13 +1,15 @@
 //! `lmc event`.
 
 use std::ffi::OsStr;
-use std::io::{self, Write};
+use std::time::Duration;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::error::{ContextKind, ContextValue};
 
+use super::alert::Alert;
 use super::{AgentFile, Failure};
-use crate::daemon::{Files, control};
+use crate::daemon::Files;
+use crate::daemon::control::Client;
 use crate::model::Event;
 
 /// Tell the running agent of an event
@@ -22,6 +24,10 @@ pub(super) struct Args {
     /// neighbour-nci, mbms-sai, mbsfn-area, mbs-fsa, rat-change, rrc
     #[arg(value_name = "KEY=VALUE", value_parser = key_and_value)]
     keys: Vec<(String, String)>,
+    /// For an emergency: succeed only once a server has acknowledged the alert, and fail after this
+    /// long, as in 30s
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    wait: Option<Duration>,
 }
 
 /// Takes the names of events. Clap alone suggests by spelling, and so `emergency-end` for `emergency`.
@@ -69,12 +75,19 @@ fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
 }
 
-pub(super) fn run(Args { file, name, keys }: Args) -> Result<(), Failure> {
-    Event::parse(&name, keys.iter().map(|(key, value)| (key.as_str(), value.as_str())))
-        .map_err(Failure::usage)?;
-    if !control::tell(&Files::load(&file.config)?.control_socket, &name, &keys)? {
-        let why = "the server has cancelled reporting";
-        writeln!(io::stderr(), "lmc: the alert is stored but not sent, because {why}")?;
+pub(super) fn run(Args { file, name, keys, wait }: Args) -> Result<(), Failure> {
+    let event = Event::parse(&name, keys.iter().map(|(key, value)| (key.as_str(), value.as_str())));
+    let is_alert = matches!(event.map_err(Failure::usage)?, Event::Emergency(_));
+    if wait.is_some() && !is_alert {
+        return Err(Failure::usage(format!("--wait is for an alert, and {name} raises none")));
     }
-    Ok(())
+    let socket = &Files::load(&file.config)?.control_socket;
+    match wait {
+        Some(wait) => Alert::new(socket, &name).raise_and_wait(wait),
+        None if is_alert => Alert::new(socket, &name).raise(),
+        None => Client::connect(socket, Client::ANSWER_TIMEOUT)
+            .and_then(|mut agent| agent.tell(&name, &keys))
+            .map(drop)
+            .map_err(Failure::failed),
+    }
 }

@@ -1,5 +1,6 @@
 //! The agent's command line.
 
+mod alert;
 mod check;
 mod event;
 mod export;

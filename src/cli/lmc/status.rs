@@ -45,6 +45,12 @@ fn lines(snapshot: &Snapshot) -> Vec<(&'static str, String)> {
         |number: u64, what| (number > 0).then(|| format!("{} {what}", count(number, "report")));
     let lines = [
         ("emergency", status.emergency.then(|| "on".into())),
+        (
+            "alerts",
+            (status.alerts_waiting > 0).then(|| {
+                format!("{} waiting for the server's acknowledgement", status.alerts_waiting)
+            }),
+        ),
         ("fix", Some(fix(status))),
         ("quality", list(&quality(status))),
         ("held back", (status.held_back.total() > 0).then(|| status.held_back.to_string())),
@@ -96,7 +102,11 @@ fn link(status: &Status) -> String {
 }
 
 fn fix(status: &Status) -> String {
-    let Some(fix) = &status.fix else { return "none yet".into() };
+    let Some(fix) = &status.fix else {
+        let last_known =
+            |time| format!("none yet; reports carry the last known position, of {time}");
+        return status.last_known_time.map_or("none yet".into(), last_known);
+    };
     let stale =
         if fix.fresh { String::new() } else { format!(" (last known, {:.0} s old)", fix.age_s) };
     let origin = match fix.measurement_code {
