@@ -52,7 +52,7 @@ install -D -m 644 -t "$doc" packaging/copyright
 # Side by side as in the repository, so that the links between them hold.
 cp -r --no-preserve=mode docs "$doc/manual"
 install -D -m 644 -t "$doc/examples" examples/embed.rs examples/reporting.json
-for example in ci sip; do
+for example in button ci sip; do
     install -D -m 644 -t "$doc/examples/$example" "examples/$example"/*.*
 done
 install -m 644 -t "$doc/examples/sip" examples/sip/token
