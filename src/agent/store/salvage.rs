@@ -171,11 +171,11 @@ fn put_in_place(path: &Path) -> Result<Option<PathBuf>> {
     });
     if let Some(moved_to) = &moved_to {
         remove_store(moved_to)?;
-        // With a second name first, there is no instant without a store.
-        fs::hard_link(&real_path, moved_to)
-            .or_else(|_| fs::copy(&real_path, moved_to).map(drop))?;
+        // With a second name first, there is no instant without a store. Where the file system has
+        // no links, that instant is the lesser evil: a copy would hold up alerts for seconds.
+        fs::hard_link(&real_path, moved_to).or_else(|_| fs::rename(&real_path, moved_to))?;
         for suffix in &SQLITE_FILES[..2] {
-            unless_absent(fs::rename(beside(path, suffix), beside(moved_to, suffix)))?;
+            unless_absent(fs::rename(beside(&real_path, suffix), beside(moved_to, suffix)))?;
         }
     } else {
         remove_store(path)?;

@@ -165,3 +165,22 @@ fn a_deleted_store_is_written_anew_in_steps_and_a_stop_sees_that_through() {
     harness.restart_with(small_pages);
     assert_eq!((harness.status().stored, harness.status().discarded), (STORED + 1, 0));
 }
+
+#[test]
+fn a_stored_alert_does_not_wait_for_the_rescue_of_its_store() {
+    let mut harness = start(&FILE, small_pages);
+    harness.tell("link-down");
+    harness.tell("emergency-alert");
+    harness.stop();
+    let store = rusqlite::Connection::open(harness.settings().store).unwrap();
+    store.execute("REPLACE INTO state VALUES ('losses', '{')", []).unwrap();
+    briefly(&mut harness, Harness::start);
+    assert_eq!((harness.status().alerts_waiting, harness.status().emergency), (1, true));
+    // Ending the first contact spares the alert its wait for the status.
+    briefly(&mut harness, |it| it.fix(0.0, 0.0));
+    tick(&mut harness, 10);
+    let status = harness.status();
+    assert!(status.alerts_waiting == 0 && status.problems[0].contains("is damaged"), "{status:?}");
+    tick(&mut harness, 200);
+    assert_eq!((harness.status().delivered_history, harness.status().alerts_waiting), (1, 0));
+}
