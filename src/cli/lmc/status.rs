@@ -20,11 +20,12 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(Args { file, json }: Args) -> Result<(), Failure> {
-    let snapshot = control::status(&Files::load(&file.config)?.control_socket)?;
+    let socket = Files::load(&file.config)?.control_socket;
     let mut out = io::stdout().lock();
     if json {
-        return Ok(writeln!(out, "{}", serde_json::json!(snapshot))?);
+        return Ok(writeln!(out, "{}", control::status_as_told(&socket)?)?);
     }
+    let snapshot = control::status(&socket)?;
     let mut all = lines(&snapshot);
     for (table, further) in snapshot.further_destinations() {
         all.push(("also to", table.into()));

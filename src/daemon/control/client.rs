@@ -86,7 +86,12 @@ impl Client {
 }
 
 pub(crate) fn status(socket: &Path) -> io::Result<Snapshot> {
-    Ok(serde_json::from_value(command(socket, "status")?)?)
+    Ok(serde_json::from_value(status_as_told(socket)?)?)
+}
+
+/// Without defaults for what an older agent does not say, such as that no alert waits.
+pub(crate) fn status_as_told(socket: &Path) -> io::Result<Value> {
+    command(socket, "status")
 }
 
 pub(crate) fn flush(socket: &Path) -> io::Result<()> {

@@ -5,5 +5,5 @@ mod connection;
 mod file;
 mod server;
 
-pub(crate) use client::{Client, ClientError, flush, status};
+pub(crate) use client::{Client, ClientError, flush, status, status_as_told};
 pub(super) use server::Server;
