@@ -97,7 +97,9 @@ impl Tries {
         let Some(latest) = self.in_flight.last() else { return Duration::ZERO };
         let is_burst = self.last_answer.is_some_and(|(at, took)| {
             let since = self.in_flight.iter().filter(|it| it.began >= at).count();
-            took < MAX_WAIT && latest.began <= at + MAX_WAIT && since < MAX_BURST
+            // A try may have taken several round trips, for its handshakes.
+            let is_quick = took < RETRY_INTERVAL && timing.quickest_lately < MAX_WAIT;
+            is_quick && latest.began <= at + MAX_WAIT && since < MAX_BURST
         });
         let unhedged = latest.began + self.interval(timing);
         if is_burst {

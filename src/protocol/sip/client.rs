@@ -192,6 +192,10 @@ impl<P> Client<P> {
                 continue;
             };
             if let Some(transaction) = transaction {
+                // The answer to an earlier request does not show that the proxy still hears this one.
+                if sending.is_urgent {
+                    connections.expect_answer(now, sending.connection);
+                }
                 if transaction.poll_retransmission(now, has_urgent && !sending.is_urgent) {
                     connections.ask(now, sending.connection, transaction.bytes.clone());
                 }

@@ -121,10 +121,12 @@ impl Connections {
 
     /// Sends something that the proxy has to answer.
     pub fn ask(&mut self, now: Duration, id: ConnectionId, bytes: Vec<u8>) {
-        if let Some(connection) = self.all.get_mut(&id) {
-            connection.silent_since.get_or_insert(now);
-            self.actions.push_back(Action::Send(id, bytes));
-        }
+        self.expect_answer(now, id);
+        self.actions.extend(self.all.contains_key(&id).then_some(Action::Send(id, bytes)));
+    }
+
+    pub fn expect_answer(&mut self, now: Duration, id: ConnectionId) {
+        self.all.entry(id).and_modify(|it| it.silent_since = it.silent_since.or(Some(now)));
     }
 
     /// Gives what the bytes complete. Part of a message is no sign of life, since a wrong length may

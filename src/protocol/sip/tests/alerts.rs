@@ -242,3 +242,16 @@ fn an_earlier_run_s_position_goes_with_an_alert_and_never_as_the_current_one() {
     let expected = [("reconnected@3".into(), false), ("emergency-alert@3".into(), true)];
     assert_eq!(Vec::from_iter(placed), expected);
 }
+
+#[test]
+fn the_answer_to_an_earlier_request_does_not_keep_an_alert_on_a_dead_connection() {
+    let mut rig = Rig::reporting(Transport::Tcp, 10, |_| ());
+    (rig.is_silent, rig.server.is_strict) = (true, false);
+    rig.run_to(13.0);
+    rig.tell(ALERT);
+    rig.deliver(server::response(&rig.sent[0].message, 200, ""));
+    rig.run_to(16.9);
+    rig.is_silent = false;
+    rig.run_to(20.0);
+    assert_eq!(arrivals(&rig), [17_000]);
+}
