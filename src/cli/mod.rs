@@ -86,7 +86,12 @@ impl Logging {
     fn start(self, default: LevelFilter) {
         let asked = self.log.or_else(|| Self::from_environment(default)).unwrap_or_else(|| {
             // What is odd about a log is worth knowing even in a quiet command.
-            let readers = ["mcloc::input::nmea", "mcloc::input::gpx", "mcloc::input::log"];
+            let readers = [
+                "mcloc::input::nmea",
+                "mcloc::input::gpx",
+                "mcloc::input::log",
+                "mcloc::input::recording",
+            ];
             let level = default.max(LevelFilter::WARN);
             Targets::new().with_default(default).with_targets(readers.map(|it| (it, level)))
         });
