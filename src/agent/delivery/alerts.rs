@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::link::Timing;
 use super::live::MAX_WAIT;
-use super::tries::{Begun, RETRY_INTERVAL, Routing, Tries};
+use super::tries::{self, Begun, RETRY_INTERVAL, Routing, Tries};
 use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::spool::Spool;
 use crate::model::{Recorded, ReportId, Verdict};
@@ -51,6 +51,7 @@ struct Alert {
     last_try: LastTry,
     /// The number of the latest try, so that the verdict on an earlier one changes no timer.
     try_number: u64,
+    tried_at: Duration,
     /// Whether it has been sent alone when it was late. That copy may arrive, whichever is acknowledged.
     has_late_copy: bool,
 }
@@ -238,7 +239,7 @@ impl Alerts {
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
             if chosen.contains(&alert.recorded.id) {
-                alert.begin_try(&begun);
+                alert.begin_try(now, &begun);
                 alert.has_late_copy |= form == Form::LateAlone;
                 alerts.push(alert.recorded.clone());
             }
@@ -248,7 +249,13 @@ impl Alerts {
         Some(Try { number, alerts, form, routing, has_room_ahead: has_room_ahead && !is_hedge })
     }
 
-    pub fn acknowledged(&mut self, now: Duration, spool: &mut Spool, mut sent: Try) {
+    pub fn acknowledged(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        mut sent: Try,
+        timing: Timing,
+    ) {
         self.tries.end(now, sent.number, &Verdict::Accepted);
         sent.alerts.retain(|recorded| self.has(recorded.id));
         *match sent.form {
@@ -256,7 +263,13 @@ impl Alerts {
             Form::Fresh | Form::LateAlone => &mut self.delivered_alone,
         } += sent.alerts.len() as u64;
         self.forget(&sent.alerts);
-        self.unacknowledged.iter_mut().for_each(|alert| alert.not_before = Duration::ZERO);
+        // The way is free, so no other alert waits for a pause, or for a try that is overdue.
+        for alert in &mut self.unacknowledged {
+            alert.not_before = Duration::ZERO;
+            if matches!(alert.last_try, LastTry::First | LastTry::Unanswered) {
+                alert.due_at = alert.due_at.min(tries::overdue_at(alert.tried_at, timing));
+            }
+        }
         spool.acknowledge(now, sent.alerts);
     }
 
@@ -322,6 +335,7 @@ impl Alert {
             backoff: Backoff::new(FIRST_RETRY, RETRY_INTERVAL),
             last_try: LastTry::None,
             try_number: 0,
+            tried_at: Duration::ZERO,
             has_late_copy: false,
         }
     }
@@ -336,12 +350,12 @@ impl Alert {
         self.due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
     }
 
-    fn begin_try(&mut self, begun: &Begun) {
+    fn begin_try(&mut self, now: Duration, begun: &Begun) {
         self.last_try = match self.last_try {
             LastTry::None => LastTry::First,
             LastTry::First if begun.is_hedge => LastTry::First,
             _ => LastTry::Unanswered,
         };
-        (self.try_number, self.due_at) = (begun.number, begun.next_at);
+        (self.try_number, self.tried_at, self.due_at) = (begun.number, now, begun.next_at);
     }
 }

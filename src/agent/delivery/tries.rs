@@ -92,14 +92,14 @@ impl Tries {
         RETRY_INTERVAL.max(needed.min(timing.latest_answer * 2))
     }
 
-    /// When another try would no longer choke those in flight.
+    /// When another try would no longer choke those in flight. Each answer makes room for one.
     pub fn room_at(&self, timing: Timing) -> Duration {
         let Some(latest) = self.in_flight.last() else { return Duration::ZERO };
         let is_burst = self.last_answer.is_some_and(|(at, took)| {
             let since = self.in_flight.iter().filter(|it| it.began >= at).count();
             // A try may have taken several round trips, for its handshakes.
             let is_quick = took < RETRY_INTERVAL && timing.quickest_lately < MAX_WAIT;
-            is_quick && latest.began <= at + MAX_WAIT && since < MAX_BURST
+            since == 0 || (is_quick && latest.began <= at + MAX_WAIT && since < MAX_BURST)
         });
         let unhedged = latest.began + self.interval(timing);
         if is_burst {
@@ -169,9 +169,13 @@ impl Tries {
         *self = Self { begun: self.begun, ..Self::new(self.is_retransmitted) };
     }
 
-    /// When a try that began at `began` is hedged, if it is. On a healthy link its answer comes first.
+    /// When a try that began at `began` is hedged, if it is.
     fn hedge_at(&self, began: Duration, timing: Timing) -> Option<Duration> {
-        let at = began + HEDGE_INTERVAL.max(timing.quickest_lately * 3 / 2);
-        (at <= self.hedges_until).then_some(at)
+        Some(overdue_at(began, timing)).filter(|at| *at <= self.hedges_until)
     }
+}
+
+/// When a healthy link would have brought the answer to a try.
+pub(super) fn overdue_at(began: Duration, timing: Timing) -> Duration {
+    began + HEDGE_INTERVAL.max(timing.quickest_lately * 3 / 2)
 }

@@ -168,7 +168,7 @@ impl Delivery {
                     Form::LateInPage => self.last_position.note_alert_acknowledged_in_page(),
                     _ => self.last_position.note_alert_acknowledged_alone(is_late, sent.is_retry()),
                 }
-                return self.alerts.acknowledged(now, spool, sent);
+                return self.alerts.acknowledged(now, spool, sent, self.link.timing());
             }
             // The try to return begins with the registration that the alert needs.
             Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) => {

@@ -98,6 +98,17 @@ fn a_second_press_is_hedged_while_the_first_is_still_being_tried() {
 }
 
 #[test]
+fn once_one_alert_is_acknowledged_another_whose_try_hangs_goes_again() {
+    let mut harness = Harness::new(every(600));
+    harness.script(|_| Reply::Never);
+    harness.tell("emergency-alert");
+    harness.wait(21);
+    harness.script(|_| Reply::Usual);
+    harness.tell("emergency-group-call");
+    assert_eq!(tries(&harness.acknowledged), [21_000]);
+}
+
+#[test]
 fn on_a_healthy_link_the_server_gets_one_copy() {
     for round_trip_ms in [20, 200, 499, 900, 2500] {
         let mut harness = Harness::new(every(5));

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+const REFUSAL_WEIGHT: Duration = Duration::from_secs(10);
+
 /// Why an address goes to the back.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Fault {
@@ -33,8 +35,12 @@ struct Address {
 }
 
 impl Address {
+    /// A refusal counts as later than it was, so that another address's mere delay does not outweigh it.
     fn failed_at(&self) -> Option<Duration> {
-        self.fault.as_ref().map(|(at, _)| *at)
+        self.fault.as_ref().map(|(at, fault)| match fault {
+            Fault::Unavailable(_) => *at + REFUSAL_WEIGHT,
+            _ => *at,
+        })
     }
 }
 
@@ -133,6 +139,7 @@ mod tests {
         assert_eq!(addresses.faults_since(Duration::from_secs(2)), [(a, "it answers 503".into())]);
 
         addresses.replace(&[a, c]);
+        addresses.set_fault(c, Some((Duration::from_secs(3), Fault::Late)));
         let standings = [a, b, c].map(|address| addresses.standing(address));
         assert_eq!(standings, [Standing::Unavailable, Standing::Doubtful, Standing::Preferred]);
         assert_eq!(addresses.faults_since(Duration::ZERO), []);
