@@ -211,3 +211,18 @@ fn the_advertised_address_is_the_one_registered() {
     let bound = harness.agent.wait_for_log("listening for the server on ");
     assert_eq!(post(&format!("http://{bound}{path}"), &json!({})).0, 204);
 }
+
+#[test]
+fn an_alert_goes_down_the_open_connection_and_leaves_it_open() {
+    let server = Mock::start(every_fix());
+    let link = Proxy::to(&server.url["http://".len()..]);
+    let mut harness = Harness::on(server, &format!("server.api-root = '{}'", link.url));
+    let before = link.connections();
+    link.refuse_new_connections();
+    harness.device.event("emergency-alert");
+    harness.device.wait_for(|status| status["delivered_live"] == 1);
+    harness.drive(1);
+    harness.device.wait_for(|status| status["delivered_live"] == 2);
+    assert_eq!(link.connections(), before);
+    assert!(!harness.agent.log().contains("off network"));
+}

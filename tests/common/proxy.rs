@@ -49,6 +49,11 @@ impl Proxy {
         link.sockets.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
     }
 
+    /// Ends each new connection until `mend`, and leaves those that are open.
+    pub fn refuse_new_connections(&self) {
+        self.link.lock().unwrap().is_cut = true;
+    }
+
     pub fn mend(&self) {
         self.link.lock().unwrap().is_cut = false;
     }

@@ -153,3 +153,17 @@ async fn tries_move_on_from_each_address_that_is_silent_after_the_request() {
     assert_eq!(rig.status(call(4)).await, 201);
     assert_eq!(rig.peers[2].calls(), [(3, 1), (4, 1)]);
 }
+
+#[tokio::test]
+async fn a_call_that_gets_no_answer_condemns_the_idle_connections_unless_it_is_a_try() {
+    for is_alert in [false, true] {
+        let mut rig = Rig::warm([Answers(201)]).await;
+        rig.status(Call { needs_new_connection: true, ..call(1) }).await;
+        rig.client.is_link_slow = true;
+        rig.peers[0].turn(HangsUpOnRequests);
+        soon(rig.start(Call { is_alert, ..call(2) })).await.unwrap().unwrap_err();
+        rig.peers[0].turn(Answers(201));
+        rig.status(call(3)).await;
+        assert_eq!(rig.peers[0].calls()[2..], [(2, 2), (3, if is_alert { 1 } else { 3 })]);
+    }
+}

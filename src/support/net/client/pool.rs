@@ -59,6 +59,8 @@ impl Reuse {
 pub(super) struct Pool {
     pub route: Route,
     pub clock: Stopwatch,
+    trusted_for: Duration,
+    kept_for: Duration,
     state: Mutex<State>,
     /// Tells the tries that are still connecting of an idle connection.
     offered: Notify,
@@ -84,7 +86,14 @@ struct Idle {
 
 impl Pool {
     pub fn new(route: Route) -> Self {
-        Self { route, clock: Stopwatch::start(), state: Mutex::default(), offered: Notify::new() }
+        Self {
+            route,
+            clock: Stopwatch::start(),
+            trusted_for: TRUSTED_FOR,
+            kept_for: KEPT_FOR,
+            state: Mutex::default(),
+            offered: Notify::new(),
+        }
     }
 
     /// A spare that this starts may take as long as `limit`.
@@ -95,7 +104,7 @@ impl Pool {
     ) -> Result<Connection, CallError> {
         let now = self.clock.elapsed();
         let heard_since = match reuse {
-            Reuse::Trusted => now.saturating_sub(TRUSTED_FOR),
+            Reuse::Trusted => now.saturating_sub(self.trusted_for),
             Reuse::Never => Duration::MAX,
             Reuse::FirstTry { .. } => {
                 self.state().last_try_at = now;
@@ -163,7 +172,7 @@ impl Pool {
 
     /// Closes those that are too old for any call, and says whether any is left.
     pub fn has_idle(&self) -> bool {
-        self.close_unheard_since(self.clock.elapsed().saturating_sub(KEPT_FOR));
+        self.close_unheard_since(self.clock.elapsed().saturating_sub(self.kept_for));
         self.state().idle.iter().any(|idle| idle.connection.is_open())
     }
 
@@ -262,5 +271,32 @@ impl Pool {
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(all(test, feature = "daemon"))]
+mod tests {
+    use super::*;
+    use crate::support::net::tests::{Mood, Site, call};
+
+    /// Whether a call gets the idle connection, which is older than a time of zero.
+    async fn reuses(reuse: Reuse, trusted_for: Duration, kept_for: Duration) -> bool {
+        let (site, _peer) = Site::with([Mood::Answers(201)]);
+        let pool = Pool::new(Route::new(&call(0).url, site.transport()));
+        let pool = Arc::new(Pool { trusted_for, kept_for, ..pool });
+        let mut idle = pool.connection(Reuse::Never, KEPT_FOR).await.unwrap();
+        idle.is_used = true;
+        pool.put(idle, false);
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        pool.connection(reuse, KEPT_FOR).await.unwrap().is_used
+    }
+
+    #[tokio::test]
+    async fn an_old_connection_serves_only_a_first_try_and_a_very_old_one_nothing() {
+        let first_try = Reuse::FirstTry { opens_spare: false };
+        assert!(reuses(Reuse::Trusted, TRUSTED_FOR, KEPT_FOR).await);
+        assert!(!reuses(Reuse::Trusted, Duration::ZERO, KEPT_FOR).await);
+        assert!(reuses(first_try, Duration::ZERO, KEPT_FOR).await);
+        assert!(!reuses(first_try, Duration::ZERO, Duration::ZERO).await);
     }
 }
