@@ -212,6 +212,23 @@ fn a_rotated_refresh_token_is_on_disk_before_its_access_token_is_used() {
 }
 
 #[test]
+fn saved_tokens_that_are_deleted_are_written_again_and_ones_that_appear_late_are_taken_up() {
+    let site = Site::refreshing();
+    let (saved, aside) = (site.device.path("lmc.db.oauth"), site.device.path("aside"));
+    let mut agent = site.start();
+    wait_until("the tokens to be saved", || saved.exists());
+    fs::rename(&saved, &aside).unwrap();
+    wait_until("the tokens to be saved again", || saved.exists());
+    agent.kill();
+
+    fs::remove_file(&saved).unwrap();
+    let _agent = site.device.start();
+    site.wait_for_problem("invalid_grant");
+    fs::rename(&aside, &saved).unwrap();
+    wait_until("the saved refresh token to be used", || site.ledger().issued == 2);
+}
+
+#[test]
 fn a_file_that_the_operator_has_replaced_wins_at_a_start_and_while_running() {
     let site = Site::refreshing();
     let replace = |token: &str| {

@@ -5,11 +5,12 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
 use http::StatusCode;
 use tokio::sync::watch;
 use tracing::debug;
@@ -19,6 +20,7 @@ use super::grant::{self, Access, Grant};
 use super::saved::{Derived, SavedTokens};
 use super::state::{Calling, State};
 use super::{Token, set_problem};
+use crate::daemon::path_watch::PathWatch;
 use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response};
 use crate::support::net::{Client, Connection, Fault, Reuse, SecretFile, Urgency};
 use crate::support::system::{self, Stopwatch};
@@ -99,6 +101,13 @@ impl Renewer {
 
     pub async fn run(mut self) {
         let (mut changes, clock) = (self.state.subscribe(), self.clock);
+        // As a stream, the watch keeps its timers while the other branches end the wait.
+        let watch = PathWatch::new([self.config.saved_path.clone()]);
+        let mut saved_file =
+            pin!(stream::unfold(
+                watch,
+                |mut watch| async move { Some((watch.changed().await, watch)) }
+            ));
         loop {
             let (call_at, read_at) = {
                 let state = changes.borrow_and_update();
@@ -119,6 +128,7 @@ impl Renewer {
                     }
                 }
                 () = clock.sleep_until(self.save_again_at) => self.save(),
+                _ = saved_file.next() => self.check_saved_file(),
                 () = clock.sleep_until(self.close_at) => {
                     self.close_at = None;
                     self.client.close_idle();
@@ -284,6 +294,20 @@ impl Renewer {
         });
         self.save_again_at = problem.is_some().then(|| self.clock.elapsed() + SAVE_AGAIN_AFTER);
         self.state.send_modify(|state| set_problem(&mut state.disk_problem, problem));
+    }
+
+    /// The file may hold the only valid refresh token. So one that is deleted is written again, and one
+    /// on a disk that is mounted late is taken up, unless the issuer has given newer tokens by then.
+    fn check_saved_file(&mut self) {
+        let has_tokens = |saved: &SavedTokens| saved.refresh.is_some() || saved.access.is_some();
+        if has_tokens(&self.saved) && !self.config.saved_path.exists() {
+            self.save();
+        } else if !has_tokens(&self.saved) {
+            self.saved = SavedTokens::load(&self.config.saved_path);
+            if has_tokens(&self.saved) {
+                self.state.send_modify(|state| state.schedule.begin_anew(self.clock.elapsed()));
+            }
+        }
     }
 
     fn read_files(&mut self) {
