@@ -136,11 +136,12 @@ impl Sending {
         };
         let mut repeats = 0..MAX_REPEATS;
         loop {
-            let connection = self.while_wanted(client.connect(&self.call, reuse)).await;
+            let mut call = Call { timeout: self.time_left(), ..self.call.clone() };
+            let connection = self.while_wanted(client.connect(&call, reuse)).await;
             let connection = connection.unwrap_or(Err(CallError::Timeout))?;
             // A renewal may have ended during the handshake.
             token = tokens.renewed().unwrap_or(token);
-            let mut call = Call { timeout: self.time_left(), ..self.call.clone() };
+            call.timeout = self.time_left();
             call.headers.insert(AUTHORIZATION, net::bearer(&token));
             let response = client.send_on(connection, call, reuse).await?;
             if self.sender.blames_token(response.status(), &token)
@@ -169,10 +170,10 @@ impl Sending {
             }
             Some(token)
         };
-        self.while_wanted(replaced).await?
+        self.while_wanted(timeout(self.time_left(), replaced)).await?.ok()?
     }
 
-    /// `None` if the call is withdrawn, or its time runs out.
+    /// `None` if the call is withdrawn.
     async fn while_wanted<T>(&self, step: impl Future<Output = T>) -> Option<T> {
         let withdrawn = async {
             match self.interest.clone() {
@@ -183,7 +184,7 @@ impl Sending {
         tokio::select! {
             biased;
             () = withdrawn => None,
-            done = timeout(self.time_left(), step) => done.ok(),
+            done = step => Some(done),
         }
     }
 

@@ -228,8 +228,10 @@ impl Endpoint for HttpEndpoint {
             };
             // What is not acknowledged by then is on disk, and is sent again after the next start.
             let _ = timeout(STOP_TIMEOUT, acknowledgements).await;
+            // A narrow link would let the call outlast its timeout, and a stop cannot wait for that.
             if let Some(call) = deregistration
-                && let Err(error) = self.call(call).await
+                && let Err(error) =
+                    timeout(call.timeout, self.call(call)).await.unwrap_or(Err(CallError::Timeout))
             {
                 info!("could not deregister: {error}");
             }

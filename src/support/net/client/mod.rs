@@ -16,7 +16,6 @@ use http_body_util::BodyExt;
 use hyper::body::{Bytes, Incoming};
 use pool::Pool;
 pub(crate) use pool::Reuse;
-use tokio::time::timeout;
 use url::Url;
 
 use super::reach::{Fault, Host, Urgency};
@@ -66,8 +65,13 @@ impl Client {
     /// The first half of [`send`](Self::send), in which nothing of the call leaves the device.
     pub async fn connect(&self, call: &Call, reuse: Reuse) -> Result<Connection, CallError> {
         let pool = self.pool(&call.url);
-        let connection = timeout(call.timeout, pool.connection(reuse, call.timeout)).await;
-        connection.unwrap_or(Err(CallError::Timeout))
+        let connection = pool.connection(reuse, call.timeout);
+        pool.route
+            .host
+            .pace
+            .timeout(call.timeout, connection)
+            .await
+            .unwrap_or(Err(CallError::Timeout))
     }
 
     /// The second half, which has the call's timeout anew.
@@ -128,7 +132,11 @@ impl Client {
         let (peer, was_used, sent_at) = (connection.peer, connection.is_used, pool.clock.elapsed());
         let answer =
             async { Ok(read(connection.send(request).await?, call.max_answer_bytes).await) };
-        let answer = timeout(call.timeout, answer).await.unwrap_or(Err(CallError::Timeout));
+        // On a narrow link, the next try would only be in this one's way.
+        let turn = (urgency == Urgency::Urgent).then(|| host.pace.occupy());
+        let answer =
+            host.pace.timeout(call.timeout, answer).await.unwrap_or(Err(CallError::Timeout));
+        drop(turn);
         let (response, rest) = answer.inspect_err(|error| {
             match error {
                 // Servers close idle connections, and a call may cross that on its way.
@@ -144,6 +152,7 @@ impl Client {
                 pool.close_unheard_since(sent_at);
             }
         })?;
+        host.pace.note_exchange(pool.clock.elapsed() - sent_at);
         if urgency == Urgency::Urgent {
             pool.note_answer_to_try(peer, response.status().is_success());
         }
@@ -156,7 +165,7 @@ impl Client {
         }
         let time_left = (sent_at + call.timeout).saturating_sub(pool.clock.elapsed());
         let is_reusable = async { discard(rest).await && connection.is_reusable().await };
-        if timeout(time_left.min(LONGEST_DISCARD), is_reusable).await == Ok(true) {
+        if host.pace.timeout(time_left.min(LONGEST_DISCARD), is_reusable).await == Some(true) {
             // The other tries of an acknowledged alert are about to be withdrawn.
             pool.put(connection, urgency == Urgency::Normal || !response.status().is_success());
         }

@@ -166,6 +166,7 @@ impl Pool {
     }
 
     pub fn close_all(&self) {
+        self.route.host.pace.handle_new_network();
         let state = std::mem::take(&mut *self.state());
         state.spare.inspect(JoinHandle::abort);
     }

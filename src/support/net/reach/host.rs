@@ -11,6 +11,7 @@ use tracing::warn;
 
 use super::addresses::{Addresses, Fault, Standing};
 use super::names::Names;
+use super::pace::Pace;
 use crate::support::system::Stopwatch;
 
 /// While connections succeed, a name is not looked up more often than this.
@@ -39,6 +40,7 @@ pub(crate) struct Host {
     /// `None` if the host is given as an address.
     names: Option<Names>,
     pub(super) clock: Stopwatch,
+    pub pace: Pace,
     pub(super) state: watch::Sender<State>,
 }
 
@@ -58,6 +60,7 @@ impl Host {
     /// `name` may be an address, with or without brackets.
     pub fn new(name: &str, port: u16, names: &Names) -> Self {
         let (name, mut state) = (name.trim_matches(['[', ']']), State::default());
+        let clock = Stopwatch::start();
         let literal = name.parse::<IpAddr>().ok();
         state.addresses.replace(&match literal {
             Some(address) => vec![(address, port).into()],
@@ -67,7 +70,8 @@ impl Host {
             name: name.into(),
             port,
             names: literal.is_none().then(|| names.clone()),
-            clock: Stopwatch::start(),
+            clock,
+            pace: Pace::new(clock),
             state: watch::Sender::new(state),
         }
     }

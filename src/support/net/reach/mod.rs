@@ -3,6 +3,7 @@
 mod addresses;
 mod host;
 mod names;
+mod pace;
 mod race;
 mod stream;
 

@@ -12,10 +12,10 @@ use tokio::net::TcpStream;
 
 use super::addresses::Fault;
 use super::host::{Host, Urgency};
+use super::pace::SLOW_CONNECT;
 use crate::support::exchange::CallError;
 
-/// A link on which TCP takes this long to connect may be a narrow one.
-const SLOW_CONNECT: Duration = Duration::from_millis(400);
+const NARROW_ATTEMPT_DELAY: Duration = Duration::from_secs(4);
 
 impl Host {
     /// The head start that each address has over the next (RFC 8305 clause 5).
@@ -30,6 +30,15 @@ impl Host {
         handshake: impl Fn(TcpStream, SocketAddr) -> F,
     ) -> io::Result<T> {
         self.resolve(urgency).await?;
+        let turn = if self.pace.is_narrow() { Some(self.pace.turn().await) } else { None };
+        let head_start = if turn.is_some() { NARROW_ATTEMPT_DELAY } else { Self::ATTEMPT_DELAY };
+        let (has_turn, handshake) = (turn.is_some(), &handshake);
+        let shake = |stream, address| async move {
+            // The link may have turned out to be narrow only now.
+            let _turn = if has_turn { None } else { Some(self.pace.turn().await) };
+            tune(&stream, self.pace.is_narrow());
+            (address, handshake(stream, address).await)
+        };
         let (mut race, mut look_ups) = (Race::new(self), self.state.subscribe());
         let (mut connecting, mut shaking) = (FuturesUnordered::new(), FuturesUnordered::new());
         // Handshakes are large, and several at once would choke a slow link. So these wait their turn.
@@ -40,11 +49,11 @@ impl Host {
             if race.next_step_at.is_none_or(|at| at <= now) {
                 if let Some((address, stream, took)) = connected.pop_front() {
                     race.lead(address, now + handshake_patience(took));
-                    let shaken = handshake(stream, address);
-                    shaking.push(async move { (address, shaken.await) });
+                    shaking.push(shake(stream, address));
                 } else if let Some(address) = race.next_address(busy) {
-                    race.lead(address, now + Self::ATTEMPT_DELAY);
-                    connecting.push(async move { (address, now, connect(address).await) });
+                    race.lead(address, now + head_start);
+                    connecting
+                        .push(async move { (address, now, TcpStream::connect(address).await) });
                 } else {
                     race.end_lead();
                     if !std::mem::replace(&mut has_looked_up, true) {
@@ -70,7 +79,9 @@ impl Host {
                 },
                 Some((address, began_at, stream)) = connecting.next() => match stream {
                     Ok(stream) => {
-                        connected.push_back((address, stream, self.clock.elapsed() - began_at));
+                        let took = self.clock.elapsed() - began_at;
+                        self.pace.note_connect(took);
+                        connected.push_back((address, stream, took));
                         if shaking.is_empty() || race.leader == Some(address) {
                             race.next_step_at = None;
                         }
@@ -157,11 +168,14 @@ fn handshake_patience(round_trip: Duration) -> Duration {
     Host::ATTEMPT_DELAY + round_trip * if round_trip < SLOW_CONNECT { 2 } else { 16 }
 }
 
-async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    // A lost packet is then sent again at even intervals, and not ever more rarely. Emulators lack
-    // this option, and the agent works without it.
-    let _ = SockRef::from(&stream).set_tcp_thin_linear_timeouts(true);
-    Ok(stream)
+/// Emulators lack some of these options, and the agent works without them.
+fn tune(stream: &TcpStream, is_narrow: bool) {
+    let socket = SockRef::from(stream);
+    let _ = socket.set_tcp_nodelay(true);
+    let _ = match is_narrow {
+        // A lost packet is then sent again at even intervals, and not ever more rarely.
+        false => socket.set_tcp_thin_linear_timeouts(true),
+        // Neither end goes on sending what nobody will read, once the connection is given up.
+        true => socket.set_linger(Some(Duration::ZERO)),
+    };
 }

@@ -42,7 +42,10 @@ impl Host {
             set_cork(&cork, polled.is_ready());
             polled
         });
-        Ok(Stream { io: Box::new(corked.await?), cork })
+        let began_at = self.clock.elapsed();
+        let io = Box::new(corked.await?);
+        self.pace.note_exchange(self.clock.elapsed() - began_at);
+        Ok(Stream { io, cork })
     }
 }
 
