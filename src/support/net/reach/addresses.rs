@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-const REFUSAL_WEIGHT: Duration = Duration::from_secs(10);
+/// For this long, any other fault outweighs a later one that is only [`Fault::Late`].
+const SURE_FAULT_WEIGHT: Duration = Duration::from_secs(10);
 
 /// Why an address goes to the back.
 #[derive(Debug, Clone, PartialEq)]
@@ -35,11 +36,10 @@ struct Address {
 }
 
 impl Address {
-    /// A refusal counts as later than it was, so that another address's mere delay does not outweigh it.
     fn failed_at(&self) -> Option<Duration> {
         self.fault.as_ref().map(|(at, fault)| match fault {
-            Fault::Unavailable(_) => *at + REFUSAL_WEIGHT,
-            _ => *at,
+            Fault::Late => *at,
+            _ => *at + SURE_FAULT_WEIGHT,
         })
     }
 }
@@ -96,6 +96,17 @@ impl Addresses {
         }
     }
 
+    /// A handshake shows nothing of how requests fare, nor of what has gone wrong since it began.
+    pub fn note_handshake(&mut self, socket: SocketAddr, began_at: Duration) {
+        let is_disproved = |(at, fault): &(Duration, Fault)| match fault {
+            Fault::HungUp | Fault::Unavailable(_) => false,
+            Fault::Late | Fault::Silent | Fault::Failed(_) => *at <= began_at,
+        };
+        if self.get(socket).and_then(|address| address.fault.as_ref()).is_some_and(is_disproved) {
+            self.set_fault(socket, None);
+        }
+    }
+
     /// The addresses that have failed since then, in words, if there are several.
     pub fn faults_since(&self, since: Duration) -> Vec<(SocketAddr, String)> {
         let does_any_work = self.0.iter().any(|address| address.fault.is_none());
@@ -143,5 +154,20 @@ mod tests {
         let standings = [a, b, c].map(|address| addresses.standing(address));
         assert_eq!(standings, [Standing::Unavailable, Standing::Doubtful, Standing::Preferred]);
         assert_eq!(addresses.faults_since(Duration::ZERO), []);
+    }
+
+    #[test]
+    fn a_handshake_does_not_bring_back_an_address_that_hangs_up_on_requests() {
+        let [a, b] = ["192.0.2.1:1", "192.0.2.2:1"].map(|text| text.parse().unwrap());
+        let (mut addresses, s) = (Addresses::default(), Duration::from_secs);
+        addresses.replace(&[a, b]);
+        addresses.set_fault(b, Some((s(1), Fault::Unavailable(502))));
+        for (fault, began_at, best) in
+            [(Fault::HungUp, s(3), b), (Fault::Silent, s(1), b), (Fault::Silent, s(3), a)]
+        {
+            addresses.set_fault(a, Some((s(2), fault)));
+            addresses.note_handshake(a, began_at);
+            assert_eq!(addresses.best_first(None)[0], best);
+        }
     }
 }

@@ -121,6 +121,18 @@ impl Host {
 
     pub fn note_success(&self, address: SocketAddr) {
         self.set_fault(address, None);
+        self.note_working_link();
+    }
+
+    pub(super) fn note_handshake(&self, address: SocketAddr, began_at: Duration) {
+        self.state.send_if_modified(|state| {
+            state.addresses.note_handshake(address, began_at);
+            false
+        });
+        self.note_working_link();
+    }
+
+    fn note_working_link(&self) {
         // The link works, so this is the time to see whether the name does again.
         if self.state.borrow().failure.is_some() {
             self.look_up_if_stale();

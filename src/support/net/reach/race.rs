@@ -99,6 +99,7 @@ impl Host {
 /// Whose turn it is, and what each address has shown.
 struct Race<'a> {
     host: &'a Host,
+    began_at: Duration,
     tried: Vec<SocketAddr>,
     failed: Vec<SocketAddr>,
     /// The address that has the link to itself until `next_step_at`.
@@ -110,7 +111,15 @@ struct Race<'a> {
 impl<'a> Race<'a> {
     fn new(host: &'a Host) -> Self {
         let (tried, failed) = Default::default();
-        Self { host, tried, failed, leader: None, next_step_at: None, error: None }
+        Self {
+            host,
+            began_at: host.clock.elapsed(),
+            tried,
+            failed,
+            leader: None,
+            next_step_at: None,
+            error: None,
+        }
     }
 
     fn next_address(&mut self, busy: Option<SocketAddr>) -> Option<SocketAddr> {
@@ -158,7 +167,7 @@ impl<'a> Race<'a> {
         for address in overtaken.filter(|address| !self.failed.contains(address)) {
             self.host.note_fault(*address, Fault::Silent);
         }
-        self.host.note_success(winner);
+        self.host.note_handshake(winner, self.began_at);
     }
 }
 
