@@ -35,6 +35,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "alert": alerts.delay,
     "lossy": lossy.lossy,
     "narrow": lossy.narrow,
+    "refused": lossy.refused,
     "request": nat.request_delay,
     "data": nat.data_use,
     "steady": steady.steady,

@@ -1,4 +1,7 @@
-"""Alerts at the edge of coverage: real TCP and TLS over links that lose packets, or that crawl."""
+"""Alerts at the edge of coverage: real TCP and TLS over links that lose packets, or that crawl.
+
+The same link counts what a device costs that the server refuses.
+"""
 
 import itertools
 import math
@@ -11,11 +14,11 @@ from statistics import mean, median, quantiles
 
 from ..bed import wait_for
 from ..field import promise
-from ..field.destinations import ALERT, Destination, Kamailio, Lms, cell
+from ..field.destinations import ALERT, Destination, Kamailio, Lms, cell, user
 from ..link import Link
 from ..network import Host
 from ..nmea import DEPARTURE, epoch, north
-from ..programs import Agent
+from ..programs import Agent, token_file
 from .rig import Rig, Row
 
 # Of each loss, the bounds for the median and for nine in ten.
@@ -36,6 +39,7 @@ class Device:
             Host(rig),
             rig.new_folder() / "lmc.toml",
         )
+        self.folder = config.parent
         self.link.join(host, destination.host, number)
         destination.configure(config, number, 'gnss = { source = "-", max-age = "1h" }')
         self.agent, self.destination, self.chance = Agent(rig, config, host=host), destination, random.Random(number)
@@ -157,3 +161,24 @@ def narrow(rig: Rig) -> Iterator[Row]:
             f"the alert arrived {after(alert_s)}, and the last report {after(drain_s)}",
             alert_s <= NARROW_ALERT_S and drain_s <= NARROW_DRAIN_S,
         )
+
+
+def refused(rig: Rig) -> Iterator[Row]:
+    """The waits between tries are at their shortest here, and grow tenfold within two hours."""
+    settling_s, counting_s = (2, 2) if rig.is_short else (90, 300)
+    rig.lmc = rig.build("device")
+    device = Device(rig, Lms(rig, 1), 0)
+    device.agent.wait_until_configured()
+    token_file(user(0), device.folder).write_text("revoked")
+    device.drive(range(1))
+    device.agent.wait("is refused", lambda it: "401" in (it["reason"] or ""))
+    time.sleep(settling_s)
+    device.link.bytes = 0
+    time.sleep(counting_s)
+    monthly_mb = device.link.bytes / counting_s * 30 * 86_400 / 1e6
+    yield Row(
+        "A device whose token is revoked, with TLS, at the rate of its first minutes",
+        "100 MB a month",
+        f"{monthly_mb:.0f} MB a month",
+        monthly_mb <= 100,
+    )
