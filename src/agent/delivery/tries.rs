@@ -49,6 +49,14 @@ struct InFlight {
     has_long_timeout: bool,
 }
 
+/// The server's answer to a try.
+#[derive(Clone, Copy)]
+struct Answer {
+    at: Duration,
+    took: Duration,
+    is_acknowledgement: bool,
+}
+
 /// A try that has just begun.
 pub(super) struct Begun {
     pub number: u64,
@@ -67,8 +75,7 @@ pub(super) struct Tries {
     begun: u64,
     latest: Outcome,
     was_cut_off: bool,
-    /// When the server last answered a try, and how long that had taken.
-    last_answer: Option<(Duration, Duration)>,
+    last_answer: Option<Answer>,
 }
 
 impl Tries {
@@ -87,19 +94,23 @@ impl Tries {
 
     /// On a slow link a try needs time to finish before the next competes with it.
     fn interval(&self, timing: Timing) -> Duration {
-        let took = self.last_answer.map_or(Duration::ZERO, |(_, took)| took);
+        let took = self.last_answer.map_or(Duration::ZERO, |answer| answer.took);
         let needed = took.max(timing.round_trip * 2);
         RETRY_INTERVAL.max(needed.min(timing.latest_answer * 2))
     }
 
-    /// When another try would no longer choke those in flight. Each answer makes room for one.
+    /// When another try would no longer choke those in flight. An acknowledgement makes room for one.
     pub fn room_at(&self, timing: Timing) -> Duration {
         let Some(latest) = self.in_flight.last() else { return Duration::ZERO };
-        let is_burst = self.last_answer.is_some_and(|(at, took)| {
+        let is_burst = self.last_answer.is_some_and(|Answer { at, took, is_acknowledgement }| {
             let since = self.in_flight.iter().filter(|it| it.began >= at).count();
-            // A try may have taken several round trips, for its handshakes.
-            let is_quick = took < RETRY_INTERVAL && timing.quickest_lately < MAX_WAIT;
-            since == 0 || (is_quick && latest.began <= at + MAX_WAIT && since < MAX_BURST)
+            // An acknowledged try may have taken several round trips, for its handshakes.
+            let is_quick = took < MAX_WAIT
+                || (is_acknowledgement
+                    && took < RETRY_INTERVAL
+                    && timing.quickest_lately < MAX_WAIT);
+            (is_acknowledgement && since == 0)
+                || (is_quick && latest.began <= at + MAX_WAIT && since < MAX_BURST)
         });
         let unhedged = latest.began + self.interval(timing);
         if is_burst {
@@ -145,8 +156,10 @@ impl Tries {
             return;
         };
         if verdict.is_answer() {
-            (self.last_answer, self.hedges_until) =
-                (Some((now, now - ended.began)), Duration::ZERO);
+            let is_acknowledgement = *verdict == Verdict::Accepted;
+            self.last_answer =
+                Some(Answer { at: now, took: now - ended.began, is_acknowledgement });
+            self.hedges_until = Duration::ZERO;
         }
         if number == self.begun {
             (self.latest, self.was_cut_off) = match verdict {

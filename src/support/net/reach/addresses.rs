@@ -92,7 +92,11 @@ impl Addresses {
 
     pub fn set_fault(&mut self, socket: SocketAddr, fault: Option<(Duration, Fault)>) {
         if let Some(address) = self.0.iter_mut().find(|address| address.socket == socket) {
-            address.fault = fault;
+            let changed = Address { socket, fault };
+            // A mere delay must not hide a fault that still outweighs it.
+            if changed.fault.is_none() || changed.failed_at() >= address.failed_at() {
+                *address = changed;
+            }
         }
     }
 
@@ -166,6 +170,7 @@ mod tests {
             [(Fault::HungUp, s(3), b), (Fault::Silent, s(1), b), (Fault::Silent, s(3), a)]
         {
             addresses.set_fault(a, Some((s(2), fault)));
+            addresses.set_fault(a, Some((s(3), Fault::Late)));
             addresses.note_handshake(a, began_at);
             assert_eq!(addresses.best_first(None)[0], best);
         }

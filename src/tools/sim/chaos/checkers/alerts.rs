@@ -65,7 +65,8 @@ impl Alerts {
         self.waiting.iter_mut().for_each(|alert| alert.extend(|until| until + one_more));
         let is_connected = environment.is_on_network(now) == Some(true);
         let handshakes = allowance::handshakes(environment) * u32::from(!is_connected);
-        let state = State::new(now, handshakes, environment);
+        let state =
+            State::new(now, handshakes + allowance::closed_connection(environment), environment);
         self.waiting.iter_mut().for_each(|alert| alert.is_hedged = false);
         let is_hedged = self.waiting.is_empty() && matches!(state, State::Due { .. });
         self.waiting.push(Alert { id: None, raised_at: now, paused_until: now, is_hedged, state });
@@ -87,8 +88,10 @@ impl Alerts {
 
     pub fn on_change(&mut self, now: Duration, change: Change, environment: &Environment) {
         let others = self.waiting.len().saturating_sub(1) as u32;
+        let wasted_tries =
+            allowance::refused_page(environment) + allowance::closed_connection(environment);
         let set_up = allowance::other_alerts(others, environment)
-            + allowance::refused_page(environment)
+            + wasted_tries
             + allowance::handshakes(environment);
         let spacing = allowance::spacing(environment) * u32::from(change != Change::Announced);
         for alert in &mut self.waiting {
@@ -101,8 +104,7 @@ impl Alerts {
                 (State::Due { since, until, is_timed }, State::Due { .. })
                     if change == Change::Other =>
                 {
-                    let until = until + allowance::refused_page(environment);
-                    State::Due { since, until, is_timed }
+                    State::Due { since, until: until + wasted_tries, is_timed }
                 }
                 (_, anew) => anew,
             };

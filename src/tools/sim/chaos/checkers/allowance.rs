@@ -45,6 +45,11 @@ pub(super) fn refused_page(environment: &Environment) -> Duration {
     environment.round_trip() * u32::from(!environment.takes(CallKind::History))
 }
 
+/// An alert takes the open connection first, and a new one once that turns out to be closed.
+pub(super) fn closed_connection(environment: &Environment) -> Duration {
+    environment.round_trip() * u32::from(environment.closes_idle_connections())
+}
+
 /// For other alerts whose acknowledgement has yet to reach the device.
 pub(super) fn other_alerts(count: u32, environment: &Environment) -> Duration {
     environment.round_trip() * count.div_ceil(ALERTS_AT_ONCE)

@@ -77,6 +77,10 @@ impl Environment {
         self.condition == Condition::Up && !self.is_told_down && !self.faults.iter().any(refuses)
     }
 
+    pub fn closes_idle_connections(&self) -> bool {
+        self.faults.iter().any(|fault| fault.answer == WrongAnswer::CloseIdle)
+    }
+
     pub fn is_fast(&self) -> bool {
         self.quality.kbit_per_s >= FAST_KBIT_PER_S
     }

@@ -109,16 +109,20 @@ impl Truthful {
     ) -> bool {
         let coordinate = data.and_then(|data| data.current_coordinate.as_ref());
         let mut kept = self.fed[made.kept.candidates.clone()].iter();
-        let (fix, is_stale) = match (&made.latest, kept.rfind(|fix| Some(fix.time) == time)) {
+        // Two fixes have the same time if the receiver's clock was set back between them.
+        let position = coordinate.and_then(|it| it.position);
+        let is_its = |fix: &&Fix| {
+            Some(fix.time) == time && position.is_some_and(|it| it.distance_m(fix.position) < 1.0)
+        };
+        let (fix, is_stale) = match (&made.latest, kept.rfind(is_its)) {
             (Some((fed_at, fix)), _) => (fix, made.at.min(self.drive_end) - *fed_at > MAX_FIX_AGE),
-            (None, Some(fix)) if coordinate.is_some() => (fix, true),
+            (None, Some(fix)) => (fix, true),
             (None, _) => {
                 let nothing = (Some(self.start + made.at), Some(Measurement::NoPosition));
                 return (time, code) == nothing && coordinate.is_none() && !made.kept.is_certain;
             }
         };
-        let Some((coordinate, position)) = coordinate.and_then(|it| Some((it, it.position?)))
-        else {
+        let Some((coordinate, position)) = coordinate.zip(position) else {
             return false;
         };
         let is_near = |sent: f64, fed: f64, step: f64| (sent - fed).abs() <= step * 0.501;
