@@ -70,7 +70,7 @@ pub(crate) struct Outgoing {
     pub id: MessageId,
     pub lane: Lane,
     pub message: Message,
-    /// The current location, to go just ahead of a late alert. An adapter that has no room for
+    /// The current location, to go just ahead of a late or repeated alert. An adapter that has no room for
     /// it there gives it the verdict [`Verdict::SendAgain`].
     pub ahead: Option<(MessageId, Box<Message>)>,
 }

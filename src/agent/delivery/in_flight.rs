@@ -30,7 +30,7 @@ pub(crate) enum Lane {
 
 pub(super) enum Sent {
     Alert(Try),
-    /// The current location just ahead of a late alert, whose own verdict is the one that counts.
+    /// The current location just ahead of an alert, whose own verdict is the one that counts.
     AheadOfAlert,
     Live(Box<SentReport>),
     Status {

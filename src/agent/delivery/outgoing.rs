@@ -60,7 +60,7 @@ impl Delivery {
         // On a return the current position comes first. With pages, the alert's page has it.
         let is_return = !self.link.is_on() && !self.history.has_pages();
         let is_led = is_return && sent.has_room_ahead && self.last_position.has_fix();
-        let location_ahead = (is_led && sent.form == Form::LateAlone)
+        let location_ahead = (is_led && (sent.form == Form::LateAlone || sent.is_retry()))
             .then(|| self.depart(now, Sent::AheadOfAlert, Some(Position::Current)));
         let alert = sent.alerts[0].clone();
         let time = alert.report.time;

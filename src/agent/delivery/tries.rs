@@ -132,7 +132,7 @@ impl Tries {
             self.hedges_until = now + HEDGING;
         }
         let follows_silence = is_retry && self.latest == Outcome::Unanswered;
-        let is_hedge = follows_silence && now < self.hedges_until;
+        let is_hedge = follows_silence && now < self.hedges_until && !self.in_flight.is_empty();
         let has_long_timeout =
             is_retry && !is_hedge && !self.in_flight.iter().any(|it| it.has_long_timeout);
         let timeout = match (is_hedge, has_long_timeout) {

@@ -255,3 +255,17 @@ fn the_answer_to_an_earlier_request_does_not_keep_an_alert_on_a_dead_connection(
     rig.run_to(20.0);
     assert_eq!(arrivals(&rig), [17_000]);
 }
+
+#[test]
+fn the_position_goes_ahead_of_an_alert_whose_first_connection_was_refused() {
+    let mut rig = Rig::reporting(Transport::Tcp, 100, |_| ());
+    rig.tell(Event::LinkDown);
+    (rig.is_silent, rig.server.is_strict) = (true, false);
+    rig.tell(Event::LinkUp);
+    rig.tell(ALERT);
+    let refused = *rig.open.first().unwrap();
+    rig.is_silent = false;
+    rig.give(refused, News::Closed(Some("Connection refused".into())));
+    rig.run_to(3.3);
+    assert_eq!(rig.take_reports()[..3], ["reconnected@3", "emergency-alert@3", "reconnected@3"]);
+}
