@@ -54,8 +54,12 @@ impl Chain {
 }
 
 fn command(lms: &Lms, arguments: &str) -> Command {
+    command_about_nobody(lms, &format!("{arguments} {USER}"))
+}
+
+fn command_about_nobody(lms: &Lms, arguments: &str) -> Command {
     let mut command = Command::new(LMC);
-    command.arg("ask").args(arguments.split(' ')).arg(USER);
+    command.arg("ask").args(arguments.split(' '));
     command.env("LMC_API_ROOT", &lms.url).env("LMC_TOKEN_FILE", lms.path("dispatch.token"));
     command
 }
@@ -272,4 +276,33 @@ fn request_and_notification_both_go_over_tls() {
         .arg("--listen-key-file")
         .arg(&key);
     assert!(finish(&mut trusting).success().contains(USER));
+}
+
+#[test]
+fn an_emergency_that_began_and_ended_off_network_is_an_alarm_until_it_is_acknowledged() {
+    for keys in ["", "server.extensions = false"] {
+        let mut chain = Chain::start(keys, 1);
+        for event in ["link-down", "emergency-alert", "emergency-end", "link-up"] {
+            chain.device.event(event);
+        }
+        chain.lms.process.wait_for_log(&format!("alarm 1: {USER} raised an alert"));
+        chain.device.wait_for(|status| status["alerts_waiting"] == 0);
+        chain.lms.process.kill();
+        chain.lms.restart();
+        let ask = |arguments| finish(&mut command_about_nobody(&chain.lms, arguments));
+
+        let lines = ask("alarms --format json").success();
+        let alarm: Value = serde_json::from_str(&lines).unwrap();
+        assert_eq!(
+            json!([alarm["id"], alarm["user"], alarm["triggers"], alarm["count"], seconds(&lines)]),
+            json!(["1", USER, ["emergency-alert"], 1, [3]])
+        );
+        let raised = alarm["triggered_at"].as_str().unwrap();
+        assert!(ask("alarms").success().contains(&format!("\n1       {raised}")));
+        assert_eq!(ask("alarms --format csv").success().lines().count(), 2);
+
+        assert!(ask("acknowledge ../2").failure(1).contains("no such alarm"));
+        assert!(ask("acknowledge 1").success().contains("acknowledged by sip:dispatch@"));
+        assert_eq!(ask("alarms --json").success(), "");
+    }
 }

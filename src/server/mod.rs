@@ -6,6 +6,7 @@
 //!
 //! `docs/development/architecture.md` shows the parts, and which may import which.
 
+mod alarms;
 mod common;
 mod console;
 mod device_calls;
@@ -255,6 +256,7 @@ impl Server {
         }
         let limit = cx.now.time - retention;
         if cx.store.delete_some_received_before(limit) == 0 {
+            cx.store.delete_alarms_acknowledged_before(limit);
             parts.devices.keep_polls();
             parts.devices.forget_silent(limit, cx.now.time);
             parts.transfers.retain_devices(&parts.devices);

@@ -2,6 +2,7 @@
 
 use http::StatusCode;
 
+use super::alarms::Alarms;
 use super::common::Context;
 use super::common::access::Caller;
 use super::common::incoming::{Incoming, Ticket, read_page};
@@ -15,12 +16,13 @@ use crate::protocol::http::wire::location::UeLocation;
 use crate::support::exchange::{Response, json_response};
 use crate::support::problem::Problem;
 
-/// Devices, configurations and requests are written through to the store. Transfers and cancels
-/// end with the process.
+/// Devices, configurations, alarms and requests are written through to the store. Transfers and
+/// cancels end with the process.
 #[derive(Default)]
 pub(crate) struct Parts {
     pub devices: Devices,
     pub configurations: Configurations,
+    pub alarms: Alarms,
     pub requesters: Requesters,
     pub transfers: Transfers,
     pub cancels: Cancels,
@@ -31,6 +33,7 @@ impl Parts {
         Ok(Self {
             devices: Devices::load(store)?,
             configurations: Configurations::load(store)?,
+            alarms: Alarms::load(store)?,
             requesters: Requesters::load(store)?,
             ..Self::default()
         })
@@ -63,8 +66,8 @@ impl Parts {
         Ok(json_response(StatusCode::CREATED, &receipt))
     }
 
-    /// Stores a device's message, and passes what is new in it to subscribers and requests. `step`
-    /// is what it means to the device's transfer.
+    /// Stores a device's message, and passes what is new in it to alarms, subscribers and requests.
+    /// `step` is what it means to the device's transfer.
     pub fn receive(
         &mut self,
         cx: &mut Context,
@@ -74,7 +77,10 @@ impl Parts {
         step: Option<Step>,
     ) {
         let Some(device) = self.devices.get_mut(key) else { return };
-        let news = reporting::record(cx, key, device, message, arrival);
+        let mut news = reporting::record(cx, key, device, message, arrival);
+        for alert in news.alerts.drain(..) {
+            self.alarms.raise(cx, key, device.reported.label.as_deref(), alert);
+        }
         let requests = &mut self.requesters.requests;
         notifications::tell_subscribers(cx, &self.devices, requests, key, &news);
         if news.status.is_some() {

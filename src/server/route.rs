@@ -36,6 +36,8 @@ enum Route<'a> {
     Unsubscribe(&'a str),
     RequesterPoll(&'a str),
     Configure,
+    Alarms,
+    Acknowledge(&'a str),
     Devices,
     Track(&'a str),
     FetchHistory(&'a str),
@@ -69,6 +71,10 @@ impl<'a> Route<'a> {
             }
             (INFORMATION_API, ["polls", id]) => &[(M::GET, Self::RequesterPoll(id))],
             (INFORMATION_API, ["configrequest"]) => &[(M::POST, Self::Configure)],
+            (INFORMATION_API, ["alarms"]) => &[(M::GET, Self::Alarms)],
+            (INFORMATION_API, ["alarms", id, "acknowledgement"]) => {
+                &[(M::POST, Self::Acknowledge(id))]
+            }
             (CONSOLE, ["devices"]) => &[(M::GET, Self::Devices)],
             (CONSOLE, ["devices", n, "track"]) => &[(M::GET, Self::Track(n))],
             (CONSOLE, ["devices", n, "history"]) => {
@@ -203,6 +209,8 @@ fn serve(
             parts.requesters.remove(cx, &id);
             Ok(Some(exchange::empty_response(StatusCode::NO_CONTENT)))
         }
+        Route::Alarms => parts.alarms.list(cx, incoming).map(Some),
+        Route::Acknowledge(id) => parts.alarms.acknowledge(cx, caller, id).map(Some),
         Route::Devices => console::list_devices(cx, parts, incoming).map(Some),
         Route::Track(number) => console::track(cx, parts, incoming, number).map(Some),
         Route::FetchHistory(number) => {

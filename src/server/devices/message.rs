@@ -62,7 +62,12 @@ pub(crate) fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
         || message.ext.history_cancelled.is_some();
     // A device may give every message an id, so that alone makes none a report.
     let is_named_report = message.ext.id.is_some() && is_triggered && arrival.is_published();
+    // Without an id, the triggers above a page of alerts may only repeat those in it.
+    let mut page = message.location_history_data.iter().flatten();
+    let is_own_alert = is_alert(&message.trigger_id)
+        && (message.ext.id.is_some() || !page.any(|report| is_alert(&report.trigger_id)));
     is_named_report
+        || is_own_alert
         || !(is_about_history || is_only_status || (is_empty && message.ext.id.is_none()))
 }
 

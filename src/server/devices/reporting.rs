@@ -3,12 +3,13 @@
 use tracing::{debug, info, warn};
 
 use super::device::{Device, DeviceKey};
-use super::message::{Arrival, has_trigger, is_report, top_level};
+use super::message::{Arrival, has_trigger, is_alert, is_report, top_level};
 use super::registry::Devices;
 use crate::model::{TriggerKind, has_identity};
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocation};
 use crate::server::common::Context;
 use crate::server::common::access::{User, forbidden};
+use crate::server::store::Added;
 use crate::support::problem::Problem;
 use crate::support::words::count;
 
@@ -17,6 +18,8 @@ pub(crate) struct News {
     /// The message's top level, if it is a new report or comes with a changed location or status.
     pub current: Option<HistoryEvent>,
     pub history: Vec<HistoryEvent>,
+    /// Those of the new reports that are alerts, oldest first.
+    pub alerts: Vec<Added>,
     /// The message's status, changed or not.
     pub status: Option<HistoryStatus>,
 }
@@ -97,7 +100,14 @@ pub(crate) fn record(
         device.stalled_transfers = 0;
     }
     let is_new = !live.is_empty() || (is_published_status && has_changed);
-    News { current: is_new.then_some(top), history, status: message.location_history_status }
+    let oldest_first = history.iter().rev().chain(&live);
+    let alerts = oldest_first.filter(|added| is_alert(&added.report.trigger_id)).cloned().collect();
+    News {
+        current: is_new.then_some(top),
+        history: history.into_iter().map(|added| added.report).collect(),
+        alerts,
+        status: message.location_history_status,
+    }
 }
 
 /// Returns whether the device's location or status has changed.

@@ -11,6 +11,14 @@ use crate::model::Timestamp;
 use crate::protocol::http::wire::location::HistoryEvent;
 use crate::support::json::is_default;
 
+/// A report that the store did not hold, or held only in part.
+#[derive(Clone)]
+pub(crate) struct Added {
+    pub report: HistoryEvent,
+    /// The part that it held.
+    pub completes: Option<Box<HistoryEvent>>,
+}
+
 /// Where one message's reports go.
 struct Arrivals<'a> {
     db: &'a Connection,
@@ -30,7 +38,7 @@ impl Store {
         received: Timestamp,
         is_history: bool,
         reports: Vec<HistoryEvent>,
-    ) -> Vec<HistoryEvent> {
+    ) -> Vec<Added> {
         self.attempt(|db| {
             let mut arrivals = Arrivals { db, device, received, is_history, twins: HashMap::new() };
             let mut added = Vec::new();
@@ -48,9 +56,9 @@ impl Store {
 }
 
 impl Arrivals<'_> {
-    fn add_by_id(&self, mut report: HistoryEvent) -> Result<Option<HistoryEvent>, StoreError> {
+    fn add_by_id(&self, mut report: HistoryEvent) -> Result<Option<Added>, StoreError> {
         if self.insert(&mut report)? {
-            return Ok(Some(report));
+            return Ok(Some(Added { report, completes: None }));
         }
         let mut find = (self.db).prepare_cached(
             "SELECT id, content, ext, seq FROM reports WHERE device = ? AND id = ?",
@@ -60,13 +68,10 @@ impl Arrivals<'_> {
         let (held, seq) = (report_in(row)?, row.get(3)?);
         drop(rows);
         let fuller = completed(&held, &report)?;
-        if fuller == held { Ok(None) } else { self.replace(seq, fuller) }
+        if fuller == held { Ok(None) } else { self.replace(seq, held, fuller) }
     }
 
-    fn add_by_content(
-        &mut self,
-        mut report: HistoryEvent,
-    ) -> Result<Option<HistoryEvent>, StoreError> {
+    fn add_by_content(&mut self, mut report: HistoryEvent) -> Result<Option<Added>, StoreError> {
         let (time, content) = (self.time_of(&report), content_of(&mut report)?);
         let mut count = self.db.prepare_cached(
             "SELECT count(*) FILTER (WHERE content = ?), count(*) FROM reports WHERE device = ? AND time = ?",
@@ -77,24 +82,29 @@ impl Arrivals<'_> {
             return Ok(None);
         }
         if of_that_time > copies
-            && report.has_position()
-            && let Some(seq) = self.part_of(&report)?
+            && let Some((seq, held)) = self.other_copy(&report)?
         {
-            return self.replace(seq, report);
+            return if report.has_position() { self.replace(seq, held, report) } else { Ok(None) };
         }
-        Ok(self.insert(&mut report)?.then_some(report))
+        Ok(self.insert(&mut report)?.then_some(Added { report, completes: None }))
     }
 
-    /// A report without an id that is this one without its position.
-    fn part_of(&self, whole: &HistoryEvent) -> Result<Option<i64>, StoreError> {
+    /// A report without an id that is this one, but for the position that only one of them has.
+    fn other_copy(&self, report: &HistoryEvent) -> Result<Option<(i64, HistoryEvent)>, StoreError> {
         let mut find = self.db.prepare_cached(
             "SELECT id, content, ext, seq FROM reports
-             WHERE device = ? AND time = ? AND id IS NULL AND content NOT LIKE '%\"geographicalCoordinate\":%'",
+             WHERE device = ? AND time = ? AND id IS NULL
+                 AND (content LIKE '%\"geographicalCoordinate\":%') != ?",
         )?;
-        let mut rows = find.query(params![self.device, self.time_of(whole)])?;
+        let has_position = report.has_position();
+        let mut rows = find.query(params![self.device, self.time_of(report), has_position])?;
         while let Some(row) = rows.next()? {
-            if completed(&report_in(row)?, whole)? == *whole {
-                return Ok(Some(row.get(3)?));
+            let held = report_in(row)?;
+            let (part, whole) = if has_position { (&held, report) } else { (report, &held) };
+            if part.trigger_id == whole.trigger_id
+                && completed(part, whole)?.location_data == whole.location_data
+            {
+                return Ok(Some((row.get(3)?, held)));
             }
         }
         Ok(None)
@@ -104,10 +114,11 @@ impl Arrivals<'_> {
     fn replace(
         &self,
         seq: i64,
+        part: HistoryEvent,
         mut report: HistoryEvent,
-    ) -> Result<Option<HistoryEvent>, StoreError> {
+    ) -> Result<Option<Added>, StoreError> {
         self.db.prepare_cached("DELETE FROM reports WHERE seq = ?")?.execute([seq])?;
-        Ok(self.insert(&mut report)?.then_some(report))
+        Ok(self.insert(&mut report)?.then(|| Added { report, completes: Some(part.into()) }))
     }
 
     /// Returns `false` if a report with its id is there.

@@ -9,7 +9,9 @@ use rusqlite::{Connection, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-const VERSION: i32 = 1;
+/// Each makes its format of the one before.
+const FORMATS: [&str; 2] = [include_str!("format-1.sql"), include_str!("format-2.sql")];
+const VERSION: i32 = FORMATS.len() as i32;
 /// "mLMS", which tells this file from an agent's store.
 const APPLICATION_ID: i32 = 0x6d4c_4d53;
 
@@ -44,25 +46,25 @@ impl Store {
         let db = Connection::open(path)?;
         let number = |query| db.query_row(query, [], |row| row.get::<_, i32>(0));
         let is_new = number("SELECT count(*) FROM sqlite_schema")? == 0;
-        match (number("PRAGMA application_id")?, number("PRAGMA user_version")?) {
-            _ if is_new => {}
-            (APPLICATION_ID, VERSION) => {}
+        let version = match (number("PRAGMA application_id")?, number("PRAGMA user_version")?) {
+            _ if is_new => 0,
+            (APPLICATION_ID, version @ 1..=VERSION) => version,
             (APPLICATION_ID, version) if version > VERSION => {
                 return Err(StoreError::Newer(version));
             }
             _ => return Err(StoreError::Foreign),
-        }
+        };
         db.execute_batch(if durable {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768"
         } else {
             // For simulations, where no power fails and nobody else reads the store.
             "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE"
         })?;
-        if is_new {
+        if version < VERSION {
             db.execute_batch(&format!(
                 "BEGIN; {} PRAGMA application_id = {APPLICATION_ID};
                  PRAGMA user_version = {VERSION}; COMMIT",
-                include_str!("schema.sql")
+                FORMATS[version as usize..].concat()
             ))?;
         }
         db.set_prepared_statement_cache_capacity(32);

@@ -3,13 +3,13 @@
 use super::*;
 
 impl Lab {
-    fn send(&mut self, mut message: Value) {
+    pub(super) fn send(&mut self, mut message: Value) {
         message["mclocClientId"] = json!("client10");
         let answer = self.call(UNIT7, "POST", REPORTS, message);
         assert_eq!(answer.status, 201, "{}", answer.body);
     }
 
-    fn current_second(&mut self) -> i64 {
+    pub(super) fn current_second(&mut self) -> i64 {
         let request = self.post(DISPATCH, REQUESTS, json!({ "mcServiceIds": [UNIT7] })).location;
         device::second_of(&self.notifications(&request)[0]["mcUEResponseList"][0]["ext"])
     }
@@ -18,25 +18,25 @@ impl Lab {
         self.call(DISPATCH, "GET", "/console/devices/1/track", Value::Null).body.to_string()
     }
 
-    fn ask_device(&mut self, request: Value) {
+    pub(super) fn ask_device(&mut self, request: Value) {
         let now = self.now;
         self.home().ask_device(now, serde_json::from_value(request).unwrap());
         self.pump();
     }
 }
 
-fn alert(second: i64) -> Value {
+pub(super) fn alert(second: i64) -> Value {
     report(second, "emergency-alert")
 }
 
-fn page_of_alerts(second: i64, now: i64) -> Value {
+pub(super) fn page_of_alerts(second: i64, now: i64) -> Value {
     let mut page = report(now, "");
     (page["triggerId"], page["locationHistoryData"]) = (json!([]), json!([alert(second)]));
     page["ext"] = json!({ "historyPage": { "number": 1, "last": true } });
     page
 }
 
-fn without_position(mut report: Value) -> Value {
+pub(super) fn without_position(mut report: Value) -> Value {
     report["locationData"] = json!({ "mbmsSaiId": 7 });
     report
 }

@@ -1,6 +1,7 @@
 //! Two servers, scripted devices and a requester, on a virtual clock.
 
 mod access;
+mod alarms;
 mod alerts;
 mod cancel;
 mod console;

@@ -157,7 +157,7 @@ fn a_newer_or_a_foreign_store_is_refused_untouched() {
     let lab = Lab::new();
     let path = lab.folder.path().join(HOME.to_string());
     for (pragma, refusal) in
-        [("user_version = 2", StoreError::Newer(2)), ("application_id = 7", StoreError::Foreign)]
+        [("user_version = 3", StoreError::Newer(3)), ("application_id = 7", StoreError::Foreign)]
     {
         rusqlite::Connection::open(&path)
             .unwrap()

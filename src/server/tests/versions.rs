@@ -4,14 +4,25 @@ use super::*;
 use crate::server::devices::Fetch;
 use crate::server::requesters::TargetState;
 
+impl Lab {
+    /// Its home server starts on a copy of the fixture, which `prepare` has changed.
+    fn from_fixture(name: &str, prepare: impl Fn(&rusqlite::Connection)) -> Self {
+        let mut lab = Self::new();
+        lab.servers.remove(&HOME);
+        let path = lab.folder.path().join(HOME.to_string());
+        std::fs::copy(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR")), &path)
+            .unwrap();
+        prepare(&rusqlite::Connection::open(path).unwrap());
+        lab.restart(HOME);
+        lab
+    }
+}
+
 /// The fixture is synthetic, was written by the first release, and must never be written again.
 /// The store has a device, live and stored reports, a subscription and a half-served request.
 #[test]
 fn a_store_of_version_1_opens_whole() {
-    const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/lms-1.db");
-    let mut lab = Lab::new();
-    lab.servers.remove(&HOME);
-    std::fs::copy(FIXTURE, lab.folder.path().join(HOME.to_string())).unwrap();
+    let mut lab = Lab::from_fixture("lms-1.db", |_| {});
     let stored = (1..11).map(|second| report(second, "tick")).collect();
     lab.radios.insert(
         10,
@@ -23,7 +34,6 @@ fn a_store_of_version_1_opens_whole() {
             ..Radio::default()
         },
     );
-    lab.restart(HOME);
     lab.run(5);
     let id_of = |name: &str| lab.inbox.iter().find_map(|n| n.pointer(name)?.as_str()).unwrap();
     assert_eq!(lab.history(id_of("/ext/requestId")), newest_first(0..31));
@@ -49,4 +59,16 @@ fn states_are_read_and_written_as_the_flags_of_version_1() {
     check(TargetState::AwaitingDevice, target(true, false));
     check(TargetState::Ready, target(false, false));
     check(TargetState::Delivered, target(false, true));
+}
+
+#[test]
+fn the_alerts_in_a_store_of_version_1_open_no_alarm_and_new_ones_do() {
+    let mut lab = Lab::from_fixture("lms-1.db", |disk| {
+        let held = "UPDATE reports SET content = replace(content, 'tick', 'emergency-alert') WHERE id = 'r20'";
+        assert_eq!(disk.execute(held, []).unwrap(), 1);
+    });
+    lab.send(alerts::alert(20));
+    lab.send(alerts::alert(99));
+    lab.restart(HOME);
+    assert_eq!(lab.alarm_seconds(), [99]);
 }

@@ -1,16 +1,10 @@
 //! `lmc ask configure`: asks the server to change how devices report.
 
 use http::Method;
-use http::header::AUTHORIZATION;
 use serde_json::Value;
-use url::Url;
 
-use super::{AskError, CALL_TIMEOUT, Endpoints, failed};
-use crate::protocol::http::wire::information::INFORMATION_API;
+use super::{AskError, Endpoints, failed, success};
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
-use crate::support::exchange::{Call, CallId};
-use crate::support::net::{Client, Redirects};
-use crate::support::problem::Problem;
 
 /// Returns once the server has stored the change. The server passes it to each device in reach.
 pub(crate) async fn configure(
@@ -33,15 +27,6 @@ pub(crate) async fn configure(
     };
     body["ext"][member] = id.as_str().into();
 
-    let root = endpoints.api_root.as_str().trim_end_matches('/');
-    let url = Url::parse(&format!("{root}{INFORMATION_API}/configrequest")).map_err(failed)?;
-    let mut call = Call::new(CallId(0), Method::POST, url, CALL_TIMEOUT).with_json(&body);
-    call.headers.insert(AUTHORIZATION, endpoints.bearer.clone());
-    match Client::new(endpoints.tls.clone(), Redirects::Anywhere).send(call).await {
-        Ok(response) if response.status().is_success() => Ok(()),
-        Ok(response) => {
-            Err(failed(format!("{id}: the server answered {}", Problem::describe(&response))))
-        }
-        Err(error) => Err(failed(format!("cannot reach {}: {error}", endpoints.api_root))),
-    }
+    let response = endpoints.send(Method::POST, &["configrequest"], Some(&body)).await?;
+    success(response).map(drop).map_err(|error| failed(format!("{id}: {error}")))
 }

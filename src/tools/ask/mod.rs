@@ -1,6 +1,8 @@
 //! `lmc ask`: a requester. It sends one request or subscription, and takes the notifications on a
 //! port of its own or by poll.
 
+mod alarms;
+mod api;
 mod configure;
 mod inbox;
 mod output;
@@ -11,11 +13,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::time::Duration;
 
+pub(crate) use alarms::{acknowledge, alarms};
 pub(crate) use configure::configure;
 use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderValue, Method};
 use inbox::Inbox;
-pub(crate) use output::Output;
+pub(crate) use output::{Output, print_alarms, printable};
 use poller::Poller;
 use url::Url;
 
@@ -119,10 +122,9 @@ impl Requester {
                     Some(_) if has_given_up => Err(failed(
                         "no answer from the device in time; this is what the server holds",
                     )),
-                    Some(reason) => Err(failed(format!(
-                        "the answer may be incomplete: {}",
-                        output::printable(&reason)
-                    ))),
+                    Some(reason) => {
+                        Err(failed(format!("the answer may be incomplete: {}", printable(&reason))))
+                    }
                     None => Ok(()),
                 };
             }

@@ -1,4 +1,4 @@
-//! Prints notifications as they come, with progress on a terminal.
+//! Prints alarms, and notifications as they come, with progress on a terminal.
 
 use std::io::{self, BufWriter, Stdout, Write};
 use std::time::Duration;
@@ -7,7 +7,7 @@ use indicatif::{HumanCount, ProgressBar};
 use serde_json::json;
 
 use crate::model::Measurement;
-use crate::protocol::http::wire::information::{Notification, UserLocation};
+use crate::protocol::http::wire::information::{Alarm, Notification, UserLocation};
 use crate::support::export::{Format, GpxTracks, Point, TrackWriter};
 
 const TICK: Duration = Duration::from_millis(120);
@@ -155,6 +155,70 @@ fn report_row(out: &mut impl Write, is_first: bool, point: &Point) -> io::Result
             ["TIME", "LAT", "LON", "ACC M", "KM/H", "DEVICE", "TRIGGERS"].map(String::from),
         )?;
     }
+    let cells = [
+        cell(point.time),
+        number(point.position.map(|position| position.lat()), 7),
+        number(point.position.map(|position| position.lon()), 7),
+        number(point.accuracy_m, 0),
+        number(point.speed_mps.map(|mps| mps * 3.6), 0),
+        device(point.user.as_ref(), point.label.as_ref()),
+        remarks(point),
+    ];
+    row(out, WIDTHS, cells)
+}
+
+/// Without a format, it prints a table. In a format, an alarm is its report under the alarm's id.
+pub(crate) fn print_alarms(alarms: &[Alarm], format: Option<Format>) -> io::Result<()> {
+    let mut out = BufWriter::new(io::stdout());
+    let mut points = alarms.iter().map(|alarm| {
+        let (id, user) = (Some(alarm.id.clone()), Some(alarm.user.clone()));
+        (alarm, Point { id, user, label: alarm.label.clone(), ..Point::from(&alarm.report) })
+    });
+    match format {
+        None if alarms.is_empty() => writeln!(io::stderr(), "no open alarms")?,
+        None => {
+            const WIDTHS: [usize; 6] = [6, 24, 11, 12, 44, 0];
+            let head = ["ID", "RAISED", "LAT", "LON", "DEVICE", "TRIGGERS"];
+            row(&mut out, WIDTHS, head.map(String::from))?;
+            points
+                .try_for_each(|(alarm, point)| row(&mut out, WIDTHS, alarm_row(alarm, &point)))?;
+        }
+        Some(Format::Json) => {
+            for (alarm, point) in points {
+                let mut line = TrackWriter::new(Vec::new(), Format::Json);
+                line.write(&point)?;
+                let line = line.finish()?;
+                // The report's own members keep their order and their digits.
+                out.write_all(line.strip_suffix(b"}\n").unwrap_or(&line))?;
+                let Alarm { triggered_at, received_at, count, .. } = alarm;
+                let times =
+                    format!(r#""triggered_at":"{triggered_at}","received_at":"{received_at}""#);
+                writeln!(out, r#",{times},"count":{count}}}"#)?;
+            }
+        }
+        Some(format) => {
+            let mut track = TrackWriter::new(&mut out, format);
+            points.try_for_each(|(_, point)| track.write(&point))?;
+            track.finish()?;
+        }
+    }
+    out.flush()
+}
+
+fn alarm_row(alarm: &Alarm, point: &Point) -> [String; 6] {
+    let mut remarks = remarks(point);
+    remarks.extend((alarm.count > 1).then(|| format!(" (the last of {} alerts)", alarm.count)));
+    [
+        alarm.id.clone(),
+        alarm.triggered_at.to_string(),
+        number(point.position.map(|position| position.lat()), 7),
+        number(point.position.map(|position| position.lon()), 7),
+        device(point.user.as_ref(), point.label.as_ref()),
+        remarks,
+    ]
+}
+
+fn remarks(point: &Point) -> String {
     let mut remarks = point.triggers.join(",");
     remarks.extend(point.is_emergency.then_some(" EMERGENCY"));
     remarks.extend(point.measurement.map(|measurement| match measurement {
@@ -164,18 +228,11 @@ fn report_row(out: &mut impl Write, is_first: bool, point: &Point) -> io::Result
         Measurement::Simulated => " (simulated)",
         Measurement::Manual => " (entered by hand)",
     }));
-    let number =
-        |value: Option<f64>, decimals: usize| cell(value.map(|v| format!("{v:.decimals$}")));
-    let cells = [
-        cell(point.time),
-        number(point.position.map(|position| position.lat()), 7),
-        number(point.position.map(|position| position.lon()), 7),
-        number(point.accuracy_m, 0),
-        number(point.speed_mps.map(|mps| mps * 3.6), 0),
-        device(point.user.as_ref(), point.label.as_ref()),
-        remarks,
-    ];
-    row(out, WIDTHS, cells)
+    remarks
+}
+
+fn number(value: Option<f64>, decimals: usize) -> String {
+    cell(value.map(|value| format!("{value:.decimals$}")))
 }
 
 fn row<const N: usize>(
@@ -197,6 +254,6 @@ fn device(user: Option<&String>, label: Option<&String>) -> String {
 }
 
 /// A device chooses its label, and must not get to write to a terminal with it.
-pub(super) fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }

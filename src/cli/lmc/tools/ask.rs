@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Failure, block_on, time};
 use crate::model::Timestamp;
@@ -16,7 +16,7 @@ use crate::support::export::Format;
 use crate::support::file::{FileError, TextFile};
 use crate::support::json::{self, Invalid};
 use crate::support::net::{ClientTls, ServerTls, TokenFile, is_loopback, peer_url};
-use crate::tools::ask::{AskError, Endpoints, Output, Requester, configure};
+use crate::tools::ask::{self, AskError, Endpoints, Output, Requester, configure, printable};
 
 /// Ask a server where users are or were, as a dispatcher does
 #[derive(clap::Args)]
@@ -39,6 +39,14 @@ enum Action {
     Question(Question),
     /// Change what devices report, and when
     Configure(Configure),
+    /// The alerts that nobody has acknowledged, newest first
+    Alarms,
+    /// Close alarms, in your name
+    Acknowledge {
+        /// As `lmc ask alarms` lists them
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<String>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -204,6 +212,44 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     match args.action {
         Action::Question(question) => ask(question, style, args.server),
         Action::Configure(change) => change.send(style, args.server),
+        Action::Alarms => {
+            let endpoints = args.server.endpoints(false)?;
+            block_on(async {
+                Ok(ask::print_alarms(&ask::alarms(&endpoints).await?, style.format())?)
+            })
+        }
+        Action::Acknowledge { ids } => acknowledge(&ids, style, args.server),
+    }
+}
+
+fn acknowledge(ids: &[String], style: Style, server: ServerArgs) -> Result<(), Failure> {
+    let endpoints = server.endpoints(false)?;
+    block_on(async {
+        for id in ids {
+            let done = ask::acknowledge(&endpoints, id).await?;
+            let (by, at) = (done.acknowledged_by, done.acknowledged_at);
+            let line = match style {
+                Style::Json => {
+                    json!({ "id": id, "acknowledged_by": by, "acknowledged_at": at }).to_string()
+                }
+                _ => format!("alarm {id}: acknowledged by {} at {at}", printable(&by)),
+            };
+            writeln!(io::stdout(), "{line}")?;
+        }
+        Ok(())
+    })
+}
+
+impl Style {
+    /// `None` for a table.
+    fn format(self) -> Option<Format> {
+        match self {
+            Self::Table => None,
+            Self::Json => Some(Format::Json),
+            Self::Gpx => Some(Format::Gpx),
+            Self::Geojson => Some(Format::Geojson),
+            Self::Csv => Some(Format::Csv),
+        }
     }
 }
 
@@ -217,7 +263,7 @@ impl Configure {
             for (id, target) in users.chain(groups) {
                 configure(&endpoints, &document, self.update, &target).await?;
                 let line = match style {
-                    Style::Json => serde_json::json!({ "configured": id }).to_string(),
+                    Style::Json => json!({ "configured": id }).to_string(),
                     _ => format!("{id}: the server has the configuration, and passes it on"),
                 };
                 writeln!(io::stdout(), "{line}")?;
@@ -289,13 +335,7 @@ impl Question {
     }
 
     fn output(&self, style: Style) -> Result<Output, Failure> {
-        let format = match style {
-            Style::Table => None,
-            Style::Json => Some(Format::Json),
-            Style::Gpx => Some(Format::Gpx),
-            Style::Geojson => Some(Format::Geojson),
-            Style::Csv => Some(Format::Csv),
-        };
+        let format = style.format();
         match (self, style) {
             (Self::Status { .. }, Style::Table | Style::Json) => {
                 Ok(Output::of_statuses(format.is_some()))

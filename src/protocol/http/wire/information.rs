@@ -1,4 +1,4 @@
-//! The API that requesters call: requests, subscriptions and their notifications.
+//! The API that requesters call: requests, subscriptions, their notifications, and alarms.
 
 use std::fmt;
 use std::sync::Arc;
@@ -218,4 +218,35 @@ impl UserLocation {
             ext: self.ext.report.clone(),
         }
     }
+}
+
+/// An extension, as are all the types of alarms.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct AlarmList {
+    pub alarms: Vec<Alarm>,
+}
+
+/// An alert that nobody has acknowledged.
+#[skip_serializing_none]
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Alarm {
+    pub id: String,
+    pub user: String,
+    #[serde(rename = "mclocClientId")]
+    pub client_id: Option<String>,
+    pub label: Option<String>,
+    /// The time of the button, by the device's clock.
+    pub triggered_at: Timestamp,
+    pub received_at: Timestamp,
+    /// How many alerts it stands for: one, except in a flood. The rest is of the last to arrive.
+    pub count: u64,
+    pub report: HistoryEvent,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Acknowledgement {
+    pub acknowledged_by: String,
+    pub acknowledged_at: Timestamp,
 }
