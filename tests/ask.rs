@@ -306,3 +306,60 @@ fn an_emergency_that_began_and_ended_off_network_is_an_alarm_until_it_is_acknowl
         assert_eq!(ask("alarms --json").success(), "");
     }
 }
+
+#[test]
+fn an_update_without_a_base_at_the_server_updates_the_fallback_and_cancels_nothing() {
+    for has_fallback in [true, false] {
+        let mut lms = Lms::start(&every_fix(), "");
+        lms.process.stop();
+        let keys = fs::read_to_string(lms.path("lms.toml")).unwrap();
+        let keys = Vec::from_iter(keys.lines().filter(|line| !line.starts_with("reporting")));
+        fs::write(lms.path("lms.toml"), keys.join("\n")).unwrap();
+        lms.restart();
+        let device = Device::new(&lms.url);
+        device.write("own.json", every_fix().to_string());
+        device.set(if has_fallback { "reporting.fallback = 'own.json'" } else { "" });
+        device.write("update.json", r#"{"ext": {"historyUpload": "AUTOMATIC"}}"#);
+        let (_receiver, _agent) = (device.plug_in(), device.start());
+        let before = device.wait_for(|status| status["link"] == "on-network");
+
+        let update =
+            format!("configure --update --reporting {}", device.path("update.json").display());
+        assert_eq!(finish(&mut command(&lms, &update)).stderr, "");
+        let after = device.wait_for(|status| status["configuration"] == "server");
+        assert_eq!(after["criteria"], before["criteria"]);
+        device.lmc(&["event", "emergency-alert", "--wait", "20s"]).success();
+    }
+}
+
+#[test]
+fn configure_warns_when_it_drops_the_emergency_criteria_or_cancels_reporting() {
+    let criteria = &every_fix()["triggeringCriteria"];
+    let normal = json!({ "triggeringCriteria": criteria });
+    let both = json!({ "triggeringCriteria": criteria, "emergencyTriggeringCriteria": criteria });
+    let lms = Lms::start(&both, "");
+    for (flags, change, warning) in [
+        ("--update --reporting", &normal, None),
+        ("--reporting", &normal, Some("drops any emergency criteria")),
+        ("--reporting", &normal, None),
+        ("--reporting", &json!({}), Some("cancels reporting")),
+    ] {
+        fs::write(lms.path("new.json"), change.to_string()).unwrap();
+        let arguments = format!("configure {flags} {}", lms.path("new.json").display());
+        let Finished { code, stderr, .. } = finish(&mut command(&lms, &arguments));
+        assert_eq!(code, Some(0));
+        assert!(warning.map_or(stderr.is_empty(), |words| stderr.contains(words)), "{stderr}");
+    }
+}
+
+#[test]
+fn a_gateway_that_was_replaced_leaves_a_refresh_whole() {
+    let mut chain = Chain::start("", 1);
+    chain.agent.kill();
+    let new = Device::new(&chain.lms.url);
+    let (mut receiver, _agent) = (new.plug_in(), new.start());
+    new.wait_until_configured();
+    receiver.drive(1);
+    new.wait_for(|status| status["delivered_live"] == 1);
+    assert_eq!(seconds(&chain.ask("location --refresh --json").success()), [0]);
+}

@@ -12,6 +12,7 @@ use super::common::access::{Caller, not_found};
 use super::common::incoming::Incoming;
 use super::common::settings::Settings;
 use super::devices::DeviceKey;
+use super::devices::message::made_at;
 use super::store::{Added, Store, StoreError};
 use crate::model::Timestamp;
 use crate::protocol::http::wire::information::{Acknowledgement, Alarm, AlarmList};
@@ -34,7 +35,7 @@ struct Raised {
 
 impl Raised {
     fn triggered(&self) -> Timestamp {
-        self.report.ext.triggered_at.or(self.report.loc_timestamp).unwrap_or(self.received)
+        made_at(&self.report).unwrap_or(self.received)
     }
 
     fn describe(&self, id: i64) -> Alarm {

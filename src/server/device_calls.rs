@@ -1,11 +1,13 @@
 //! Calls to devices: which one is next, and which part its outcome goes to.
 
+use std::time::Duration;
+
 use tracing::info;
 
 use super::common::Context;
 use super::common::incoming::{Incoming, Ticket};
 use super::devices::message::{Arrival, top_level};
-use super::devices::{Channel, DeviceKey, Devices, Ended, Fetch, Payload};
+use super::devices::{Channel, Device, DeviceKey, Devices, Ended, Fetch, Payload};
 use super::history::{Owner, Transfer, missing};
 use super::parts::Parts;
 use super::requesters::TargetId;
@@ -14,6 +16,9 @@ use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
 use crate::support::exchange::{CallId, Outcome};
 use crate::support::problem::Problem;
+
+/// How long a device that needs checking may be silent.
+const CHECK_AFTER: Duration = Duration::from_secs(15);
 
 enum Purpose {
     /// With the count of changes that it brings the device up to.
@@ -25,6 +30,8 @@ enum Purpose {
     Ask(TargetId, Arrival),
     /// An operator's request for anything but history, sent once.
     Operator(Arrival),
+    /// Asks for a status, for the sake of the state that comes with it.
+    Check,
 }
 
 #[derive(Default)]
@@ -87,7 +94,10 @@ impl DeviceCalls {
         transfers.end_silent(cx, devices, &mut requesters.requests);
         let mut waiting = missing::still_waiting(cx, devices, &mut requesters.requests);
         transfers.end_cancelled(devices, &requesters.requests);
-        for key in devices.keys_where(|_, device| device.pending.has_any()) {
+        for key in devices.keys_where(|_, device| {
+            device.pending.has_any()
+                || (cx.settings.checks_silent_devices && device.needs_checking())
+        }) {
             waiting.entry(key).or_default();
         }
         for (key, targets) in waiting {
@@ -155,6 +165,16 @@ impl DeviceCalls {
                 ..plain
             };
             self.start_transfer(cx, parts, key, Owner::Fetch, fetch);
+        } else if is_check_due(cx, device) {
+            let check = LocationRequest { request_history_status: Some(true), ..plain };
+            parts.devices.get_mut(key)?.checked = Some(cx.now.time);
+            self.channel.send(
+                cx,
+                &mut parts.devices,
+                key,
+                Payload::Request(&check),
+                Purpose::Check,
+            );
         }
         Some(())
     }
@@ -227,6 +247,13 @@ impl DeviceCalls {
     }
 }
 
+fn is_check_due(cx: &mut Context, device: &Device) -> bool {
+    let due = device.checked.map_or(device.heard, |it| it.max(device.heard)) + CHECK_AFTER;
+    cx.settings.checks_silent_devices
+        && device.needs_checking()
+        && cx.is_due(cx.now.uptime + due.since(cx.now.time))
+}
+
 fn handle_ended(
     cx: &mut Context,
     parts: &mut Parts,
@@ -268,7 +295,7 @@ fn handle_answer(
 ) {
     match purpose {
         Purpose::Configure(_) => {}
-        Purpose::Cancel => parts.receive(cx, key, answer, Arrival::Answered, None),
+        Purpose::Cancel | Purpose::Check => parts.receive(cx, key, answer, Arrival::Answered, None),
         Purpose::History(number) => {
             let running = parts.transfers.get_mut(key).filter(|transfer| transfer.number == number);
             let step = running.map(|transfer| transfer.handle_answer(&answer, cx.now.uptime));
@@ -290,13 +317,21 @@ fn handle_answer(
 
 fn handle_refusal(parts: &mut Parts, key: &DeviceKey, purpose: Purpose, reason: &str) {
     let Parts { devices, requesters, transfers, cancels, .. } = parts;
+    if devices.is_dispensable(key) {
+        let targets = match &purpose {
+            Purpose::Ask(target, _) => vec![target.clone()],
+            Purpose::History(_) => requesters.requests.awaiting_history(key),
+            _ => Vec::new(),
+        };
+        targets.iter().for_each(|target| requesters.requests.do_without(target));
+    }
     match purpose {
         Purpose::Cancel => cancels.handle_refusal(key),
         Purpose::History(number) => {
             transfers.handle_refusal(devices, &mut requesters.requests, key, number, reason)
         }
         Purpose::Ask(target, _) => requesters.requests.stop_waiting(&target, Some(reason)),
-        Purpose::Configure(_) | Purpose::Operator(_) => {}
+        Purpose::Configure(_) | Purpose::Operator(_) | Purpose::Check => {}
     }
 }
 

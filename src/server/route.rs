@@ -36,6 +36,7 @@ enum Route<'a> {
     Unsubscribe(&'a str),
     RequesterPoll(&'a str),
     Configure,
+    PreviewConfiguration,
     Alarms,
     Acknowledge(&'a str),
     Devices,
@@ -71,6 +72,9 @@ impl<'a> Route<'a> {
             }
             (INFORMATION_API, ["polls", id]) => &[(M::GET, Self::RequesterPoll(id))],
             (INFORMATION_API, ["configrequest"]) => &[(M::POST, Self::Configure)],
+            (INFORMATION_API, ["configrequest", "preview"]) => {
+                &[(M::POST, Self::PreviewConfiguration)]
+            }
             (INFORMATION_API, ["alarms"]) => &[(M::GET, Self::Alarms)],
             (INFORMATION_API, ["alarms", id, "acknowledgement"]) => {
                 &[(M::POST, Self::Acknowledge(id))]
@@ -190,6 +194,9 @@ fn serve(
             .configurations
             .request_change(&cx.settings, &mut parts.devices, incoming)
             .map(Some),
+        Route::PreviewConfiguration => {
+            parts.configurations.preview(&cx.settings, incoming).map(Some)
+        }
         Route::Request => {
             let draft = Draft::request(cx, &parts.devices, incoming)?;
             parts.accept(cx, caller, draft).map(|()| None)

@@ -33,6 +33,9 @@ pub(crate) struct Settings {
     /// For users that have no configuration of their own.
     pub reporting: Option<ConfigurationDocument>,
     pub fetch_history: bool,
+    /// Whether to ask a silent device for its status, if it is in an emergency or its state is in
+    /// doubt. A replay does not, as it ends only when nothing is left to say.
+    pub checks_silent_devices: bool,
     pub allow_plain_http: bool,
     /// What may be called besides a caller's own address.
     pub callback_hosts: Vec<CallbackHost>,
@@ -178,6 +181,7 @@ impl Settings {
             domain: None,
             reporting,
             fetch_history,
+            checks_silent_devices: false,
             allow_plain_http: false,
             callback_hosts: Vec::new(),
             request_life: Self::DEFAULT_REQUEST_LIFE,

@@ -1,21 +1,17 @@
 //! What the server knows of one client of one user. The serde names are those of store format 1.
 
 use std::fmt;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Arrival, is_alert, is_unasked_alerts, top_level};
-use crate::model::{Measurement, Timestamp, has_identity};
-use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, ReportType, UeLocation};
+use super::reported::{Freshness, Reported};
+use crate::model::Timestamp;
+use crate::protocol::http::wire::location::HistoryStatus;
 use crate::protocol::http::wire::{Registration, poll};
 use crate::server::common::outgoing::Retry;
 use crate::server::store::Span;
-use crate::support::limits::MAX_TRIGGERS;
 
 const MAX_FETCHED_SPANS: usize = 8;
-const MAX_ALIASES: usize = 64;
-const DAY: Duration = Duration::from_secs(86_400);
 
 /// With the user in the key, nobody can reach another's device by its client id.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,6 +43,9 @@ pub(crate) struct Device {
     /// History transfers in a row that brought nothing new.
     #[serde(skip)]
     pub stalled_transfers: u32,
+    /// When it was last asked whether the server's belief is right.
+    #[serde(skip)]
+    pub checked: Option<Timestamp>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,30 +65,6 @@ impl Registered {
     pub fn takes_calls(&self) -> bool {
         self.is_callable || self.polls()
     }
-}
-
-/// The state that a device last reported.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Reported {
-    /// One of its user's ids that it answers to.
-    pub mc_service_id: Option<String>,
-    pub label: Option<String>,
-    pub aliases: Vec<String>,
-    pub in_emergency: bool,
-    pub current: Option<HistoryEvent>,
-    /// The latest time of measurement since it registered; an older message is late.
-    pub latest: Option<Timestamp>,
-    pub status: Option<HistoryStatus>,
-    /// `status` covers every report that the device has stored from before this time.
-    pub announced_until: Option<Timestamp>,
-    /// The device has been away, and has not said since what it has stored.
-    #[serde(default)]
-    pub owes_status: bool,
-    /// How many reports it has stored: those in `status`, less the pages that have come since.
-    pub backlog: u64,
-    /// Times that were fetched whole since it was last away.
-    #[serde(rename = "drained")]
-    pub fetched: Vec<Span>,
 }
 
 /// What the server has yet to do at the device, besides serving requesters.
@@ -173,7 +148,21 @@ impl Device {
             pending: Pending::default(),
             retry: Retry::default(),
             stalled_transfers: 0,
+            checked: None,
         }
+    }
+
+    /// `None` if it has given no position.
+    pub fn freshness(&self) -> Option<Freshness> {
+        let current = self.reported.current.as_ref().filter(|it| it.has_position())?;
+        // Store format 1 has only the device's own time.
+        let measured = current.loc_timestamp.map_or(self.heard, |time| time.min(self.heard));
+        self.reported.freshness.or(Some(Freshness { measured, code: current.ext.measurement_code }))
+    }
+
+    /// Whether its silence may hide something: a device need not say that its emergency has ended.
+    pub fn needs_checking(&self) -> bool {
+        self.reported.in_emergency || self.reported.is_in_doubt
     }
 
     /// The device's registration, if the device can be called under it now.
@@ -219,76 +208,4 @@ impl Device {
             reported.fetched.truncate(MAX_FETCHED_SPANS);
         }
     }
-}
-
-impl Reported {
-    /// Takes in the top level of a message, and returns whether that is the current location now.
-    /// History never comes here.
-    pub fn update(&mut self, message: &UeLocation, is_report: bool, now: Timestamp) -> bool {
-        let (top, time) = (top_level(message), measured_at(message));
-        if self.is_late(time, now) {
-            return false;
-        }
-        // A registration forgets `latest`, and an alert from before it may be the first to arrive.
-        let known = self.current.as_ref().and_then(|current| current.loc_timestamp);
-        let is_late_alert = self.latest.is_none() && is_alert(&message.trigger_id) && time < known;
-        self.latest = time.filter(|_| !is_late_alert).or(self.latest);
-        self.label = message.ue_label.clone().or(self.label.take());
-        if is_report || message.report_type.is_some() {
-            self.in_emergency = message.report_type == Some(ReportType::Emergency);
-        }
-        let mut aliases = message.ext.functional_aliases.clone();
-        aliases.extend(
-            message.functional_alias.clone().filter(|alias| !has_identity(&aliases, alias)),
-        );
-        aliases.truncate(MAX_ALIASES);
-        if is_report || !aliases.is_empty() || !message.ext.mc_service_ids.is_empty() {
-            self.aliases = aliases;
-        }
-        let is_no_news = self.current.as_ref().is_some_and(|current| {
-            let has_lost_position = top.ext.measurement_code == Some(Measurement::NoPosition)
-                && current.ext.measurement_code != Some(Measurement::NoPosition);
-            let is_newer = time.is_some() && time != current.loc_timestamp;
-            has_lost_position || (is_late_alert && time.is_some()) || !(is_report || is_newer)
-        });
-        let is_current = top.location_data.is_some() && !is_no_news;
-        if is_current {
-            self.current = Some(top);
-        }
-        is_current
-    }
-
-    pub fn update_backlog(&mut self, message: &UeLocation, arrival: Arrival) {
-        let is_published = arrival.is_published();
-        if let Some(status) = &message.location_history_status {
-            (self.backlog, self.owes_status) = (status.stored_reports, false);
-            self.status.insert(status.clone()).trigger_id.truncate(MAX_TRIGGERS);
-        }
-        if is_published {
-            let page = message.location_history_data.iter().flatten();
-            let gone = page.filter(|report| arrival != Arrival::Narrowed || report.has_position());
-            self.backlog = self.backlog.saturating_sub(gone.count() as u64);
-        }
-        // A device that has been away says so before it publishes anything but alerts.
-        let is_alerts = is_alert(&message.trigger_id) || is_unasked_alerts(message);
-        let is_status_current = is_published && !is_alerts && !self.owes_status;
-        if is_status_current || message.location_history_status.is_some() {
-            self.announced_until = measured_at(message).or(self.announced_until);
-        }
-    }
-
-    /// One report dated far ahead must not freeze the position for good.
-    fn is_late(&self, time: Option<Timestamp>, now: Timestamp) -> bool {
-        time.zip(self.latest).is_some_and(|(time, latest)| {
-            let is_correction = latest > now + DAY && (now - DAY..now + DAY).contains(&time);
-            time < latest && !is_correction
-        })
-    }
-}
-
-/// Without a position, a message is dated by the device's own clock, which may be far off.
-fn measured_at(message: &UeLocation) -> Option<Timestamp> {
-    let has_position = message.location_data.is_some()
-        && message.ext.measurement_code != Some(Measurement::NoPosition);
-    message.loc_timestamp.filter(|_| has_position)
 }

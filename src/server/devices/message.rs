@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{Emergency, TriggerKind};
+use crate::model::{Emergency, Timestamp, TriggerKind};
 use crate::protocol::http::wire::location::{
     HistoryEvent, HistoryEventExt, ReportType, UeLocation,
 };
@@ -47,6 +47,11 @@ pub(crate) fn top_level(message: &UeLocation) -> HistoryEvent {
             id: message.ext.id.clone(),
         },
     }
+}
+
+/// When the device made a report, by its own clock. Without extensions, that is the time of the fix.
+pub(crate) fn made_at(report: &HistoryEvent) -> Option<Timestamp> {
+    report.ext.triggered_at.or(report.loc_timestamp)
 }
 
 /// Whether the top level is a report, and not just where a status or a page was sent from.

@@ -6,10 +6,13 @@ mod configuration;
 mod device;
 mod mailbox;
 pub(crate) mod message;
+mod order;
 mod overdue;
 mod registration;
 mod registry;
+mod reported;
 pub(crate) mod reporting;
+mod tenures;
 
 pub(crate) use channel::{Channel, Ended, Payload};
 pub(crate) use configuration::Configurations;

@@ -54,7 +54,7 @@ pub(crate) fn register(
     let response = created(&uri, &Grant::from(&granted));
     let (key, device) = devices.heard_from(cx, user, &granted.terms.client_id)?;
     device.registration = Some(granted);
-    device.reported.latest = None;
+    device.reported.note_registration();
     device.reconnect();
     info!("{key} registered from {}", incoming.peer);
     Ok((response, Some(key)))

@@ -54,11 +54,21 @@ impl Devices {
     /// Whether the UE seems to be back under another client id, as when its store was lost.
     pub fn is_replaced(&self, key: &DeviceKey) -> bool {
         let Some(old) = self.table.get(key) else { return false };
+        let heard = self.last_heard(key, old);
         self.of_user(&key.user).any(|(_, new)| {
-            new.number > old.number
-                && new.first_heard >= old.heard
-                && new.reported.label == old.reported.label
+            let has_taken_over = (new.reported.has_reported() && new.first_heard >= heard)
+                || (old.registration.is_none() && new.registration.is_some());
+            new.number > old.number && has_taken_over && new.reported.label == old.reported.label
         })
+    }
+
+    /// Whether an answer is whole without this client: it was replaced, or it has never reported
+    /// and another client of the user does.
+    pub fn is_dispensable(&self, key: &DeviceKey) -> bool {
+        let reports =
+            |(key, it): (_, &Device)| it.reported.has_reported() && !self.is_replaced(key);
+        let is_mute = self.get(key).is_some_and(|device| !device.reported.has_reported());
+        self.is_replaced(key) || (is_mute && self.of_user(&key.user).any(reports))
     }
 
     /// Whether it was replaced, and its registration has ended too.
@@ -120,6 +130,9 @@ impl Devices {
             location.ue_label.clone_from(&device.reported.label);
             location.ext.location_history_status.clone_from(&device.reported.status);
             location.set_top_level(device.reported.current.clone().unwrap_or_default());
+            // A status may have said since that this fix is no longer fresh.
+            let code = &mut location.ext.report.measurement_code;
+            *code = device.freshness().map_or(*code, |freshness| freshness.code);
         }
         location
     }

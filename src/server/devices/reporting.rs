@@ -5,6 +5,7 @@ use tracing::{debug, info, warn};
 use super::device::{Device, DeviceKey};
 use super::message::{Arrival, has_trigger, is_alert, is_report, top_level};
 use super::registry::Devices;
+use super::reported::Update;
 use crate::model::{TriggerKind, has_identity};
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocation};
 use crate::server::common::Context;
@@ -87,7 +88,9 @@ pub(crate) fn record(
 ) -> News {
     let (now, top) = (cx.now.time, top_level(&message));
     let is_report = is_report(&message, arrival);
-    let has_changed = note_state(cx, key, device, &message, arrival);
+    let status_before = device.reported.status.clone();
+    let update = note_state(cx, key, device, (&message, &top), arrival);
+    let has_changed = update.is_current || device.reported.status != status_before;
     let is_published_status =
         arrival == Arrival::Published && !is_report && message.location_history_data.is_none();
 
@@ -101,7 +104,11 @@ pub(crate) fn record(
     }
     let is_new = !live.is_empty() || (is_published_status && has_changed);
     let oldest_first = history.iter().rev().chain(&live);
-    let alerts = oldest_first.filter(|added| is_alert(&added.report.trigger_id)).cloned().collect();
+    let mut alerts: Vec<_> =
+        oldest_first.filter(|added| is_alert(&added.report.trigger_id)).cloned().collect();
+    if update.is_new_press && live.is_empty() {
+        alerts.push(Added { report: top.clone(), completes: None });
+    }
     News {
         current: is_new.then_some(top),
         history: history.into_iter().map(|added| added.report).collect(),
@@ -110,18 +117,17 @@ pub(crate) fn record(
     }
 }
 
-/// Returns whether the device's location or status has changed.
 fn note_state(
     cx: &Context,
     key: &DeviceKey,
     device: &mut Device,
-    message: &UeLocation,
+    (message, top): (&UeLocation, &HistoryEvent),
     arrival: Arrival,
-) -> bool {
+) -> Update {
     device.heard = cx.now.time;
     let reported = &mut device.reported;
-    let (was_in_emergency, status_before) = (reported.in_emergency, reported.status.clone());
-    let has_moved = reported.update(message, is_report(message, arrival), cx.now.time);
+    let was_in_emergency = reported.in_emergency;
+    let update = reported.update(message, top, is_report(message, arrival), cx.now.time);
     reported.update_backlog(message, arrival);
     if reported.in_emergency && !was_in_emergency {
         warn!("{key} reports an emergency");
@@ -131,5 +137,5 @@ fn note_state(
     {
         reported.mc_service_id = Some(id.clone());
     }
-    has_moved || reported.status != status_before
+    update
 }

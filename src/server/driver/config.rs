@@ -106,6 +106,7 @@ impl Config {
             domain: keys.domain.as_deref().map(str::to_ascii_lowercase),
             reporting: keys.reporting(&file)?,
             fetch_history: keys.fetch_history,
+            checks_silent_devices: true,
             allow_plain_http: keys.allow_plain_http,
             callback_hosts: keys.callback_hosts(&file)?,
             request_life: lasting(&file, "request-life", keys.request_life)?

@@ -2,6 +2,7 @@
 //! (TS 23.280 clause 10.9.3.9.2.2, step 2).
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::model::Timestamp;
 use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
@@ -9,6 +10,9 @@ use crate::server::common::Context;
 use crate::server::devices::{Device, DeviceKey, Devices};
 use crate::server::requesters::{Kind, Progress, Request, Requests, Target, TargetId};
 use crate::server::store::Cursor;
+
+/// A client that seems replaced or unused may be a second device, and has this long to show it.
+const DISPENSABLE_WAIT: Duration = Duration::from_secs(5);
 
 /// Whether to go on waiting for a device.
 enum Verdict {
@@ -38,23 +42,36 @@ fn is_ruled_out(progress: &Progress, device: &Device, is_out_of_reach: bool) -> 
 
 /// Releases the targets that need wait no longer, and lists the others by device, oldest first.
 pub(crate) fn still_waiting(
-    cx: &Context,
+    cx: &mut Context,
     devices: &Devices,
     requests: &mut Requests,
 ) -> BTreeMap<DeviceKey, Vec<TargetId>> {
     let mut open: Vec<_> = requests.iter().filter(|(_, r)| r.waiting().next().is_some()).collect();
     open.sort_by_key(|(_, request)| request.created);
     let (mut waiting, mut settled) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+    let mut dispensable = Vec::new();
     for (id, request) in open {
+        let wait = (request.created + DISPENSABLE_WAIT).since(cx.now.time);
+        let has_waited = cx.is_due(cx.now.uptime + wait);
         for (index, target) in request.waiting() {
-            let target_id = (id.clone(), index);
-            match judge(cx, devices, request, target) {
+            let (target_id, key) = ((id.clone(), index), &target.device);
+            let verdict = judge(cx, devices, request, target);
+            let has_nothing_to_add = devices.get(key).is_some_and(|device| match verdict {
+                Verdict::Wait => has_waited || device.is_out_of_reach(cx.now.time),
+                Verdict::Enough => !device.reported.has_reported(),
+                Verdict::Incomplete(_) => true,
+            });
+            match verdict {
+                _ if has_nothing_to_add && devices.is_dispensable(key) => {
+                    dispensable.push(target_id)
+                }
                 Verdict::Wait => waiting.entry(target.device.clone()).or_default().push(target_id),
                 Verdict::Enough => settled.push((target_id, None)),
                 Verdict::Incomplete(reason) => settled.push((target_id, Some(reason))),
             }
         }
     }
+    dispensable.iter().for_each(|target| requests.do_without(target));
     settled.iter().for_each(|(target, reason)| requests.stop_waiting(target, *reason));
     waiting
 }
@@ -68,13 +85,8 @@ fn judge(cx: &Context, devices: &Devices, request: &Request, target: &Target) ->
         return if is_enough { Verdict::Enough } else { Verdict::Incomplete(NOT_REGISTERED) };
     };
     let is_out_of_reach = device.is_out_of_reach(cx.now.time);
-    let obstacle = match &device.registration {
-        Some(registered) if !registered.takes_calls() => Some(NOT_CALLABLE),
-        _ if is_out_of_reach && devices.is_replaced(&target.device) => {
-            Some("the device was replaced")
-        }
-        _ => None,
-    };
+    let takes_no_calls = device.registration.as_ref().is_some_and(|it| !it.takes_calls());
+    let obstacle = takes_no_calls.then_some(NOT_CALLABLE);
     let is_unregistered = device.registration.is_none();
     let Some(progress) = &target.history else {
         if is_stored_enough && (device.reported.current.is_some() || is_out_of_reach) {

@@ -9,6 +9,7 @@ mod polls;
 mod request;
 mod requests;
 mod resolve;
+mod right;
 mod target;
 
 use http::StatusCode;

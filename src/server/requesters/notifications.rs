@@ -5,6 +5,7 @@ use tracing::warn;
 
 use super::request::{Kind, Request, Stage};
 use super::requests::Requests;
+use super::right::Right;
 use super::target::{Target, TargetState};
 use crate::model::has_identity;
 use crate::protocol::http::wire::information::{Notification, NotificationExt, UserLocation};
@@ -32,9 +33,11 @@ pub(crate) fn queue_ready(cx: &mut Context, devices: &Devices, id: &str, request
         return;
     }
     let (mut locations, mut room) = (Vec::new(), REPORTS_IN_A_NOTIFICATION);
+    let owner = cx.settings.caller_named(&request.owner);
     for target in request.targets.iter_mut().filter(|target| target.is_ready()) {
+        let right = Right::of(&cx.settings, owner.as_ref(), &request.asked, &target.device);
         if room > 0
-            && let Some(location) = next_part(cx, devices, request.kind, target, room)
+            && let Some(location) = next_part(cx, devices, request.kind, target, &right, room)
         {
             room -= location.ext.location_history_data.as_ref().map_or(1, Vec::len);
             locations.push(location);
@@ -53,12 +56,16 @@ fn next_part(
     devices: &Devices,
     kind: Kind,
     target: &mut Target,
+    right: &Right,
     room: usize,
 ) -> Option<UserLocation> {
     let last_known = || devices.last_known(&cx.settings, &target.device);
     let mut location = target.answer.as_deref().cloned().unwrap_or_else(last_known);
     location.ext.location_history_status.take_if(|_| kind == Kind::Location);
-    let device = devices.get(&target.device).map_or(0, |device| device.number);
+    let device = devices.get(&target.device);
+    if !right.covers_present(device) {
+        location.set_top_level(HistoryEvent::default());
+    }
     let awaits_device = target.awaits_device();
     let Some(progress) = &mut target.history else {
         (target.state, target.answer) = (TargetState::Delivered, None);
@@ -69,8 +76,11 @@ fn next_part(
         floor = floor.max(Cursor::top_of(progress.held_after));
     }
     let most = progress.wanted.map_or(room, |wanted| wanted.min(room as u64) as usize);
-    let is_selected = |report: &HistoryEvent| progress.selection.matches(&report.trigger_id);
-    let scan = cx.store.scan(device, progress.cursor, floor, most, is_selected);
+    let is_selected = |report: &HistoryEvent| {
+        progress.selection.matches(&report.trigger_id) && right.covers(device, report)
+    };
+    let number = device.map_or(0, |device| device.number);
+    let scan = cx.store.scan(number, progress.cursor, floor, most, is_selected);
     progress.cursor = scan.stopped_at.unwrap_or(floor);
     progress.wanted = progress.wanted.map(|wanted| wanted - scan.reports.len() as u64);
     let is_complete = progress.wanted == Some(0) || (scan.stopped_at.is_none() && !awaits_device);
@@ -131,28 +141,30 @@ pub(crate) fn tell_subscribers(
     if news.current.is_none() && news.history.is_empty() {
         return;
     }
-    let subscriptions = subscriptions_to(cx, devices, requests, key);
-    let mut tell = |fill: &dyn Fn(&mut UserLocation)| {
-        for id in &subscriptions {
-            let Some(subscription) = requests.get_mut(id) else { continue };
-            let mut location = devices.last_known(&cx.settings, key);
-            location.ext.location_history_status = None;
-            fill(&mut location);
-            queue(cx, id, subscription, vec![location]);
-        }
-    };
-    if let Some(current) = &news.current {
-        tell(&|location| {
+    for id in subscriptions_to(cx, devices, requests, key) {
+        let Some(subscription) = requests.get_mut(&id) else { continue };
+        let owner = cx.settings.caller_named(&subscription.owner);
+        let right = Right::of(&cx.settings, owner.as_ref(), &subscription.asked, key);
+        let is_covered = |report: &&HistoryEvent| right.covers(devices.get(key), report);
+        let mut location = devices.last_known(&cx.settings, key);
+        // A live report without a time is of the present, in which the device has the alias.
+        if let Some(current) =
+            news.current.as_ref().filter(|it| it.loc_timestamp.is_none() || is_covered(it))
+        {
+            let mut location = location.clone();
             location.set_top_level(current.clone());
             location.ext.location_history_status.clone_from(&news.status);
-        });
-    }
-    for page in news.history.chunks(REPORTS_IN_A_NOTIFICATION) {
-        tell(&|location| {
-            // The top level is only where the device is, and must not pass for that report again.
-            (location.ext.report.id, location.ext.trigger_id) = Default::default();
-            location.ext.location_history_data = Some(page.to_vec());
-        });
+            queue(cx, &id, subscription, vec![location]);
+        }
+        location.ext.location_history_status = None;
+        // The top level is only where the device is, and must not pass for that report again.
+        (location.ext.report.id, location.ext.trigger_id) = Default::default();
+        let history = Vec::from_iter(news.history.iter().filter(is_covered));
+        for page in history.chunks(REPORTS_IN_A_NOTIFICATION) {
+            let mut location = location.clone();
+            location.ext.location_history_data = Some(page.iter().copied().cloned().collect());
+            queue(cx, &id, subscription, vec![location]);
+        }
     }
 }
 

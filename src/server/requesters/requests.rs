@@ -98,6 +98,14 @@ impl Requests {
         }
     }
 
+    /// Stops waiting for a client that the answer does not need. Its history is still a part of it.
+    pub fn do_without(&mut self, id: &TargetId) {
+        if let Some(target) = self.target_mut(id).filter(|target| target.awaits_device()) {
+            let has_history = target.history.is_some();
+            target.state = if has_history { TargetState::Ready } else { TargetState::Delivered };
+        }
+    }
+
     /// Takes the location or status that a device was asked for on a target's behalf.
     pub fn take_answer(&mut self, id: &TargetId, answer: UserLocation) {
         match self.target_mut(id) {

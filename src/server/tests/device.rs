@@ -12,6 +12,8 @@ pub(super) struct Radio {
     pub is_online: bool,
     pub is_plain: bool,
     pub refuses: bool,
+    pub alias: Option<String>,
+    pub report_type: Option<&'static str>,
     pub answers_without_page: bool,
     /// The device acts on a request, but the answer is lost.
     pub loses_answers: bool,
@@ -51,6 +53,12 @@ impl Radio {
     fn message(&self, now: Timestamp, trigger: &str, members: Value) -> Value {
         let mut message = report((now.millis() - at(0).millis()) / 1000, trigger);
         message["mclocClientId"] = json!(self.client);
+        if let Some(alias) = &self.alias {
+            message["functionalAlias"] = json!(alias);
+        }
+        if let Some(report_type) = self.report_type {
+            message["reportType"] = json!(report_type);
+        }
         message["ext"] = json!({ "mcServiceIds": [self.user] });
         message.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
         if self.is_plain {

@@ -3,7 +3,11 @@
 mod access;
 mod alarms;
 mod alerts;
+mod aliases;
+mod belief;
 mod cancel;
+mod clients;
+mod configurations;
 mod console;
 mod device;
 mod history;
@@ -41,6 +45,9 @@ const CREWS: &str = "sip:crews@home.example";
 const DISPATCH: &str = "sip:dispatch@home.example";
 /// May locate only `UNIT7`.
 const CLERK: &str = "sip:clerk@home.example";
+const LEADER: &str = "sip:leader@home.example";
+/// May locate only the functional alias `LEADER`.
+const DEPUTY: &str = "sip:deputy@home.example";
 const REQUESTS: &str = "/lms-information/v1/requests";
 const SUBSCRIPTIONS: &str = "/lms-information/v1/subscriptions";
 const REPORTS: &str = "/lms-reporting/v1/locationreports";
@@ -86,7 +93,12 @@ fn settings(port: u16) -> Settings {
     let (own_domain, partner_domain, partner_port, people) = if port == HOME {
         let crew = [UNIT7, UNIT8].map(|id| user(id, &[CREWS], &[]));
         let staff = [user(DISPATCH, &[], &["*"]), user(CLERK, &[], &[UNIT7])];
-        ("home.example", "abroad.example", ABROAD, [crew, staff].concat())
+        (
+            "home.example",
+            "abroad.example",
+            ABROAD,
+            [&crew[..], &staff, &[user(DEPUTY, &[], &[LEADER])]].concat(),
+        )
     } else {
         (
             "abroad.example",

@@ -42,6 +42,26 @@ fn a_store_of_version_1_opens_whole() {
     assert_eq!(configuration.body["historyReporting"], true);
 }
 
+/// The fixture is synthetic, and must never be written again. A device has reported under an alias.
+/// Of its two alerts one is acknowledged, and its user has an update that has no base.
+#[test]
+fn a_store_of_version_2_opens_whole() {
+    let mut lab = Lab::from_fixture("lms-2.db", |_| {});
+    assert_eq!(lab.alarm_seconds(), [4]);
+    assert_eq!(lab.acknowledge(DISPATCH, "1").body["acknowledgedBy"], CLERK);
+    let overtaken = json!({ "locTimestamp": at(4), "triggerId": ["tick"], "ext": { "id": "00000000000000aa-0" } });
+    lab.send(overtaken);
+    assert_eq!((lab.current_second(), lab.home().belief().1), (4, true));
+    let by_alias =
+        json!({ "functionalAliasIds": [LEADER], "requestLocationHistory": { "endTime": at(3) } });
+    let request = lab.post(DEPUTY, REQUESTS, by_alias).location;
+    assert_eq!(lab.history(&request), [3, 2]);
+    let configuration =
+        lab.call(UNIT7, "GET", "/lms-reporting/v1/configurations", Value::Null).body;
+    assert_eq!(configuration["historyReporting"], true);
+    assert_eq!(configuration["triggeringCriteria"]["periodicReport"]["triggerId"], "tick");
+}
+
 #[test]
 fn states_are_read_and_written_as_the_flags_of_version_1() {
     fn check<T: serde::Serialize + serde::de::DeserializeOwned + PartialEq>(

@@ -261,7 +261,8 @@ impl Configure {
         let groups = self.group.iter().map(|id| (id, Target::Group(id.clone())));
         block_on(async {
             for (id, target) in users.chain(groups) {
-                configure(&endpoints, &document, self.update, &target).await?;
+                let warn = |warning: &str| _ = writeln!(io::stderr(), "warning: {warning}");
+                configure(&endpoints, &document, self.update, &target, warn).await?;
                 let line = match style {
                     Style::Json => json!({ "configured": id }).to_string(),
                     _ => format!("{id}: the server has the configuration, and passes it on"),

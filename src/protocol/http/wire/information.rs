@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_with_macros::skip_serializing_none;
 
+use super::ConfigurationDocument;
 use super::location::{HistoryEvent, HistoryEventExt, HistoryStatus, LocationInfo};
 use super::request::RequestedHistory;
 use crate::model::Timestamp;
@@ -217,6 +218,33 @@ impl UserLocation {
             location_data: self.location_info.clone(),
             ext: self.ext.report.clone(),
         }
+    }
+}
+
+/// What a change of configuration takes away from any of its users (extension).
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Losses {
+    pub cancels_reporting: bool,
+    pub drops_emergency_criteria: bool,
+}
+
+impl Losses {
+    /// Adds those of one user. Unless `before` is a whole configuration, the device may have anything.
+    pub fn add(&mut self, before: Option<&ConfigurationDocument>, after: &ConfigurationDocument) {
+        if after.is_update() {
+            return;
+        }
+        let read = |document: &ConfigurationDocument| {
+            let (configuration, _) = document.read_leniently();
+            let criteria = configuration.emergency.criteria.unwrap_or_default();
+            (!configuration.is_cancelled, !criteria.is_empty())
+        };
+        let (reported, had_criteria) =
+            before.filter(|it| !it.is_update()).map_or((true, true), read);
+        let (reports, has_criteria) = read(after);
+        self.cancels_reporting |= reported && !reports;
+        self.drops_emergency_criteria |= had_criteria && !has_criteria;
     }
 }
 
