@@ -48,6 +48,16 @@ plant period "A period counts a second too long" src/agent/trigger/mod.rs \
     'Some(after(*period))' 'Some(after(*period + Duration::from_secs(1)))'
 plant distance "A distance is taken for twice as far" src/agent/trigger/mod.rs \
     '>= *metres' '>= *metres * 2.0'
+plant alarm "An alert in a page opens no alarm" src/server/devices/reporting.rs \
+    'history.iter().rev().chain(&live)' 'live.iter()'
+plant alarm "Each copy of an alert opens an alarm" src/server/store/copies.rs \
+    'if fuller == held { Ok(None) }' 'if fuller == held { Ok(Some(Added { report, completes: None })) }'
+plant belief "The server believes whatever came last" src/server/devices/reported.rs \
+    'self.order.get_or_insert_default().place(stamp)' 'Place::Last'
+plant agrees "A fix that is dated ahead outranks what follows" src/server/devices/order.rs \
+    '|| self.is_set_back(last, new)' ''
+plant agrees "The server never asks whether an emergency is over" src/server/devices/device.rs \
+    'self.reported.in_emergency || ' ''
 
 simulation=sim::chaos::sip
 plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protocol/sip/verdict.rs \

@@ -184,6 +184,30 @@ impl Server {
         self.cx.outgoing.is_empty() && self.cx.deadline.is_none()
     }
 
+    /// Of the device that was heard last: the time of its position, and whether it is in an emergency.
+    #[cfg(test)]
+    pub fn belief(&self) -> (Option<crate::model::Timestamp>, bool) {
+        let device = self.parts.devices.iter().map(|(_, it)| it).max_by_key(|it| it.heard);
+        device.map_or((None, false), |devices::Device { reported, .. }| {
+            let current = reported.current.as_ref().filter(|it| it.has_position());
+            (current.and_then(|it| it.loc_timestamp), reported.in_emergency)
+        })
+    }
+
+    /// As a dispatcher who may locate anybody sees them.
+    #[cfg(test)]
+    pub fn open_alarms(&self) -> Vec<crate::protocol::http::wire::information::Alarm> {
+        let anybody = Caller::User(User { may_locate: vec!["*".into()], ..User::default() }.into());
+        let open = self.parts.alarms.open_for(&self.cx.settings, &anybody);
+        open.into_iter().map(|(_, alarm)| alarm).collect()
+    }
+
+    #[cfg(test)]
+    pub fn check_silent_devices(&mut self, now: Now, is_on: bool) {
+        self.cx.settings.checks_silent_devices = is_on;
+        self.commit(now);
+    }
+
     pub fn held_report_ids(&self) -> Result<Vec<String>, StoreError> {
         self.cx.store.report_ids()
     }

@@ -26,6 +26,7 @@ use crate::input::nmea::{Epoch, NOT_BEFORE};
 use crate::model::Timestamp;
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::location::HistoryEvent;
+use crate::server::Server;
 use crate::support::export::{Format, Point, TrackWriter};
 
 /// How far into a log to look for the date of its start.
@@ -215,7 +216,7 @@ impl HttpObserver for Recorder {
         }
     }
 
-    fn on_idle(&mut self, now: Duration, agent: &Agent) {
+    fn on_idle(&mut self, now: Duration, agent: &Agent, _: &Server) {
         self.timeline.on_idle(now, agent);
     }
 }

@@ -14,6 +14,8 @@ use crate::tools::sim::scenario::{Action, AgentTable, Setup};
 use crate::tools::sim::server_fault::{CallKind, ServerFault, WrongAnswer};
 
 const HOME: (f64, f64) = (47.0, 11.0);
+/// The agent passes on a step in time of this size at once.
+const AHEAD: Duration = Duration::from_secs(300);
 
 pub(super) enum Step {
     Fix(Fix),
@@ -70,6 +72,29 @@ impl Plan {
         generator.at(end, Action::ServerAccepts(CallKind::GROUPS[0].1));
         let needs_asking = generator.has_meddled || !setup.fetch_history;
         Self { setup, start: NOT_BEFORE, steps: generator.steps, needs_asking }
+    }
+
+    /// Adds short emergencies that begin just after a fix, and a few fixes that are dated ahead.
+    pub fn add_emergencies_and_wrong_times(&mut self) {
+        let mut rng = Rng::with_seed(!self.setup.seed);
+        let end = self.steps.last().map_or(Duration::ZERO, |(at, _)| *at);
+        let (mut added, mut wrong) = (Vec::new(), 0_u8);
+        for (at, step) in &mut self.steps {
+            let Step::Fix(fix) = step else { continue };
+            wrong = if rng.u8(..80) == 0 { 3 } else { wrong.saturating_sub(1) };
+            if wrong > 0 {
+                fix.time = fix.time + AHEAD;
+            }
+            if rng.u8(..40) == 0 {
+                let pressed = *at + ms(rng.u64(..2) * rng.u64(..900));
+                added.push((pressed, Event::Emergency(Emergency::Alert)));
+                added.push((pressed + ms(rng.u64(..20_000)), Event::EmergencyEnd));
+            }
+        }
+        added.retain(|(at, _)| *at < end);
+        self.steps
+            .extend(added.into_iter().map(|(at, event)| (at, Step::Act(Action::Tell(event)))));
+        self.steps.sort_by_key(|(at, _)| *at);
     }
 }
 

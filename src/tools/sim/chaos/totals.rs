@@ -13,6 +13,9 @@ pub(super) struct Totals {
     pub polled_calls: u64,
     /// Reports that had to go live.
     pub live_judged: u64,
+    pub alarms: u64,
+    /// Messages that reached the server after one that was made later.
+    pub overtaken: u64,
     /// From the event to the server, for alerts raised while nothing was in their way.
     pub alert_delays: Vec<Duration>,
     /// For the others, from the end of the last obstacle. Both leave out slow links and jitter.
@@ -30,9 +33,11 @@ impl Totals {
         let (at_once, late) = (spread(&mut self.alert_delays), spread(&mut self.late_alert_delays));
         let Self { reports, history, discarded, duplicates, cancels, .. } = self;
         let (polled_calls, live_judged) = (self.polled_calls, self.live_judged);
+        let (alarms, overtaken) = (self.alarms, self.overtaken);
         format!(
             "{reports} reports, {history} as history, {discarded} discarded, {duplicates} duplicates, \
-             {cancels} cancels in mid-transfer, {polled_calls} calls by poll, {live_judged} had to go live; \
+             {cancels} cancels in mid-transfer, {polled_calls} calls by poll, {live_judged} had to go live, \
+             {overtaken} overtaken, {alarms} alarms; \
              alerts with a free way {at_once}; after an obstacle {late}"
         )
     }

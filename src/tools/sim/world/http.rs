@@ -35,7 +35,7 @@ pub(in crate::tools::sim) trait HttpObserver: Observer<Message> {
     /// A call has been answered or given up.
     fn on_call_ended(&mut self, _exchange: u64) {}
     /// Called once the agent has sent all that it wants to.
-    fn on_idle(&mut self, _now: Duration, _agent: &Agent) {}
+    fn on_idle(&mut self, _now: Duration, _agent: &Agent, _server: &Server) {}
 }
 
 pub(in crate::tools::sim) struct Http {
@@ -45,6 +45,7 @@ pub(in crate::tools::sim) struct Http {
     server: Option<Server>,
     exchanges: BTreeMap<u64, Pending>,
     held_polls: BTreeMap<Ticket, HeldPoll>,
+    checks_silent_devices: bool,
 }
 
 struct Pending {
@@ -98,8 +99,10 @@ impl<O: HttpObserver> Peers<O> for Http {
         self.server = None;
         let Setup { agent, reporting, fetch_history, .. } = &self.setup;
         let reporting = Some(reporting.clone());
-        let settings =
-            server::Settings::for_one_device(agent.user(), TOKEN, reporting, *fetch_history);
+        let settings = server::Settings {
+            checks_silent_devices: self.checks_silent_devices,
+            ..server::Settings::for_one_device(agent.user(), TOKEN, reporting, *fetch_history)
+        };
         let (store, seed) = (scene.folder.path().join("lms.db"), scene.rng.u64(..));
         self.server = Some(Server::open(settings, &store, false, seed).map_err(fault)?);
         Ok(())
@@ -166,7 +169,14 @@ impl<O: HttpObserver> Peers<O> for Http {
 impl Http {
     pub fn new(setup: Setup) -> Self {
         let (exchanges, held_polls) = Default::default();
-        Self { setup, agent: None, server: None, exchanges, held_polls }
+        Self {
+            setup,
+            agent: None,
+            server: None,
+            exchanges,
+            held_polls,
+            checks_silent_devices: false,
+        }
     }
 
     pub fn agent(&mut self) -> &mut Agent {
@@ -175,6 +185,13 @@ impl Http {
 
     pub fn held_report_ids(&mut self) -> Result<Vec<String>, WorldError> {
         self.server().held_report_ids().map_err(fault)
+    }
+
+    /// While this is on, a world in an emergency never settles.
+    #[cfg(test)]
+    pub fn check_silent_devices(&mut self, scene: &Scene<impl HttpObserver>, is_on: bool) {
+        self.checks_silent_devices = is_on;
+        self.server().check_silent_devices(server_now(scene), is_on);
     }
 
     /// Registers and fetches the configuration in no time at all.
@@ -191,7 +208,7 @@ impl Http {
         }
     }
 
-    fn server(&mut self) -> &mut Server {
+    pub fn server(&mut self) -> &mut Server {
         self.server.as_mut().expect("the server is running")
     }
 
@@ -213,7 +230,9 @@ impl Http {
             self.send(scene, Side::Server, &call);
         }
         scene.pass_on_notices(self.agent().core_mut());
-        scene.observer.on_idle(scene.now, self.agent());
+        if let (Some(agent), Some(server)) = (&self.agent, &self.server) {
+            scene.observer.on_idle(scene.now, agent, server);
+        }
     }
 
     fn answer(

@@ -5,14 +5,19 @@ use std::time::Duration;
 use http::StatusCode;
 use http::header::RETRY_AFTER;
 
+use super::alarms::Alarms;
+use super::belief::Belief;
 use super::configurations::Configurations;
 use super::history::History;
 use super::live::Live;
 use super::triggers::Triggers;
 use super::truthful::Truthful;
 use crate::agent::Notice;
-use crate::model::{Fix, ReportId};
+use crate::model::{Event, Fix, ReportId};
+use crate::protocol::http::Agent;
+use crate::protocol::http::wire::information::Alarm;
 use crate::protocol::http::wire::location::UeLocation;
+use crate::server::Server;
 use crate::support::exchange;
 use crate::tools::sim::chaos::checkers::{Answer, Call, Common, Handshakes};
 use crate::tools::sim::chaos::plan::Plan;
@@ -34,6 +39,8 @@ pub(super) struct Checkers {
     history: History,
     live: Live,
     triggers: Triggers,
+    alarms: Alarms,
+    belief: Belief,
 }
 
 impl Checkers {
@@ -47,6 +54,8 @@ impl Checkers {
             history: History::default(),
             live: Live::default(),
             triggers: Triggers::default(),
+            alarms: Alarms::default(),
+            belief: Belief::default(),
         }
     }
 
@@ -56,12 +65,23 @@ impl Checkers {
         self.triggers.stop();
     }
 
+    /// The faults have stopped, and the server has had time to ask.
+    pub fn on_calm(&mut self, is_emergency: bool) {
+        let is_cancelled = self.configurations.may_be_cancelled();
+        self.common.faults.extend(self.belief.check_agrees(is_emergency, is_cancelled));
+    }
+
     pub fn close(
         mut self,
         at_server: Vec<String>,
+        alarms: &[Alarm],
         in_store: Vec<ReportId>,
         totals: &mut Totals,
     ) -> Vec<String> {
+        self.alarms.on_taken(&at_server);
+        self.common.faults.extend(self.alarms.check(alarms));
+        totals.alarms += alarms.len() as u64;
+        totals.overtaken += self.belief.overtaken;
         totals.polled_calls += self.polled_calls;
         totals.cancels += self.history.cancelled_midway;
         totals.live_judged += self.live.judged;
@@ -103,6 +123,7 @@ impl Observer<Message> for Checkers {
     fn on_fix(&mut self, now: Duration, fix: &Fix) {
         self.check_deadlines(now);
         self.truthful.on_fix(now, fix);
+        self.belief.on_fix(now, fix);
         let is_on_network = self.common.environment.is_on_network(now);
         self.triggers.on_fix(now, fix, is_on_network, &self.configurations);
     }
@@ -111,6 +132,10 @@ impl Observer<Message> for Checkers {
         self.check_deadlines(now);
         if matches!(action, Action::PowerCut | Action::Restart) {
             self.truthful.on_restart(matches!(action, Action::Restart));
+            self.belief.on_restart();
+        }
+        if matches!(action, Action::Tell(Event::Emergency(_) | Event::EmergencyEnd)) {
+            self.belief.on_emergency_change(now);
         }
         self.triggers.on_action(now, action);
         self.common.on_action(now, action);
@@ -135,6 +160,10 @@ impl Observer<Message> for Checkers {
         {
             self.live.on_made(now, &id, environment);
         }
+        if recorded.report.is_alert() {
+            self.alarms.on_pressed(id.clone());
+        }
+        self.belief.on_made(id.clone());
         self.truthful.on_made(now, id);
     }
 
@@ -173,6 +202,7 @@ impl HttpObserver for Checkers {
             self.configurations.on_registration(message);
         }
         let Some(location) = location else { return };
+        self.belief.on_sent(message.exchange);
         let faults = (self.truthful.check(&location).into_iter())
             .chain(self.history.on_sent(message, &location, &self.truthful))
             .chain(self.live.on_sent(message, &location, &self.truthful));
@@ -186,6 +216,18 @@ impl HttpObserver for Checkers {
         let is_alert_alone = CallKind::of_location(&location) == CallKind::Alert;
         let call = Call { began: message.sent_at, ids: ids_in(&location), is_alert_alone };
         self.common.on_served(now, &call);
+        let is_taken = message.is_call() && message.topic != Topic::Poll;
+        self.belief.on_served(message.exchange, &location, is_taken);
+        if is_taken {
+            self.alarms.on_taken(&call.ids);
+        }
+    }
+
+    fn on_idle(&mut self, now: Duration, _: &Agent, server: &Server) {
+        let faults = [self.alarms.check(&server.open_alarms()), self.belief.check(server.belief())];
+        self.common
+            .faults
+            .extend(faults.into_iter().flatten().map(|it| format!("{it}, at {now:?}")));
     }
 
     fn on_call_ended(&mut self, exchange: u64) {

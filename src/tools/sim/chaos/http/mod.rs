@@ -1,11 +1,15 @@
 //! The seeds over TS 24.283, against the real server.
 
+mod alarms;
+mod belief;
 mod checkers;
 mod configurations;
 mod history;
 mod live;
 mod triggers;
 mod truthful;
+
+use std::time::Duration;
 
 use checkers::Checkers;
 use serde_json::json;
@@ -16,19 +20,35 @@ use super::totals::Totals;
 use crate::tools::sim::world::World;
 use crate::tools::sim::world::http::Http;
 
+/// Time for the server to ask a silent device, and to believe it even if its clock was set back.
+const CALM: Duration = Duration::from_secs(120);
+
 fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
-    let plan = Plan::draw(seed);
+    let mut plan = Plan::draw(seed);
+    // The last hundred of every four are hard on the server's belief.
+    let is_eventful = seed % 400 >= 300;
+    if is_eventful {
+        plan.add_emergencies_and_wrong_times();
+    }
     let checkers = Checkers::new(&plan, is_alone);
     let Plan { setup, start, steps, needs_asking } = plan;
     let quality = setup.quality;
     let mut world = World::start(Http::new(setup), checkers, quality, start, seed).unwrap();
     world.peers.register_at_once(&mut world.scene);
+    world.peers.check_silent_devices(&world.scene, is_eventful);
     run::drive(&mut world, steps);
+    world.peers.check_silent_devices(&world.scene, false);
     world.scene.observer.on_drive_end(world.scene.now);
     run::drain(&mut world, |world| {
         let status = world.peers.agent().status(world.scene.agent_now());
         status.set_aside > 0 || !status.registered
     });
+    world.peers.check_silent_devices(&world.scene, true);
+    world.run_until(world.scene.now + CALM);
+    world.peers.check_silent_devices(&world.scene, false);
+    world.settle();
+    let status = world.peers.agent().status(world.scene.agent_now());
+    world.scene.observer.on_calm(status.emergency);
     // With reporting cancelled, an alert is stored without a word to the server.
     let needs_asking = needs_asking || world.peers.agent().core().is_reporting_cancelled();
     // A link that has just become very slow can end a transfer or two, while the pages shrink.
@@ -42,14 +62,17 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     }
     let in_store = world.finish().unwrap();
     let at_server = world.peers.held_report_ids().unwrap();
-    world.scene.observer.close(at_server, in_store, totals)
+    let alarms = world.peers.server().open_alarms();
+    world.scene.observer.close(at_server, &alarms, in_store, totals)
 }
 
 #[test]
 fn the_promises_hold_under_random_faults() {
-    if let Some(totals) = run::seeds(0..300, simulate) {
+    if let Some(totals) = run::seeds(0..400, simulate) {
         let Totals { history, discarded, duplicates, cancels, polled_calls, live_judged, .. } =
             totals;
+        let Totals { alarms, overtaken, .. } = totals;
+        assert!(alarms > 20 && overtaken > 20, "the server is not put to the test");
         let [at_once, late] =
             [totals.alert_delays, totals.late_alert_delays].map(|it| it.len() as u64);
         assert!(
