@@ -13,16 +13,17 @@ import time
 from collections import Counter
 from contextlib import chdir, closing
 from datetime import datetime
+from http.client import HTTPConnection
 from pathlib import Path
 from subprocess import PIPE
 from typing import Protocol
 
 from ..bed import Bed, Json, Process
 from ..network import Host
-from ..programs import Server, configure_agent, configure_server, each, json_lines
+from ..programs import DISPATCHER, Server, configure_agent, configure_server, each, json_lines, token
 from ..sip_lab import PORTS, Lab
 from ..web import certify
-from .record import Arrival
+from .record import Arrival, Shown
 
 ADDRESS = "192.0.2.1"
 ALERT = "emergency-alert"
@@ -81,6 +82,29 @@ class Lms:
             for received_ms, time_ms, content in store.execute(new, [len(self.known)]):
                 self.known.append(Arrival(received_ms / 1000, time_ms // 1000, self.press(json.loads(content))))
         return self.known
+
+    def call(self, method: str, path: str) -> Json:
+        """As the dispatcher, to a server that is behind a front end."""
+        with self.host, closing(HTTPConnection("127.0.0.1", self.server.port, timeout=30)) as server:
+            server.request(method, path, headers={"Authorization": f"Bearer {token(DISPATCHER)}"})
+            text = (answer := server.getresponse()).read()
+        assert answer.status == 200, f"{method} {path}: {text!r}"
+        body: Json = json.loads(text)
+        return body
+
+    def take_alarms(self) -> dict[str, int | None]:
+        """Acknowledges the open alarms, and gives the press of each."""
+        path = "/lms-information/v1/alarms"
+        alarms = {it["id"]: self.press(it["report"]) for it in self.call("GET", path)["alarms"]}
+        for alarm in alarms:
+            self.call("POST", f"{path}/{alarm}/acknowledgement")
+        return alarms
+
+    def shown(self) -> Shown:
+        """A device that has lost its store is a new client, so this is of the client that was heard last."""
+        device = max(self.call("GET", "/console/devices")["devices"], key=lambda it: str(it["heard"]))
+        measured = (device["current"] or {}).get("locTimestamp")
+        return Shown(int(datetime.fromisoformat(measured).timestamp()) if measured else None, device["emergency"])
 
     def copies(self) -> Counter[int]:
         lines = json_lines((self.folder / "wire.jsonl").read_text())

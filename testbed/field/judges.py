@@ -1,11 +1,12 @@
 """Each judge compares the record with what arrived, up to a time, and gives the promises that were broken."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from . import promise
-from .record import Arrival, Condition, Press, Record, Span
+from .record import Arrival, Condition, Press, Record, Shown, Span
 
 
 @dataclass
@@ -105,5 +106,22 @@ def no_report_is_lost(record: Record, arrivals: list[Arrival], until: float) -> 
         yield Breach(lost[0], what, is_open=True)
 
 
+def every_press_opens_one_alarm(record: Record, arrivals: list[Arrival], _: float) -> Iterator[Breach]:
+    """The alarms were listed after the arrivals were read, and an alarm is stored with its alert."""
+    alarms, arrived = Counter(record.alarms.values()), {it.press for it in arrivals}
+    for press in record.presses:
+        if press.number in arrived and alarms[press.number] != 1:
+            yield Breach(press.at, f"press {press.number} opened {alarms[press.number]} alarms")
+
+
+def shows_the_device(shown: Shown, is_emergency: bool, since: float) -> Iterator[Breach]:
+    """The emergency began or ended at `since`."""
+    if shown.is_emergency != is_emergency:
+        what = "no emergency after a press" if is_emergency else "an emergency that is over"
+        yield Breach(since, f"the server shows {what}", is_open=True)
+    if shown.fix is None or shown.fix < since:
+        yield Breach(since, f"the server shows an old position, of {shown.fix}", is_open=True)
+
+
 Judge = Callable[[Record, list[Arrival], float], Iterator[Breach]]
-JUDGES: list[Judge] = [every_press_arrives, no_report_is_lost]
+JUDGES: list[Judge] = [every_press_arrives, no_report_is_lost, every_press_opens_one_alarm]

@@ -23,3 +23,5 @@ REOPEN = 5  # after a receiver is plugged in, which the agent finds out by tryin
 
 # Once no fault is left, the server has every report after:
 DRAIN = 30 + 65 + 30  # the longest pause between tries, a poll that died in silence, and the transfer with one retry
+# Once it has them all, it shows an event and the position after:
+SHOWN = 10 + RETURN + 1  # a call that hangs on a dead connection, the return, and the next fix

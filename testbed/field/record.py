@@ -57,7 +57,17 @@ class Arrival:
 
 
 @dataclass
+class Shown:
+    """What the server shows of a device."""
+
+    fix: int | None
+    is_emergency: bool
+
+
+@dataclass
 class Record:
+    # For each alarm that a dispatcher has seen, by id, the press that its report names.
+    alarms: dict[str, int | None] = field(default_factory=dict)
     presses: list[Press] = field(default_factory=list)
     fixes: list[int] = field(default_factory=list)
     faults: list[tuple[str, Span]] = field(default_factory=list)

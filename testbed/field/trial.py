@@ -10,7 +10,7 @@ from pathlib import Path
 
 from . import promise
 from .faults import FAULTS, Fault
-from .judges import JUDGES, Breach
+from .judges import JUDGES, Breach, shows_the_device
 from .record import Condition, Span
 from .world import WAYS, Broken, World, clock
 
@@ -70,9 +70,26 @@ def judge(world: World) -> list[Breach]:
         if not world.agent.is_running():
             return [Breach(time.time(), f"the agent ended by itself, with {world.agent.stop()}")]
         arrivals = world.site.arrivals()
+        world.record.alarms |= world.site.take_alarms()
         breaches = [it for each in JUDGES for it in each(world.record, arrivals, until)]
         if not any(it.is_open for it in breaches) or time.time() > until + promise.DRAIN:
             return sorted(breaches, key=lambda it: it.at)
+
+
+def judge_what_is_shown(world: World) -> list[Breach]:
+    """Begins an emergency and ends it, while nobody else can."""
+    with world.button:
+        for is_emergency in True, False:
+            since = time.time()
+            if is_emergency:
+                world.press(WAYS[0])
+            else:
+                world.tell("emergency-end")
+            while breaches := list(shows_the_device(world.site.shown(), is_emergency, since)):
+                if time.time() > since + promise.SHOWN:
+                    return breaches
+                world.sleep(0.5)
+    return []
 
 
 def describe(world: World, breaches: list[Breach]) -> list[str]:
@@ -102,7 +119,7 @@ def run(seed: int, duration_s: float, only: Sequence[Fault], ways: Sequence[str]
             # This alert also ends any pause that the server has asked for.
             world.sleep(chance.uniform(0, 2 * promise.RETURN))
             world.press(WAYS[0])
-            breaches = judge(world)
+            breaches = judge(world) or judge_what_is_shown(world)
             outcome.presses, outcome.fixes = len(world.record.presses), len(world.record.fixes)
             if breaches:
                 outcome.failure = describe(world, breaches)

@@ -51,7 +51,7 @@ class World(Bed):
         if binaries:
             self.lmc, self.lms = binaries / "lmc", binaries / "lms"
         self.seed, self.record, self.ended = seed, Record(), threading.Event()
-        self.button, self.tasks = threading.Lock(), list[Future[None]]()
+        self.button, self.tasks = threading.RLock(), list[Future[None]]()
         # One of: fixes, void, noise, silence, unplugged.
         self.receiver_gives = "fixes"
 
@@ -136,8 +136,8 @@ class World(Bed):
 
     def tell(self, event: str) -> None:
         """An agent that is away misses the event."""
-        self.note(event)
-        with suppress(OSError, ValueError):
+        with self.button, suppress(OSError, ValueError):
+            self.note(event)
             self.agent.say(event=event)
 
     @contextmanager
