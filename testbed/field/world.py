@@ -132,6 +132,8 @@ class World(Bed):
             except (OSError, ValueError) as error:
                 refusal = str(error)
             self.record.presses.append(Press(number, way, at, refusal))
+            # Nothing shows when the agent has read a raw write, and the next press's cell would mislabel its alert.
+            time.sleep(0.3 * (way != "lmc event"))
         self.note(f"press {number}, by {way}" + f", is refused: {refusal}" * bool(refusal))
 
     def tell(self, event: str) -> None:
