@@ -105,6 +105,26 @@ fn a_fleet_that_loses_the_network_together_delivers_every_report() {
 }
 
 #[test]
+fn emergencies_on_and_off_network_reach_the_server_and_are_counted() {
+    let mut harness = Harness::new(&[]);
+    let flags = "--duration 6s --drop 3s..5s --emergency 2s.. --emergency 3500ms..4500ms";
+    let summary = parse(&finish(&mut harness.fleet(flags)).success());
+    assert_eq!(counts(&summary, ["alerts", "alerts_acknowledged", "lost"]), [2, 2, 0], "{summary}");
+    harness.server.stop();
+    let store = harness.path("lms.db");
+    let alerted = "(SELECT DISTINCT device FROM reports WHERE content LIKE '%emergency-alert%')";
+    assert_eq!(count(&store, alerted), 2);
+}
+
+#[test]
+fn an_alert_that_never_leaves_its_device_or_is_never_raised_does_not_count_as_acknowledged() {
+    let run = finish(&mut fleet("--duration 4s --drop 2s.. --emergency 3s.. --emergency 9s.."));
+    assert!(run.stderr.contains("--emergency at 9s is past the end"), "{}", run.stderr);
+    let summary = run.success();
+    assert!(summary.contains("1 emergency alert, and the server acknowledged 0."), "{summary}");
+}
+
+#[test]
 fn without_a_configuration_the_fleet_brings_its_own_server() {
     let run = finish(&mut fleet("--duration 5s"));
     assert_eq!(run.stderr, "");

@@ -30,6 +30,7 @@ enum Route<'a> {
     DevicePoll(&'a str),
     Report,
     Configuration,
+    Identity,
     Request,
     Cancel(&'a str),
     Subscribe(Option<&'a str>),
@@ -64,6 +65,7 @@ impl<'a> Route<'a> {
             }
             (REPORTING_API, ["locationreports"]) => &[(M::POST, Self::Report)],
             (REPORTING_API, ["configurations"]) => &[(M::GET, Self::Configuration)],
+            (REPORTING_API, ["identity"]) => &[(M::GET, Self::Identity)],
             (INFORMATION_API, ["requests"]) => &[(M::POST, Self::Request)],
             (INFORMATION_API, ["requests", id]) => &[(M::DELETE, Self::Cancel(id))],
             (INFORMATION_API, ["subscriptions"]) => &[(M::POST, Self::Subscribe(None))],
@@ -190,6 +192,7 @@ fn serve(
         Route::RequesterPoll(id) => parts.requesters.handle_poll(cx, incoming, id).map(|()| None),
         Route::Report => parts.report(cx, incoming).map(Some),
         Route::Configuration => parts.configurations.hand_out(&cx.settings, incoming).map(Some),
+        Route::Identity => devices::reporting::identity(cx, incoming).map(Some),
         Route::Configure => parts
             .configurations
             .request_change(&cx.settings, &mut parts.devices, incoming)

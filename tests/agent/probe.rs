@@ -76,6 +76,55 @@ fn a_server_that_half_works_fails() {
 }
 
 #[test]
+fn a_token_of_another_user_fails_and_leaves_nothing_at_the_server() {
+    let lms = Lms::start(&every_fix(), "");
+    let device = with_log(&lms.url);
+    let (code, text) = probe(&device);
+    assert_has(&text, "the token is this user's");
+    assert_eq!(code, 0, "{text}");
+
+    let own = "sip:unit7@MCPTT.example.org";
+    for (ids, expected) in [([own, "sip:a&b@mcdata.example.org"], 0), ([own, DISPATCHER], 1)] {
+        device.set(&format!("identity.mc-service-ids = {ids:?}"));
+        assert_eq!(probe(&device).0, expected, "{ids:?}");
+    }
+
+    device.set(&format!("identity.mc-service-ids = [{USER:?}]"));
+    device.set(&format!("server.token-file = {:?}", lms.path("dispatch.token")));
+    for extensions in [true, false] {
+        device.set(&format!("server.extensions = {extensions}"));
+        let (code, text) = probe(&device);
+        assert_has(
+            &text,
+            &format!("belongs to {DISPATCHER}, but identity.mc-service-ids has {USER}"),
+        );
+        assert_eq!((code, text.matches("FAILED").count()), (1, 1), "{text}");
+    }
+    let request = client(None).get(format!("{}/console/devices", lms.url));
+    let known = request.bearer_auth(DISPATCH_TOKEN).send().unwrap().text().unwrap();
+    assert_has(&known, r#""devices":[]"#);
+}
+
+#[test]
+fn a_server_that_does_not_say_whose_the_token_is_passes_with_that_caveat() {
+    let server = Mock::start(every_fix());
+    let device = with_log(&server.url);
+    let answers: [Answer; 4] = [
+        || Reply::status(404),
+        || Reply::status(403),
+        || Reply::json(200, &json!({})),
+        || Reply::Raw(Vec::new()),
+    ];
+    for answer in answers {
+        server.script(move |request| (!request.is("GET", "/configurations")).then(answer));
+        let (code, text) = probe(&device);
+        assert_has(&text, &format!("could not tell whether the token belongs to {USER}"));
+        assert_eq!(code, 0, "{text}");
+    }
+    assert_eq!(server.requests("POST", "/locationreports").len(), 0);
+}
+
+#[test]
 fn a_running_agent_is_asked_and_not_disturbed() {
     let mut harness = Harness::start("gnss.max-age = '10m'");
     harness.drive(3);

@@ -1,4 +1,5 @@
-//! Probes the server by fetching the configuration, which registers nothing and changes nothing.
+//! Probes the server by fetching the configuration and asking whose the token is. Neither call
+//! registers or reports anything.
 
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
@@ -14,6 +15,7 @@ use crate::daemon::destination::Found;
 use crate::daemon::token::{TokenConfig, TokenSource};
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::ConfigurationDocument;
+use crate::protocol::http::wire::identity::{CLAIMED_ID, Identity};
 use crate::support::exchange::{self, Call, CallId};
 use crate::support::net::{Names, Transport};
 use crate::support::problem::Problem;
@@ -30,7 +32,11 @@ pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -
     tokens.set_link_down(lock.is_err());
     let transport = Transport { tls, proxy, names, sends_probes: false };
     let mut client = AuthenticatedClient::new(transport, tokens, None);
-    let found = fetch(&mut client, &settings).await;
+    let found = async {
+        let configuration = fetch_configuration(&mut client, &settings).await?;
+        Ok::<_, String>(format!("{configuration}; {}", check_user(&mut client, &settings).await?))
+    };
+    let found = found.await;
     client.tokens().stop().await;
 
     let root = &settings.api_root;
@@ -59,7 +65,29 @@ fn lock_for_renewal(store: &Path) -> Result<Lock, String> {
     Ok(lock)
 }
 
-async fn fetch(client: &mut AuthenticatedClient, settings: &Settings) -> Found {
+/// The standard has no call that names a user and changes nothing, so this needs an extension.
+async fn check_user(client: &mut AuthenticatedClient, settings: &Settings) -> Found {
+    let mut url = settings.resource("/identity");
+    url.query_pairs_mut().extend_pairs(settings.mc_service_ids.iter().map(|id| (CLAIMED_ID, id)));
+    let call = Call::new(CallId(0), Method::GET, url, settings.timeout);
+    let identity = match client.send(call.following_redirects()).await {
+        Ok(response) if response.status() == StatusCode::OK => exchange::read_answer(&response)
+            .map_err(|_| "the server's answer to that is unusable".into()),
+        Ok(response) => Err(format!("the server answers that question with {}", response.status())),
+        Err(error) => Err(error.to_string()),
+    };
+    let configured = settings.mc_service_ids.join(", ");
+    match identity {
+        Ok(Identity { may_report: true, .. }) => Ok("the token is this user's".into()),
+        Ok(Identity { mc_service_ids, .. }) => Err(format!(
+            "the token belongs to {}, but identity.mc-service-ids has {configured}",
+            mc_service_ids.join(", ")
+        )),
+        Err(why) => Ok(format!("could not tell whether the token belongs to {configured}: {why}")),
+    }
+}
+
+async fn fetch_configuration(client: &mut AuthenticatedClient, settings: &Settings) -> Found {
     let mut get = |path| {
         let call = Call::new(CallId(0), Method::GET, settings.resource(path), settings.timeout);
         client.send(call.following_redirects())

@@ -1,5 +1,6 @@
 //! `/locationreports`, and the same messages when they come as answers to the server's calls.
 
+use http::StatusCode;
 use tracing::{debug, info, warn};
 
 use super::device::{Device, DeviceKey};
@@ -7,10 +8,13 @@ use super::message::{Arrival, has_trigger, is_alert, is_report, top_level};
 use super::registry::Devices;
 use super::reported::Update;
 use crate::model::{TriggerKind, has_identity};
+use crate::protocol::http::wire::identity::{CLAIMED_ID, Identity};
 use crate::protocol::http::wire::location::{HistoryEvent, HistoryStatus, UeLocation};
 use crate::server::common::Context;
 use crate::server::common::access::{User, forbidden};
+use crate::server::common::incoming::Incoming;
 use crate::server::store::Added;
+use crate::support::exchange::{Response, json_response};
 use crate::support::problem::Problem;
 use crate::support::words::count;
 
@@ -32,10 +36,7 @@ pub(crate) fn sender(
     user: &User,
     message: &UeLocation,
 ) -> Result<String, Problem> {
-    let named = &message.ext.mc_service_ids;
-    let is_own = |id: &String| has_identity(&user.ids, id);
-    let is_anothers = |id: &String| !is_own(id) && cx.settings.users.get(id).is_some();
-    if !named.is_empty() && (named.iter().any(is_anothers) || !named.iter().any(is_own)) {
+    if !may_report_as(cx, user, &message.ext.mc_service_ids) {
         return Err(forbidden("ext.mcServiceIds: not the ids of this token's user"));
     }
     let mut own = devices.of_user(user.name());
@@ -51,6 +52,22 @@ pub(crate) fn sender(
         return Err(forbidden("mclocClientId: registered by another user"));
     }
     Ok(client.clone())
+}
+
+fn may_report_as(cx: &Context, user: &User, named: &[String]) -> bool {
+    let is_own = |id: &String| has_identity(&user.ids, id);
+    let is_anothers = |id: &String| !is_own(id) && cx.settings.users.get(id).is_some();
+    named.is_empty() || (named.iter().any(is_own) && !named.iter().any(is_anothers))
+}
+
+/// `GET /identity`.
+pub(crate) fn identity(cx: &Context, incoming: &Incoming) -> Result<Response, Problem> {
+    let user = incoming.caller.user()?;
+    let query =
+        url::form_urlencoded::parse(incoming.request.uri().query().unwrap_or("").as_bytes());
+    let claimed = query.filter(|(name, _)| name == CLAIMED_ID).map(|(_, id)| id.into_owned());
+    let may_report = may_report_as(cx, user, &Vec::from_iter(claimed));
+    Ok(json_response(StatusCode::OK, &Identity { mc_service_ids: user.ids.clone(), may_report }))
 }
 
 /// Returns whether the message is the status of a device that is back on the network, and notes it

@@ -10,13 +10,16 @@ use crate::model::ReportId;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub(crate) struct Counts {
-    /// The sum of the others.
+    /// The sum of the next five.
     pub reports: u64,
     pub live: u64,
     pub history: u64,
     pub stored: u64,
     pub discarded: u64,
     pub lost: u64,
+    /// The reports that are alerts, and those of them that the server acknowledged.
+    pub alerts: u64,
+    pub alerts_acknowledged: u64,
 }
 
 #[derive(Default)]
@@ -25,6 +28,7 @@ pub(super) struct Account {
     open: HashSet<String>,
     /// One that was on its way may yet be acknowledged.
     discarded: HashSet<String>,
+    unacknowledged_alerts: HashSet<String>,
     counts: Counts,
 }
 
@@ -34,6 +38,10 @@ impl Account {
             Notice::Created(recorded) => {
                 self.counts.reports += 1;
                 self.open.insert(recorded.id.to_string());
+                if recorded.report.is_alert() {
+                    self.counts.alerts += 1;
+                    self.unacknowledged_alerts.insert(recorded.id.to_string());
+                }
             }
             Notice::Discarded(id) => self.discarded.extend(self.open.take(&id.to_string())),
         }
@@ -42,6 +50,9 @@ impl Account {
     /// Gives how many of a message's reports were outstanding. Copies, and reports that an earlier
     /// run left in the store, are not.
     pub fn acknowledged(&mut self, live: Option<&String>, history: &[String]) -> u64 {
+        for id in live.into_iter().chain(history) {
+            self.counts.alerts_acknowledged += u64::from(self.unacknowledged_alerts.remove(id));
+        }
         let mut settle = |id: &String| u64::from(self.open.remove(id) || self.discarded.remove(id));
         let live: u64 = live.into_iter().map(&mut settle).sum();
         let history: u64 = history.iter().map(settle).sum();

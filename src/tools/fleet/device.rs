@@ -31,6 +31,7 @@ pub(super) struct DevicePlan {
     pub epochs: Drive,
     pub speed: f64,
     pub outages: Vec<Range<Duration>>,
+    pub emergencies: Vec<(Duration, Event)>,
     pub patience: Duration,
 }
 
@@ -57,7 +58,7 @@ impl Device {
 
     pub async fn run(
         self,
-        DevicePlan { epochs, speed, outages, patience }: DevicePlan,
+        DevicePlan { epochs, speed, outages, emergencies, patience }: DevicePlan,
         meter: Arc<Meter>,
         mut stopping: watch::Receiver<bool>,
     ) -> DeviceResult {
@@ -69,8 +70,9 @@ impl Device {
         });
         let (agent, (receiver, readings)) = (self.driver.handle(), mpsc::channel(1));
         let work = async {
-            let ((), is_on_network) = tokio::join!(
+            let ((), (), is_on_network) = tokio::join!(
                 play(epochs, &receiver),
+                apply_events(emergencies, &agent, &monitor.meter),
                 apply_outages(outages, &agent, &monitor.meter)
             );
             if is_on_network {
@@ -111,6 +113,13 @@ async fn play(epochs: Drive, receiver: &mpsc::Sender<Reading>) {
     if let Some(void) = last {
         let _ = receiver.send(Reading::Log(void)).await;
         let _ = receiver.reserve().await;
+    }
+}
+
+async fn apply_events(events: Vec<(Duration, Event)>, agent: &Handle, meter: &Meter) {
+    for (time, event) in events {
+        meter.clock.sleep_until(Some(time)).await;
+        agent.tell(event).await;
     }
 }
 

@@ -4,6 +4,7 @@
 mod account;
 mod configs;
 mod device;
+mod emergencies;
 pub(crate) mod generated;
 mod looped_log;
 mod meter;
@@ -40,6 +41,8 @@ pub(crate) struct Plan {
     pub drops: Vec<Range<Duration>>,
     /// How many outages each device has on its own.
     pub outages: u32,
+    /// When a device is in an emergency: the first is device 1's, the next device 2's, and so round.
+    pub emergencies: Vec<Range<Duration>>,
     /// How long to wait, after the drive, for the server to take another report.
     pub patience: Duration,
     pub seed: u64,
@@ -83,11 +86,13 @@ pub(crate) async fn run(
     let departure = system::time() + plan.duration - log_time;
     let mut random = fastrand::Rng::with_seed(plan.seed);
     let mut running = JoinSet::new();
-    for device in devices {
+    let count = devices.len();
+    for (index, device) in devices.into_iter().enumerate() {
         let device_plan = DevicePlan {
             epochs: looped_log.drive(&mut random, departure, log_time),
             speed,
             outages: outages::draw(plan, &mut random),
+            emergencies: emergencies::events(plan, index, count),
             patience: plan.patience,
         };
         running.spawn(device.run(device_plan, meter.clone(), stopping.clone()));

@@ -38,8 +38,15 @@ mod tests {
 
     fn drawn(drops: &[Range<u64>], outages: u32, seed: u64) -> Vec<Range<Duration>> {
         let drops = drops.iter().map(|drop| S(drop.start)..S(drop.end)).collect();
-        let plan =
-            Plan { duration: S(60), drops, outages, patience: S(0), seed, has_own_server: false };
+        let plan = Plan {
+            duration: S(60),
+            drops,
+            outages,
+            emergencies: Vec::new(),
+            patience: S(0),
+            seed,
+            has_own_server: false,
+        };
         draw(&plan, &mut fastrand::Rng::with_seed(seed))
     }
 

@@ -37,6 +37,8 @@ impl Summary {
                 stored: sum(|end| end.counts.stored),
                 discarded: sum(|end| end.counts.discarded),
                 lost: sum(|end| end.counts.lost),
+                alerts: sum(|end| end.counts.alerts),
+                alerts_acknowledged: sum(|end| end.counts.alerts_acknowledged),
             },
             pace,
             refusal: ends.iter().find_map(|end| end.refusal.clone()),
@@ -88,6 +90,11 @@ impl fmt::Display for Summary {
                 f,
                 "It acknowledged half the live reports in {median} ms, and 99% in {p99} ms."
             )?;
+        }
+        if counts.alerts > 0 {
+            let (raised, taken) =
+                (count(counts.alerts, "emergency alert"), counts.alerts_acknowledged);
+            writeln!(f, "The devices raised {raised}, and the server acknowledged {taken}.")?;
         }
         Ok(())
     }

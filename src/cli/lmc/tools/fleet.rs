@@ -59,6 +59,11 @@ struct Run {
     /// Take all devices off network together; as in 5s..20s, or 5s.. for good
     #[arg(long, value_name = "FROM..TO", value_parser = outage)]
     drop: Vec<Outage>,
+    /// Have a device raise an alert, and end its emergency; as in 8s..12s, or 8s.. for good
+    ///
+    /// The first one given is device 1's, the second device 2's, and so on.
+    #[arg(long, value_name = "FROM..TO", value_parser = outage)]
+    emergency: Vec<Outage>,
     /// How many outages each device has on its own
     #[arg(long, value_name = "COUNT", default_value_t = 0, value_parser = value_parser!(u32).range(..=1000))]
     outages: u32,
@@ -79,15 +84,27 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 impl Run {
-    fn warning_about(&self, &Outage { from, to }: &Outage) -> Option<String> {
+    fn warnings(&self) -> impl Iterator<Item = String> {
+        let drops = self.drop.iter().map(|it| self.warning("--drop", it, "the link stays down"));
+        let emergencies =
+            self.emergency.iter().map(|it| self.warning("--emergency", it, "it stays on"));
+        drops.chain(emergencies).flatten()
+    }
+
+    fn warning(
+        &self,
+        flag: &str,
+        &Outage { from, to }: &Outage,
+        if_endless: &str,
+    ) -> Option<String> {
         let text = humantime::format_duration;
         let past_the_end = format!("past the end of the drive, at {}", text(self.duration));
         if from >= self.duration {
             let advice = "so it never happens; give a longer --duration";
-            return Some(format!("--drop at {} is {past_the_end}, {advice}", text(from)));
+            return Some(format!("{flag} at {} is {past_the_end}, {advice}", text(from)));
         }
         let to = text(to.filter(|to| *to > self.duration)?);
-        Some(format!("the end of --drop at {to} is {past_the_end}, so the link stays down"))
+        Some(format!("the end of {flag} at {to} is {past_the_end}, so {if_endless}"))
     }
 }
 
@@ -95,7 +112,7 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
     if let Some(folder) = &args.init {
         return init(&args, folder);
     }
-    args.run.drop.iter().filter_map(|drop| args.run.warning_about(drop)).for_each(warn);
+    args.run.warnings().for_each(warn);
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let summary = runtime.block_on(async {
         match &args.config {
@@ -159,10 +176,18 @@ async fn simulate_with_server(args: &Args) -> Result<Summary, Failure> {
 }
 
 async fn simulate(args: &Args, config: &Path) -> Result<Summary, Failure> {
-    let Run { duration, ref drop, outages, seed, patience, .. } = args.run;
-    let drops = drop.iter().map(|drop| drop.from..drop.to.unwrap_or(Duration::MAX)).collect();
-    let plan =
-        Plan { duration, drops, outages, patience, seed, has_own_server: args.config.is_none() };
+    let Run { duration, ref drop, ref emergency, outages, seed, patience, .. } = args.run;
+    let range = |it: &Outage| it.from..it.to.unwrap_or(Duration::MAX);
+    let [drops, emergencies] = [drop, emergency].map(|all| all.iter().map(range).collect());
+    let plan = Plan {
+        duration,
+        drops,
+        outages,
+        emergencies,
+        patience,
+        seed,
+        has_own_server: args.config.is_none(),
+    };
     let configs = DeviceConfigs::load(config, args.devices)?;
     // The bar draws only on a terminal.
     let style = ProgressStyle::with_template("{msg} {wide_bar} {elapsed}");

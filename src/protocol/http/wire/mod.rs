@@ -1,5 +1,7 @@
 //! The JSON of TS 24.283, to and from the model. The standard's misspellings stay in here.
 
+#[cfg(feature = "_runtime")]
+pub(crate) mod identity;
 pub(crate) mod information;
 pub(crate) mod location;
 #[cfg(feature = "_runtime")]
