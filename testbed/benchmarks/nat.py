@@ -105,8 +105,9 @@ def data_use(rig: Rig) -> Iterator[Row]:
         raise RuntimeError(f"the agents have problems: {problems}")
 
     idle = [sample[0][0] for sample in samples]
-    poll = (idle[3] - idle[1]) / 2
-    renewal = idle[1] - idle[0] - poll
+    # The renewal's connection is closed 75 s later, during the second poll.
+    poll = idle[3] - idle[2]
+    renewal = idle[2] - idle[0] - 2 * poll
     day = poll * DAY_S / POLL_S + renewal * DAY_S / RENEWAL_S
     yield Row(
         "An idle poll, with TLS and a token from `lms init`",
