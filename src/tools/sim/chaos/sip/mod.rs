@@ -32,7 +32,7 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
 #[test]
 fn alerts_arrive_and_nothing_is_lost_under_random_faults() {
     if let Some(Totals { history, discarded, alert_delays, late_alert_delays, .. }) =
-        run::seeds(0..180, simulate)
+        run::seeds(0..220, simulate)
     {
         let counts =
             [history, discarded, alert_delays.len() as u64, late_alert_delays.len() as u64];
