@@ -78,6 +78,12 @@ struct State {
     refused_at: Option<Duration>,
 }
 
+impl State {
+    fn is_refused(&self, now: Duration) -> bool {
+        self.refused_at.is_some_and(|at| at + REFUSAL_LIFE > now)
+    }
+}
+
 struct Idle {
     connection: Connection,
     /// The end of its handshake, or of its last answer.
@@ -107,8 +113,10 @@ impl Pool {
             Reuse::Trusted => now.saturating_sub(self.trusted_for),
             Reuse::Never => Duration::MAX,
             Reuse::FirstTry { .. } => {
-                self.state().last_try_at = now;
-                Duration::ZERO
+                // No spare and no hedge backs a try that follows a refusal, so it risks no old connection.
+                let mut state = self.state();
+                let last_try_at = std::mem::replace(&mut state.last_try_at, now);
+                if state.is_refused(now) { last_try_at } else { Duration::ZERO }
             }
             Reuse::LaterTry => self.begin_later_try(now),
         };
@@ -258,9 +266,9 @@ impl Pool {
 
     fn open_spare(self: &Arc<Self>, busy: SocketAddr, limit: Duration) {
         let (pool, mut state) = (self.clone(), self.state());
-        let is_refused =
-            state.refused_at.is_some_and(|at| at + REFUSAL_LIFE > self.clock.elapsed());
-        if !is_refused && state.spare.as_ref().is_none_or(JoinHandle::is_finished) {
+        if !state.is_refused(self.clock.elapsed())
+            && state.spare.as_ref().is_none_or(JoinHandle::is_finished)
+        {
             state.spare = Some(tokio::spawn(async move {
                 let opened = timeout(limit, pool.open(Urgency::Urgent, Some(busy), Duration::MAX));
                 if let Ok(Ok(connection)) = opened.await {
