@@ -57,7 +57,7 @@ with Bed() as bed:
     print("the device takes a new configuration")
     run("bash", "-c", page("echo '{"))
     nat.server.run(*ask("configure"))
-    status = agent.wait("has the new criteria", lambda it: it["criteria"] == ["every-minute"])
+    status = agent.wait("has the new criteria", lambda it: it["criteria"] == ["every-minute", "every-200m"])
     assert status["transfer"] is None and 500 < status["stored"] < 5500, status
     print(f"{len(json_lines(half.read_text()))} reports were handed over, and {status['stored']} are still stored")
 
