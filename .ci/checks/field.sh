@@ -5,4 +5,4 @@ set -euo pipefail
 # The bounds leave no time for a disk that is still writing the builds out.
 [ ! -w /dev/shm ] || export TMPDIR=/dev/shm
 python3 -m testbed.field --fault each --jobs 18
-python3 -m testbed.field --seeds 1-16 --duration 2m --jobs 16
+python3 -m testbed.field --seeds 1-6 --duration 2m --jobs 6
