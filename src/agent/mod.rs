@@ -4,76 +4,42 @@
 //! [`Core::poll_outgoing`] gives into its protocol's messages, and gives back a [`Verdict`] on each.
 
 mod delivery;
+mod emergency;
 mod history;
 mod job;
+mod messages;
 mod now;
 mod reporting;
 mod settings;
 mod spool;
+mod start;
 mod status;
 pub(crate) mod store;
 mod trigger;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use delivery::{Content, Delivery, Next};
+use delivery::Delivery;
 pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration, Routing};
+pub(crate) use emergency::AlertState;
 use job::Failure;
 pub(crate) use job::{Job, JobName};
+pub(crate) use messages::{Outgoing, RequestError};
 pub use now::Now;
 pub(crate) use reporting::{FixFilter, Jump, Origin, TimedFix};
 use reporting::{Mode, Reporting};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 pub(crate) use settings::{Capabilities, Handover, Seeds, Settings};
 pub(crate) use spool::Notice;
-use spool::{Spool, Unreadable};
+use spool::Spool;
+pub use start::OpenError;
 pub use status::{LinkState, Status};
-use store::Session;
-use tracing::{debug, field, info, warn};
+use tracing::{debug, info};
 
 use crate::model::{
-    Cancelled, Configuration, Emergency, Event, Fired, Fix, Items, Message, Page, Recorded,
-    ReplyTo, Report, ReportId, Request, RequestKind, Signal, Timestamp, TriggerKind, Verdict,
-    is_same_identity,
+    Configuration, Event, Fix, Recorded, ReplyTo, Report, ReportId, Signal, Timestamp, Verdict,
 };
-
-/// Why an agent cannot start. A store that is damaged or cannot be written is no such reason.
-#[derive(Debug, thiserror::Error)]
-#[error("the store {}: {reason}", path.display())]
-pub struct OpenError {
-    path: PathBuf,
-    reason: String,
-}
-
-/// Why a request is not carried out.
-#[derive(Debug, PartialEq)]
-pub(crate) enum RequestError {
-    /// It is about this user, who is not ours.
-    OtherUser(String),
-    StoreUnreadable,
-}
-
-/// What has become of an alert.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum AlertState {
-    /// The agent has no trace of the alert, as after a restart with a store that had failed.
-    Unknown,
-    Waiting,
-    Acknowledged,
-}
-
-/// A message to send, which must get exactly one verdict.
-pub(crate) struct Outgoing {
-    pub id: MessageId,
-    pub lane: Lane,
-    pub message: Message,
-    /// The current location, to go just ahead of a late or repeated alert. An adapter that has no room for
-    /// it there gives it the verdict [`Verdict::SendAgain`].
-    pub ahead: Option<(MessageId, Box<Message>)>,
-}
 
 /// Passes input to the parts, and what one part makes to the next.
 pub(crate) struct Core {
@@ -88,56 +54,6 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    /// `read_configuration` decodes the document that the adapter gave to
-    /// [`handle_configuration`](Self::handle_configuration) in an earlier run.
-    pub fn open(
-        settings: Settings,
-        now: Now,
-        read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
-    ) -> Result<Self, OpenError> {
-        let mut spool = Spool::open(&settings, now.uptime)
-            .map_err(|reason| OpenError { path: settings.store.clone(), reason })?;
-        spool.ensure_client_id(now.uptime, settings.seeds.client_id);
-        let mut reporting = Reporting::new(now, &settings);
-        restore(&mut reporting, &spool, read_configuration);
-        let is_cancelled = reporting.configuration().is_cancelled;
-        Ok(Self {
-            delivery: Delivery::new(&settings, now.uptime, &mut spool, is_cancelled),
-            client_id: spool.client_id().into(),
-            capabilities: settings.capabilities,
-            reporting,
-            spool,
-            has_logged_on: false,
-            last_alert: None,
-            mc_service_ids: settings.mc_service_ids,
-        })
-    }
-
-    /// Takes up a store that has opened since the last call, as [`open`](Self::open) would have.
-    /// An adapter calls this before it polls. If this gives `true`, the client id has changed, and
-    /// perhaps the configuration.
-    pub fn take_up_store(
-        &mut self,
-        now: Now,
-        read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
-    ) -> bool {
-        if !self.spool.take_found_more() {
-            return false;
-        }
-        let origin = self.reporting.origin();
-        let is_other_store = self.client_id != self.spool.client_id();
-        if is_other_store {
-            self.client_id = self.spool.client_id().into();
-            info!("took up the store, which has opened late, and its client id {}", self.client_id);
-            restore(&mut self.reporting, &self.spool, read_configuration);
-        }
-        self.delivery.take_up_store(now.uptime, &mut self.spool, self.reporting.configuration());
-        if self.reporting.origin() != origin {
-            self.repeat_log_on(now);
-        }
-        is_other_store
-    }
-
     pub fn handle_fix(&mut self, now: Now, fix: Fix) {
         self.run_overdue_triggers(now);
         for believed in self.reporting.believe(now, fix) {
@@ -172,10 +88,7 @@ impl Core {
         let Self { delivery, spool, .. } = self;
         match event {
             Event::Emergency(emergency) => self.begin_emergency(now, emergency),
-            Event::EmergencyEnd => {
-                info!("the emergency is over");
-                spool.change_session(now.uptime, Session::end_emergency);
-            }
+            Event::EmergencyEnd => self.end_emergency(now),
             Event::GroupCall => self.signal(now, Signal::GroupCall),
             Event::PrivateCall => self.signal(now, Signal::PrivateCall),
             Event::AliasOn(alias) => {
@@ -243,65 +156,6 @@ impl Core {
         if self.has_logged_on {
             self.signal(now, Signal::LogOn);
         }
-    }
-
-    /// Gives the answer. A location is also sent as a report, and history as pages.
-    pub fn handle_request(&mut self, now: Now, request: Request) -> Result<Message, RequestError> {
-        let reply_to = ReplyTo::from(&request);
-        let is_ours = |id: &str| self.mc_service_ids.iter().any(|ours| is_same_identity(ours, id));
-        if let Some(user) = request.requested_user.filter(|id| !is_ours(id)) {
-            return Err(RequestError::OtherUser(user));
-        }
-        let (page, cancelled) = match request.kind {
-            RequestKind::Location => {
-                info!(
-                    requester = request.requesting_user.as_ref().map(field::debug),
-                    "location requested"
-                );
-                let report = self.reporting.report_at_once(
-                    now,
-                    self.mode(),
-                    TriggerKind::OnDemand,
-                    reply_to.items,
-                );
-                let recorded = self.record(now, report, Some(reply_to.clone()));
-                return Ok(Message::report(recorded, Some(reply_to)));
-            }
-            RequestKind::Status => (None, None),
-            RequestKind::Cancel => (None, Some(self.cancel_history(now, request.id.as_deref()))),
-            // A request for nothing is the plain standard's only way to cancel.
-            RequestKind::History { filter, .. } if filter.newest == Some(0) => {
-                (Some(Page::only(Vec::new())), Some(self.cancel_history(now, None)))
-            }
-            RequestKind::History { filter, pace } => {
-                let Self { delivery, spool, .. } = self;
-                let page = delivery
-                    .start_requested_transfer(now.uptime, spool, filter, pace, reply_to.clone())
-                    .map_err(|Unreadable| RequestError::StoreUnreadable)?;
-                (Some(page.narrowed(reply_to.items)), None)
-            }
-        };
-        let is_position_asked = page.is_some() && cancelled.is_none();
-        let message = self.current_location(
-            now,
-            Some(TriggerKind::OnDemand),
-            Some(reply_to),
-            is_position_asked,
-        );
-        Ok(Message { page, cancelled, ..self.with_status(now, message) })
-    }
-
-    /// The next message to send. Off network that is an alert, or a try to return.
-    pub fn poll_outgoing(&mut self, now: Now) -> Option<Outgoing> {
-        let Self { delivery, spool, reporting, .. } = self;
-        let next = delivery.poll(now.uptime, spool, reporting.configuration())?;
-        Some(self.outgoing(now, next))
-    }
-
-    /// After a stop: the current location, if the server may be left with an old one.
-    pub fn poll_last_location(&mut self, now: Now) -> Option<Outgoing> {
-        let next = self.delivery.poll_last_location(now.uptime)?;
-        Some(self.outgoing(now, next))
     }
 
     pub fn handle_verdict(&mut self, now: Now, id: MessageId, verdict: &Verdict) {
@@ -404,30 +258,6 @@ impl Core {
 
     pub fn store_path(&self) -> &Path {
         self.spool.path()
-    }
-
-    /// The id of the alert of the latest emergency event.
-    pub fn last_alert(&self) -> Option<String> {
-        self.last_alert.map(|id| id.to_string())
-    }
-
-    pub fn alert_state(&self, id: &str) -> AlertState {
-        let is_it = |known: ReportId| known.to_string() == id;
-        if self.spool.acknowledged_alerts().any(is_it) {
-            AlertState::Acknowledged
-        } else if self.delivery.waiting_alerts().any(is_it) {
-            AlertState::Waiting
-        } else {
-            AlertState::Unknown
-        }
-    }
-
-    /// Why an alert cannot be sent just now, if the agent knows of a reason.
-    pub fn alert_obstacle(&self) -> Option<String> {
-        match self.is_reporting_cancelled() {
-            true => Some("the server has cancelled reporting".into()),
-            false => status::why_off_network(self.link()).or(self.delivery.alert_problem()),
-        }
     }
 
     /// Whether an earlier run has used this store.
@@ -536,26 +366,6 @@ impl Core {
         self.evaluate(now, |reporting, mode| reporting.handle_signal(now, mode, signal));
     }
 
-    fn begin_emergency(&mut self, now: Now, emergency: Emergency) {
-        warn!("emergency: {}", emergency.name());
-        self.spool.session_mut().is_emergency = true;
-        let report = self.reporting.report_at_once(
-            now,
-            self.mode(),
-            TriggerKind::Emergency(emergency),
-            None,
-        );
-        let is_live = !self.link().is_off() && !self.is_reporting_cancelled();
-        // Whatever `historyReporting` says, an alert is stored until it is acknowledged.
-        let recorded = self.spool.record(now.uptime, report, is_live, true);
-        debug!(id = %recorded.id, is_live, report = ?recorded.report, "alert");
-        self.last_alert = Some(recorded.id);
-        self.delivery.send_alert(now.uptime, &mut self.spool, recorded);
-        if self.is_reporting_cancelled() {
-            warn!("the alert is stored and not sent, because the server has cancelled reporting");
-        }
-    }
-
     fn record(&mut self, now: Now, report: Report, reply_to: Option<ReplyTo>) -> Recorded {
         let configuration = self.reporting.configuration();
         // A request shows that the network is back, so its report waits for the link and is not stored.
@@ -572,66 +382,4 @@ impl Core {
         }
         recorded
     }
-
-    fn cancel_history(&mut self, now: Now, request_id: Option<&str>) -> Cancelled {
-        let Self { delivery, spool, reporting, .. } = self;
-        delivery.cancel_history(now.uptime, spool, reporting.configuration(), request_id)
-    }
-
-    fn outgoing(&mut self, now: Now, Next { id, lane, content, location_ahead }: Next) -> Outgoing {
-        let location = || self.current_location(now, Some(TriggerKind::Reconnected), None, false);
-        let ahead = location_ahead.map(|id| (id, location().into()));
-        let message = match content {
-            Content::Report(recorded, reply_to) => Message::report(*recorded, reply_to),
-            Content::Location => location(),
-            Content::Status => self.with_status(now, location()),
-            Content::Page(page, reply_to) => {
-                let page = page.narrowed(reply_to.as_ref().and_then(|reply_to| reply_to.items));
-                let is_position_asked = reply_to.is_some();
-                let message = self.current_location(now, None, reply_to, is_position_asked);
-                Message { page: Some(page), ..message }
-            }
-        };
-        Outgoing { id, lane, message, ahead }
-    }
-
-    /// With reporting cancelled the message has no position, unless `is_position_asked`.
-    fn current_location(
-        &self,
-        now: Now,
-        trigger: Option<TriggerKind>,
-        reply_to: Option<ReplyTo>,
-        is_position_asked: bool,
-    ) -> Message {
-        // A server that takes the last report for the current position may know a later one than
-        // the store kept.
-        let may_be_outdated =
-            !self.capabilities.orders_by_time && self.reporting.situation().is_remembering();
-        let items = match (self.is_reporting_cancelled() || may_be_outdated) && !is_position_asked {
-            true => Some(Items::default()),
-            false => reply_to.as_ref().and_then(|reply_to| reply_to.items),
-        };
-        let triggers = Vec::from_iter(trigger.map(Fired::built_in));
-        Message::location(self.reporting.location(now, self.mode(), triggers, items), reply_to)
-    }
-
-    fn with_status(&mut self, now: Now, message: Message) -> Message {
-        let backlog = self.capabilities.status.then(|| self.spool.backlog(now.uptime));
-        Message { backlog, ..message }
-    }
-}
-
-/// Gives `reporting` what the store has kept. A configuration of this run stays in force.
-fn restore(
-    reporting: &mut Reporting,
-    spool: &Spool,
-    read_configuration: impl FnOnce(&Value) -> Result<Configuration, String>,
-) {
-    let Session { configuration, area_sides, .. } = spool.session();
-    let document = configuration.as_ref().filter(|_| reporting.origin() != Origin::Server);
-    let given = document.map(read_configuration).transpose().unwrap_or_else(|invalid| {
-        warn!("the stored configuration is unusable, and is left aside until the server sends one: {invalid}");
-        None
-    });
-    reporting.restore(given, area_sides, spool.last_position());
 }
