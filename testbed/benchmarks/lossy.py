@@ -14,7 +14,9 @@ from statistics import mean, median, quantiles
 
 from ..bed import wait_for
 from ..field import promise
-from ..field.destinations import ALERT, Destination, Kamailio, Lms, cell, user
+from ..field.http import Lms
+from ..field.sip import Kamailio
+from ..field.site import ALERT, Destination, cell, user
 from ..link import Link
 from ..network import Host
 from ..nmea import DEPARTURE, epoch, north

@@ -7,12 +7,17 @@ import argparse
 import re
 import sys
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from ..bed import LMC, LMS, in_parallel
 from . import trial
-from .faults import FAULTS
+from .faults import FAULTS, faults_of
+from .http import GuardedLms
+from .site import Site
 from .world import WAYS
+
+SITES: dict[str, type[Site]] = {"http": GuardedLms}
 
 
 def seeds(text: str) -> range:
@@ -44,6 +49,7 @@ def arguments() -> argparse.Namespace:
         "python3 -m testbed.field", description=__doc__, epilog=f"Faults: {' '.join(FAULTS)}"
     )
     add = parser.add_argument
+    add("--protocol", choices=SITES, action="append", help="may be given again; default: http")
     add("--seeds", type=seeds, default="1", help="one, or a range such as 1-20; default: %(default)s")
     add("--duration", type=seconds, default="0s", help="for how long each seed begins episodes; default: only one")
     add("--jobs", type=int, default=8, help="trials at once; default: %(default)s")
@@ -61,6 +67,10 @@ def arguments() -> argparse.Namespace:
         help="default: $LMC and $LMS, or the debug build",
     )
     args = parser.parse_args()
+    args.protocol = args.protocol or ["http"]
+    for protocol, name in product(args.protocol, "+".join(args.fault or ["each"]).split("+")):
+        if name != "each" and name not in faults_of(SITES[protocol]):
+            parser.error(f"the site of {protocol} cannot have the fault {name}")
     if args.jobs < 1:
         parser.error("--jobs must be at least 1")
     for program in (args.binaries / "lmc", args.binaries / "lms") if args.binaries else (LMC, LMS):
@@ -72,12 +82,13 @@ def arguments() -> argparse.Namespace:
 def main() -> int:
     args, tasks, failed = arguments(), {}, 0
     ways = WAYS[:1] if args.no_raw_writes else WAYS
-    for names in [name for it in args.fault or [""] for name in (FAULTS if it == "each" else [it])]:
-        only = [FAULTS[it] for it in names.split("+") if it]
-        for seed in args.seeds:
+    for protocol, seed in product(args.protocol, args.seeds):
+        faults = faults_of(site := SITES[protocol])
+        for names in [name for it in args.fault or [""] for name in (faults if it == "each" else [it])]:
+            only = [faults[it] for it in names.split("+") if it]
             # A trial is named by the flags that repeat it.
-            flags = f"--seeds {seed}" + f" --fault {names}" * bool(names)
-            tasks[flags] = partial(trial.run, seed, args.duration, only, ways, args.binaries)
+            flags = f"--protocol {protocol} --seeds {seed}" + f" --fault {names}" * bool(names)
+            tasks[flags] = partial(trial.run, site, seed, args.duration, only, ways, args.binaries)
     for flags, outcome in in_parallel(tasks, args.jobs):
         failed += not outcome or bool(outcome.failure)
         if not outcome:

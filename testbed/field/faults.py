@@ -13,6 +13,7 @@ from ..bed import Process
 from . import promise
 from .record import Condition
 from .services import ISSUER_ADDRESSES, NAMES, SERVER_ADDRESSES
+from .site import Site
 from .world import RESTART_S, WAYS, World
 
 Steps = Iterator[None]
@@ -27,6 +28,10 @@ class Fault:
 
 
 FAULTS: dict[str, Fault] = {}
+
+
+def faults_of(site: type[Site]) -> dict[str, Fault]:
+    return {name: it for name, it in FAULTS.items() if not site.lacks & {name, *it.needs}}
 
 
 def fault(*needs: str) -> Callable[[Callable[[World], Steps]], None]:
@@ -66,7 +71,8 @@ def cut(world: World) -> Steps:
 
 
 def outlast_token(world: World) -> None:
-    world.sleep(max(it.end for it in list(world.site.tokens.validity.values())) - time.time())
+    if world.site.tokens:
+        world.sleep(max(it.end for it in list(world.tokens.validity.values())) - time.time())
 
 
 def in_use(world: World, addresses: tuple[str, str]) -> str:
@@ -152,7 +158,7 @@ def address_503(world: World) -> Steps:
 
 @fault("issuer")
 def issuer_503(world: World) -> Steps:
-    with world.record.during(Condition.NO_ISSUER), setting(world.site.tokens, "is_down", True):
+    with world.record.during(Condition.NO_ISSUER), setting(world.tokens, "is_down", True):
         outlast_token(world)
         yield
 
@@ -167,7 +173,7 @@ def issuer_silent(world: World) -> Steps:
 @contextmanager
 def slow_renewal(world: World, delay_s: float) -> Steps:
     """Begins when the issuer has spent a refresh token, unless another fault keeps the agent from asking."""
-    tokens = world.site.tokens
+    tokens = world.tokens
     with setting(tokens, "delay_s", delay_s):
         tokens.is_answering.clear()
         for _ in range(10 * tokens.lifetime_s):
@@ -184,14 +190,14 @@ def issuer_slow(world: World) -> Steps:
 
 @fault("token")
 def token_revoked(world: World) -> Steps:
-    world.site.tokens.revoke()
+    world.tokens.revoke()
     yield
 
 
 @fault("token")
 def token_gets_403(world: World) -> Steps:
-    with setting(world.site.tokens, "refusal", 403):
-        world.site.tokens.revoke()
+    with setting(world.tokens, "refusal", 403):
+        world.tokens.revoke()
         yield
 
 
@@ -223,7 +229,7 @@ def front_end_asks_for_a_pause(world: World) -> Steps:
 
 @fault("front end")
 def front_end_wants_a_user_agent(world: World) -> Steps:
-    with world.site.switched("forbid-nameless"):
+    with world.site.switched("forbid-agent-"):
         yield
 
 
@@ -308,7 +314,8 @@ def receiver_unplugged(world: World) -> Steps:
 def process_killed(world: World) -> Steps:
     with world.agent_away(signal.SIGKILL):
         world.sleep(RESTART_S)
-        world.site.tokens.forgive()
+        if world.site.tokens:
+            world.tokens.forgive()
     yield
 
 
@@ -324,5 +331,5 @@ def process_restarted_in_a_renewal(world: World) -> Steps:
     with slow_renewal(world, 4), world.agent_away(signal.SIGTERM):
         pass
     # The old token runs out, so a refresh token that was lost shows.
-    world.sleep(world.site.tokens.lifetime_s / 4)
+    world.sleep(world.tokens.lifetime_s / 4)
     yield

@@ -1,25 +1,21 @@
-"""What stands between a device and lms: the resolver, the issuer and the front end. Each name has two addresses."""
+"""What stands between a device and its server: the resolver, the issuer and the front end. Each name has two addresses."""
 
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from flask import Response, request
 
 from ..bed import Bed, Json, Process
-from ..issuer import SCOPE, Client, Issuer, Token
+from ..issuer import Client, Issuer, Token
 from ..network import Host
-from ..programs import configure_agent, token
 from ..web import certify, serve, start_nginx
-from .destinations import ADDRESS, Lms, user
 from .record import Condition, Record, Span
 
-RESOLVER = "192.0.2.53"
+SERVER, ADDRESS, RESOLVER = "mc.example.org", "192.0.2.1", "192.0.2.53"
 SERVER_ADDRESSES, ISSUER_ADDRESSES = (ADDRESS, "192.0.2.2"), ("192.0.2.3", "192.0.2.4")
-NAMES = {"lms.example.org": SERVER_ADDRESSES, "id.example.org": ISSUER_ADDRESSES}
+NAMES = {SERVER: SERVER_ADDRESSES, "id.example.org": ISSUER_ADDRESSES}
 CLIENT = Client("unit0", None, "refresh_token", "none")
 
 
@@ -28,6 +24,14 @@ def listen(name: str) -> str:
     certify(name, f"DNS:{name}")
     addresses = "".join(f"listen {it}:443 ssl; " for it in NAMES[name])
     return f"{addresses} ssl_protocols TLSv1.2 TLSv1.3; ssl_certificate {name}.pem; ssl_certificate_key {name}.key;"
+
+
+def switched_rules(switches: Path) -> str:
+    """The start of a location block of nginx. Each rule is on while its file is there."""
+    return f"""if (-f {switches}/hang-up-$server_addr) {{ return 444; }}
+        if (-f {switches}/503-$server_addr) {{ return 503; }}
+        if (-f {switches}/pause) {{ add_header Retry-After 3600 always; return 503; }}
+        if (-f {switches}/forbid-agent-$http_user_agent) {{ return 403; }}"""
 
 
 class Resolver(Process):
@@ -123,56 +127,3 @@ def unacknowledged_bytes(peer_port: int) -> int:
     """Of this host's TCP connection from port 443 to that port."""
     rows = (line.split() for line in Path("/proc/thread-self/net/tcp").read_text().splitlines())
     return sum(int(it[4][:8], 16) for it in rows if it[1].endswith(":01BB") and it[2].endswith(f":{peer_port:04X}"))
-
-
-class GuardedLms(Lms):
-    """lms cannot check an issuer's tokens. So nginx asks the issuer, and shows lms a token of its own."""
-
-    def __init__(self, bed: Bed, record: Record, token_lifetime_s: int) -> None:
-        super().__init__(bed, 1, is_behind=True)
-        self.resolver = Resolver(bed, self.host)
-        self.tokens = TokenService(bed, self.host, record, token_lifetime_s)
-        self.authority, self.switches = bed.folder / "ca.pem", bed.folder / "switches"
-        self.switches.mkdir()
-        self.front_end = start_nginx(
-            bed,
-            self.host,
-            f"""map $http_user_agent $caller {{ "" nameless; default named; }}
-            server {{ {listen("lms.example.org")}
-                location / {{
-                    if (-f {self.switches}/hang-up-$server_addr) {{ return 444; }}
-                    if (-f {self.switches}/503-$server_addr) {{ return 503; }}
-                    if (-f {self.switches}/pause) {{ add_header Retry-After 3600 always; return 503; }}
-                    if (-f {self.switches}/forbid-$caller) {{ return 403; }}
-                    auth_request /admit;
-                    proxy_set_header Authorization "Bearer {token(user(0))}";
-                    proxy_pass {self.server.url};
-                }}
-                location = /admit {{
-                    internal;
-                    proxy_pass_request_body off;
-                    proxy_set_header Content-Length "";
-                    proxy_pass {self.tokens.origin};
-                }}
-            }}""",
-            "front-end",
-        )
-
-    @contextmanager
-    def switched(self, *names: str) -> Iterator[None]:
-        """Turns on rules of the front end, which a reload would do only by closing connections."""
-        for name in names:
-            (self.switches / name).touch()
-        yield
-        for name in names:
-            (self.switches / name).unlink()
-
-    def configure(self, file: Path, device: int, keys: str) -> None:
-        file.with_name("refresh.token").write_text(self.tokens.refresh_tokens[0])
-        keys += f"""
-            server.tls.ca-file = "{self.authority}"
-            oauth.token-url = "https://id.example.org/token"
-            oauth.client-id = "{CLIENT.client_id}"
-            oauth.scope = "{SCOPE}"
-            oauth.refresh-token-file = 'refresh.token'"""
-        configure_agent(file, "https://lms.example.org", keys, user(device))

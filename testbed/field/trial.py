@@ -9,9 +9,10 @@ from functools import partial
 from pathlib import Path
 
 from . import promise
-from .faults import FAULTS, Fault
-from .judges import JUDGES, Breach, shows_the_device
+from .faults import Fault, faults_of
+from .judges import Breach, shows_the_device
 from .record import Condition, Span
+from .site import Site
 from .world import WAYS, Broken, World, clock
 
 MEAN_PAUSE_S = 12
@@ -27,9 +28,9 @@ class Outcome:
     failure: list[str] = field(default_factory=list)
 
 
-def choose(chance: random.Random) -> list[Fault]:
-    first = chance.choice(list(FAULTS.values()))
-    second = chance.choice([it for it in FAULTS.values() if not it.needs & first.needs])
+def choose(chance: random.Random, faults: Sequence[Fault]) -> list[Fault]:
+    first = chance.choice(faults)
+    second = chance.choice([it for it in faults if not it.needs & first.needs])
     return [first, second][: chance.choice([1, 2, 2])]
 
 
@@ -71,7 +72,7 @@ def judge(world: World) -> list[Breach]:
             return [Breach(time.time(), f"the agent ended by itself, with {world.agent.stop()}")]
         arrivals = world.site.arrivals()
         world.record.alarms |= world.site.take_alarms()
-        breaches = [it for each in JUDGES for it in each(world.record, arrivals, until)]
+        breaches = [it for each in world.site.judges for it in each(world.record, arrivals, until)]
         if not any(it.is_open for it in breaches) or time.time() > until + promise.DRAIN:
             return sorted(breaches, key=lambda it: it.at)
 
@@ -105,14 +106,16 @@ def describe(world: World, breaches: list[Breach]) -> list[str]:
     ]
 
 
-def run(seed: int, duration_s: float, only: Sequence[Fault], ways: Sequence[str], binaries: Path | None) -> Outcome:
+def run(
+    site: type[Site], seed: int, duration_s: float, only: Sequence[Fault], ways: Sequence[str], binaries: Path | None
+) -> Outcome:
     """Begins episodes for that long, and at least one. The first that breaks a promise ends the trial."""
     outcome, chance, end = Outcome(), random.Random(f"faults {seed}"), time.time() + duration_s
     with suppress(Broken), World(seed, binaries) as world:
-        world.build()
+        world.build(site)
         world.spawn(partial(press_at_random, world, ways))
         while not outcome.episodes or time.time() < end:
-            faults = only or choose(chance)
+            faults = only or choose(chance, list(faults_of(site).values()))
             outcome.episodes.append("+".join(it.name for it in faults))
             for task in [world.spawn(partial(impose, world, it, chance.random(), ways)) for it in faults]:
                 task.result()

@@ -1,8 +1,8 @@
 """One device with its receiver and its button, its link, and all that is behind the link."""
 
 import json
+import math
 import os
-import random
 import signal
 import termios
 import threading
@@ -19,9 +19,9 @@ from ..network import Host
 from ..nmea import DEPARTURE, Pty, epoch, north, sentence
 from ..programs import Agent
 from . import promise
-from .destinations import ALERT, cell
-from .record import Condition, Press, Record
-from .services import GuardedLms
+from .record import Condition, Press, Record, Span
+from .services import TokenService
+from .site import ALERT, Site, cell
 
 SPEED_MPS, SPEED_KNOTS = 25, 48.6
 # What systemd gives a service to stop in, and the unit's RestartSec.
@@ -59,8 +59,15 @@ class World(Bed):
         if failure is not Broken:
             super().leave(failure)
 
-    def build(self) -> None:
-        self.site = GuardedLms(self, self.record, random.Random(self.seed).choice([20, 40]))
+    @property
+    def tokens(self) -> TokenService:
+        assert self.site.tokens, "this site has no issuer"
+        return self.site.tokens
+
+    def build(self, site: type[Site]) -> None:
+        self.site = site(self, self.record, self.seed)
+        if not self.site.tokens:
+            self.record.spans[Condition.HAS_TOKEN].append(Span(-math.inf))
         self.link, self.device = Link(self, promise.ROUND_TRIP, promise.BITS_PER_S, self.seed), Host(self)
         self.link.join(self.device, self.site.host)
         self.site.configure(self.folder / "lmc.toml", 0, KEYS)

@@ -1,54 +1,23 @@
-"""Servers that devices report to, and what has arrived at them.
-
-Before each press the device is told of a cell whose id is the press's number. So an alert names its press in any
-protocol.
-"""
+"""The site of TS 24.283: lms, alone or behind nginx and an issuer."""
 
 import json
+import random
 import re
 import sqlite3
-import sys
-import threading
-import time
 from collections import Counter
 from contextlib import chdir, closing
 from datetime import datetime
 from http.client import HTTPConnection
 from pathlib import Path
-from subprocess import PIPE
-from typing import Protocol
 
-from ..bed import Bed, Json, Process
+from ..bed import Bed, Json
+from ..issuer import SCOPE
 from ..network import Host
 from ..programs import DISPATCHER, Server, configure_agent, configure_server, each, json_lines, token
-from ..sip_lab import PORTS, Lab
-from ..web import certify
-from .record import Arrival, Shown
-
-ADDRESS = "192.0.2.1"
-ALERT = "emergency-alert"
-
-
-def cell(press: int) -> dict[str, str]:
-    return {"event": "radio", "mcc": "001", "mnc": "01", "eci": f"{press:x}"}
-
-
-def user(device: int) -> str:
-    return f"sip:unit{device}@mcptt.example.org"
-
-
-class Destination(Protocol):
-    """Asks for a report every 20 m."""
-
-    host: Host
-
-    def configure(self, file: Path, device: int, keys: str) -> None:
-        """Writes the configuration of a device that has these dotted keys besides."""
-
-    def arrivals(self) -> list[Arrival]: ...
-
-    def copies(self) -> Counter[int]:
-        """How often each press has arrived."""
+from ..web import certify, start_nginx
+from .record import Arrival, Record, Shown
+from .services import ADDRESS, CLIENT, SERVER, Resolver, TokenService, listen, switched_rules
+from .site import ALERT, Site, user
 
 
 class Lms:
@@ -113,47 +82,44 @@ class Lms:
         return Counter(filter(None, map(self.press, reports)))
 
 
-class Kamailio:
-    """The lab of examples/sip, over TLS."""
+class GuardedLms(Lms, Site):
+    """lms cannot check an issuer's tokens. So nginx asks the issuer, and shows lms a token of its own."""
 
-    def __init__(self, bed: Bed) -> None:
-        self.folder, self.known = bed.new_folder(), list[Arrival]()
-        with chdir(self.folder):
-            lab = Lab(bed, ADDRESS)
-            self.host = lab.host
-            self.host.ip(f"address add {ADDRESS} dev lo")
-            lab.start_proxy()
-            flags = "--json", "--tokens=token", "--configuration=distance.xml"
-            self.server = Process(
-                bed, "server", sys.executable, "participating_function.py", "serve", *flags, stdout=PIPE
-            )
-        assert self.server.child and self.server.child.stdout
-        self.lines = self.server.child.stdout
-        assert b"listening" in self.lines.readline()
-        threading.Thread(target=self.listen, daemon=True).start()
+    server: Server
+    tokens: TokenService
 
-    def listen(self) -> None:
-        for report in (it for it in map(json.loads, self.lines) if it["event"] == "report"):
-            fix = int(datetime.fromisoformat(report["time"]).timestamp()) if "time" in report else None
-            is_press = ALERT in report["triggers"] and "ecgi" in report
-            self.known.append(Arrival(time.time(), fix, int(report["ecgi"].split("-")[2], 16) if is_press else None))
-
-    def configure(self, file: Path, device: int, keys: str) -> None:
-        file.write_text(
-            f"""identity.mc-service-ids = ["{user(device)}"]
-            {keys}
-            [sip]
-            proxy = "tls://{ADDRESS}:{PORTS["tls"]}"
-            identity = "sip:unit{device}@ims.example.org"
-            server = "sip:mc-server@ims.example.org"
-            history = "replay"
-            password-file = "{self.folder}/sip.password"
-            token-file = "{self.folder}/token"
-            tls.ca-file = '{self.folder}/ca.pem'"""
+    def __init__(self, bed: Bed, record: Record, seed: int) -> None:
+        super().__init__(bed, 1, is_behind=True)
+        self.resolver = Resolver(bed, self.host)
+        self.tokens = TokenService(bed, self.host, record, random.Random(seed).choice([20, 40]))
+        self.authority, self.switches = bed.folder / "ca.pem", bed.folder / "switches"
+        self.switches.mkdir()
+        self.front_end = start_nginx(
+            bed,
+            self.host,
+            f"""server {{ {listen(SERVER)}
+                location / {{
+                    {switched_rules(self.switches)}
+                    auth_request /admit;
+                    proxy_set_header Authorization "Bearer {token(user(0))}";
+                    proxy_pass {self.server.url};
+                }}
+                location = /admit {{
+                    internal;
+                    proxy_pass_request_body off;
+                    proxy_set_header Content-Length "";
+                    proxy_pass {self.tokens.origin};
+                }}
+            }}""",
+            "front-end",
         )
 
-    def arrivals(self) -> list[Arrival]:
-        return self.known[:]
-
-    def copies(self) -> Counter[int]:
-        return Counter(it.press for it in self.arrivals() if it.press)
+    def configure(self, file: Path, device: int, keys: str) -> None:
+        file.with_name("refresh.token").write_text(self.tokens.refresh_tokens[0])
+        keys += f"""
+            server.tls.ca-file = "{self.authority}"
+            oauth.token-url = "https://id.example.org/token"
+            oauth.client-id = "{CLIENT.client_id}"
+            oauth.scope = "{SCOPE}"
+            oauth.refresh-token-file = 'refresh.token'"""
+        configure_agent(file, f"https://{SERVER}", keys, user(device))
