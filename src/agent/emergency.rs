@@ -6,7 +6,7 @@ use tracing::{debug, info, warn};
 use super::now::Now;
 use super::store::Session;
 use super::{Core, status};
-use crate::model::{Emergency, ReportId, TriggerKind};
+use crate::model::{Emergency, Items, ReportId, TriggerKind};
 
 /// What has become of an alert.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -18,7 +18,28 @@ pub(crate) enum AlertState {
     Acknowledged,
 }
 
+/// How a separate alarm stands, as far as the server's acknowledgements tell.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum AlarmState {
+    Off,
+    Raising,
+    Raised,
+    Cancelling,
+}
+
 impl Core {
+    pub fn alarm_state(&self) -> AlarmState {
+        if self.delivery.is_alarm_waiting() {
+            AlarmState::Raising
+        } else if self.delivery.is_cancel_waiting() {
+            AlarmState::Cancelling
+        } else if self.spool.session().alarm.is_on {
+            AlarmState::Raised
+        } else {
+            AlarmState::Off
+        }
+    }
+
     /// The id of the alert of the latest emergency event.
     pub fn last_alert(&self) -> Option<String> {
         self.last_alert.map(|id| id.to_string())
@@ -30,6 +51,9 @@ impl Core {
             AlertState::Acknowledged
         } else if self.delivery.waiting_alerts().any(is_it) {
             AlertState::Waiting
+        } else if self.delivery.alerts_in_hand().any(is_it) {
+            // The alarm has been raised, and only the report is left.
+            AlertState::Acknowledged
         } else {
             AlertState::Unknown
         }
@@ -45,12 +69,17 @@ impl Core {
 
     pub(super) fn begin_emergency(&mut self, now: Now, emergency: Emergency) {
         warn!("emergency: {}", emergency.name());
-        self.spool.session_mut().is_emergency = true;
+        let session = self.spool.session_mut();
+        session.is_emergency = true;
+        session.alarm.is_on |= self.capabilities.separate_alarm && emergency == Emergency::Alert;
+        let items = (self.reporting.configuration().emergency.items)
+            .filter(|_| self.capabilities.locates_every_alert)
+            .map(|items| Items { coordinate: true, ..items });
         let report = self.reporting.report_at_once(
             now,
             self.mode(),
             TriggerKind::Emergency(emergency),
-            None,
+            items,
         );
         let is_live = !self.link().is_off() && !self.is_reporting_cancelled();
         // Whatever `historyReporting` says, an alert is stored until it is acknowledged.
@@ -66,5 +95,6 @@ impl Core {
     pub(super) fn end_emergency(&mut self, now: Now) {
         info!("the emergency is over");
         self.spool.change_session(now.uptime, Session::end_emergency);
+        self.delivery.end_emergency(now.uptime, &mut self.spool);
     }
 }

@@ -21,8 +21,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use delivery::Delivery;
-pub(crate) use delivery::{Departure, Lane, Link, MessageId, Registration, Routing};
-pub(crate) use emergency::AlertState;
+pub(crate) use delivery::{AlertKind, Departure, Lane, Link, MessageId, Registration, Routing};
+pub(crate) use emergency::{AlarmState, AlertState};
 use job::Failure;
 pub(crate) use job::{Job, JobName};
 pub(crate) use messages::{Outgoing, RequestError};

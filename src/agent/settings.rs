@@ -53,6 +53,11 @@ pub(crate) struct Capabilities {
     pub orders_by_time: bool,
     /// Whether the transport itself repeats a lost message within a second, and keeps doing so.
     pub retransmits: bool,
+    /// Whether the server only files an emergency alert's report, and needs one message to raise the
+    /// alarm and another to cancel it.
+    pub separate_alarm: bool,
+    /// Whether an alert has the position even if the server's list of items lacks it.
+    pub locates_every_alert: bool,
     pub handover: Handover,
 }
 

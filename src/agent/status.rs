@@ -112,9 +112,8 @@ impl Status {
             losses: spool.losses(),
             emergency: mode.is_emergency,
             alerts_waiting: delivery.waiting_alerts().count() as u64,
-            problems: spool
-                .problem()
-                .into_iter()
+            problems: (delivery.alert_problem().into_iter())
+                .chain(spool.problem())
                 .chain(delivery.problems())
                 .chain(set_aside)
                 .chain(unconfigured)

@@ -47,6 +47,11 @@ pub(crate) trait Protocol {
         Vec::new()
     }
 
+    /// What whoever raises an emergency alert must be told about the snapshot's destination.
+    fn alert_warning(&self, _: &Snapshot) -> Option<&'static str> {
+        None
+    }
+
     /// The metrics for the same details.
     fn gauges(&self, _: &Snapshot) -> Vec<Gauge> {
         Vec::new()
@@ -60,6 +65,11 @@ pub(crate) trait Destination: Send {
 
     /// The server, as the configuration names it.
     fn describe(&self) -> String;
+
+    /// What is valid in the configuration, and yet may not be what its writer meant.
+    fn warning(&self) -> Option<&'static str> {
+        None
+    }
 
     /// Opens the store, and whatever the protocol listens on. Nothing here may wait for the
     /// network, since the other destinations would wait too.

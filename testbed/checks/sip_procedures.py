@@ -41,7 +41,7 @@ def life(lab: AuditedLab, transport: str, service: str, *options: str) -> None:
 
     status = device.status()
     assert status["registered"] and status["sip"]["authorised"] and not status["problems"], status
-    assert [it["client_id"] for it in lab.events("authorised")] == [status["client_id"]]
+    assert [it["client_id"] for it in lab.events("authorised")] == [f"urn:uuid:{status['client_id']}"]
     assert re.search(rf"\nregistered +yes, through {transport}://.*\nauthorised +yes\n", device.lmc("status"))
     now = metrics()
     assert now["lmc_registered"] == now["lmc_authorised"] == 1 and 0 < now["lmc_registration_expires_seconds"] <= 3600

@@ -74,12 +74,15 @@ impl SipProxy {
         let respond =
             |status: &str| format!("SIP/2.0 {status}\r\n{copied}Content-Length: 0\r\n\r\n");
         let answers = match message.split(' ').next().unwrap() {
-            "REGISTER" if !message.contains("Authorization: Digest") => {
+            "REGISTER" if !message.contains("nonce=\"1\"") => {
                 vec![respond(
                     "401 Unauthorized\r\nWWW-Authenticate: Digest realm=\"ims\", nonce=\"1\"",
                 )]
             }
             "PUBLISH" => vec![respond("200 OK\r\nSIP-ETag: first"), configuration(&copied)],
+            "MESSAGE" if message.contains("sip:nobody@") => {
+                vec![respond("404 Not Found\r\nWarning: 399 mc \"no such group\"")]
+            }
             "REGISTER" | "MESSAGE" => vec![respond("200 OK")],
             _ => Vec::new(),
         };
@@ -159,6 +162,50 @@ fn each_transport_carries_a_whole_run_and_no_secret_reaches_the_log() {
 }
 
 #[test]
+fn a_wait_ends_with_the_alarm_s_acknowledgement_and_not_with_the_report_s() {
+    let (proxy, url) = SipProxy::start("tcp", None);
+    let device = device(&url);
+    device.set("sip.alert-group = 'sip:nobody@mcptt.example.org'");
+    let mut agent = device.start();
+    device.wait_until_configured();
+    let error = device.lmc(&["event", "emergency-alert", "--wait", "1s"]).failure(1);
+    device.wait_for(|status| status["delivered_live"] == 1 && status["sip"]["alarm"] == "refused");
+    assert_has(&error, "no server has acknowledged the alert");
+    assert_has(
+        &device.lmc(&["status"]).success(),
+        "alarm      refused, and the agent keeps trying: 404 Not Found (no such group)",
+    );
+    agent.stop();
+
+    device.set("sip.alert-group = 'sip:rescue@mcptt.example.org'");
+    let _agent = device.start();
+    device.lmc(&["event", "emergency-alert", "--wait", "30s"]).success();
+    assert!(proxy.has_seen(&["sip:rescue@", "<mcpttBoolean>true<", "ReportType=\"Emergency\""]));
+    device.event("emergency-end");
+    device.wait_for(|status| status["sip"]["alarm"] == "cancelled");
+    assert!(proxy.has_seen(&["sip:rescue@", "<mcpttBoolean>false<"]));
+}
+
+#[test]
+fn without_a_group_the_check_and_each_press_say_that_nobody_is_alarmed() {
+    let device = device(&SipProxy::start("tcp", None).1);
+    let is_warned = |arguments: &[&str]| {
+        let output = device.command(arguments).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8_lossy(&output.stderr).contains("sip.alert-group is not set")
+    };
+    for has_group in [false, true] {
+        has_group.then(|| device.set("sip.alert-group = 'sip:rescue@mcptt.example.org'"));
+        let mut agent = device.start();
+        assert_eq!(is_warned(&["check"]), !has_group);
+        assert_eq!(is_warned(&["event", "emergency-alert"]), !has_group);
+        assert_eq!(is_warned(&["event", "emergency-alert", "--wait", "30s"]), !has_group);
+        assert!(!is_warned(&["event", "emergency-group-call"]));
+        agent.stop();
+    }
+}
+
+#[test]
 fn a_proxy_that_cannot_be_used_is_named_with_the_cause() {
     let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
     let (_, untrusted) = SipProxy::start("tls", Some(theirs.issue(HERE, FAR_FUTURE).server(None)));
@@ -199,6 +246,10 @@ fn every_fault_of_the_table_names_its_key() {
         (r#"sip.username = "a\nb""#, "sip.username: the user name must be one line"),
         ("sip.trusted-identities = ['tel:+15550100']", "sip.trusted-identities: is not a SIP URI"),
         ("sip.service = 'ptt'", "`mcptt`, `mcdata`, `mcvideo`"),
+        ("sip.alert-group = 'rescue'", "sip.alert-group: is not a SIP URI"),
+        ("sip.client-id = 'a b'", "sip.client-id: must be 1 to"),
+        ("sip.release = 16", "sip.release: must be 17"),
+        ("sip.trust-other-ports = true", "sip.trust-other-ports: is only for a udp:// proxy"),
         ("sip.history = 'upload'", "`keep` or `replay`"),
         ("sip.replay-interval = '1s'", "sip.replay-interval: needs history = \"replay\""),
         ("sip.keep-alive = '0s'", "sip.keep-alive: must be from 1s to 1h"),

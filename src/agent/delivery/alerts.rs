@@ -4,22 +4,29 @@
 //! A fresh alert goes alone, as a live report. A late one must not pass for the current position,
 //! so it goes in a page of history, which has the current position beside it, or else alone and with
 //! the current position straight after. A server that refuses one form may take the other.
+//!
+//! A server may only file an alert's report, and need a message of its own to raise the alarm. The
+//! alert then has two parts, which are tried alike, and stays stored until both are acknowledged.
+//! The alarm has the link to itself until the server has answered it.
 
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use tracing::info;
+
 use super::link::Timing;
 use super::live::MAX_WAIT;
-use super::tries::{self, Begun, RETRY_INTERVAL, Routing, Tries};
+use super::tries::{self, Begun, FIRST_RETRY, MAX_RETRY_AFTER, RETRY_INTERVAL, Routing, Tries};
 use crate::agent::job::{Health, JobName, LinkEvidence};
+use crate::agent::settings::Capabilities;
 use crate::agent::spool::Spool;
-use crate::model::{Recorded, ReportId, Verdict};
+use crate::model::{Emergency, Recorded, ReportId, TriggerKind, Verdict};
 use crate::support::backoff::Backoff;
 
 const ALERT: JobName =
     JobName { activity: "sending an alert", problem: "an alert has yet to get through" };
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
+const ALARM: JobName =
+    JobName { activity: "raising the alarm", problem: "the alarm has yet to be raised" };
 /// On a return the status goes first if it can, so that the server knows the device and its backlog.
 const STATUS_HEAD_START: Duration = Duration::from_millis(250);
 /// Older alerts stay stored, and are taken up at the next return to the network.
@@ -40,8 +47,30 @@ enum LastTry {
     NeedsToGoAlone,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Part {
+    /// An alert that needs no alarm of its own.
+    Whole,
+    Alarm(Progress),
+    /// The report of an alert that has an alarm.
+    Report,
+}
+
+/// How far an alarm has come.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Progress {
+    Unanswered,
+    /// The server answers other messages, so a report goes beside the next try.
+    Ignored,
+    /// Reports may go until the next try.
+    Yielding,
+    /// Acknowledged, but a stray cancel may undo that, so it will go again.
+    Raised,
+}
+
 struct Alert {
     recorded: Recorded,
+    part: Part,
     /// Until then the alert still says where the device is. Nothing else decides that it is late.
     fresh_until: Duration,
     due_at: Duration,
@@ -61,6 +90,7 @@ pub(super) struct Try {
     number: u64,
     /// Newest first.
     pub alerts: Vec<Recorded>,
+    pub is_alarm: bool,
     pub form: Form,
     pub routing: Routing,
     /// Whether another message could go just ahead of this one, without delaying or endangering it.
@@ -88,19 +118,22 @@ pub(super) struct Alerts {
     unacknowledged: Vec<Alert>,
     /// With reporting cancelled, alerts are stored and not sent.
     is_held: bool,
+    has_alarms: bool,
     tries: Tries,
     health: Health,
+    alarm_health: Health,
     delivered_alone: u64,
     delivered_in_pages: u64,
 }
 
 impl Alerts {
-    /// `is_retransmitted` says that the transport itself repeats a lost message within a second.
-    pub fn new(is_retransmitted: bool) -> Self {
+    pub fn new(capabilities: Capabilities) -> Self {
         Self {
             unacknowledged: Vec::new(),
             is_held: false,
-            tries: Tries::new(is_retransmitted),
+            has_alarms: capabilities.separate_alarm,
+            tries: Tries::new(capabilities.retransmits),
+            alarm_health: Health::new(ALARM),
             health: Health::new(ALERT),
             delivered_alone: 0,
             delivered_in_pages: 0,
@@ -109,22 +142,31 @@ impl Alerts {
 
     /// Whether the server has yet to acknowledge any of the alerts in this try.
     pub fn is_wanted(&self, sent: &Try) -> bool {
-        sent.alerts.iter().any(|recorded| self.has(recorded.id))
+        self.unacknowledged.iter().any(|alert| alert.is_in(sent))
     }
 
     /// Whether the server may have a late copy of an alert in this try, as its last position.
     pub fn may_be_late(&self, sent: &Try) -> bool {
-        let is_in_it = |alert: &Alert| sent.alerts.iter().any(|it| it.id == alert.recorded.id);
         sent.form != Form::Fresh
-            || self.unacknowledged.iter().any(|it| it.has_late_copy && is_in_it(it))
+            || self.unacknowledged.iter().any(|it| it.has_late_copy && it.is_in(sent))
     }
 
     pub fn has_any_to_send(&self) -> bool {
         self.sendable().next().is_some()
     }
 
+    /// An alert that has an alarm waits only for that.
     pub fn waiting(&self) -> impl Iterator<Item = ReportId> {
+        let is_waiting = |it: &&Alert| it.part == Part::Whole || it.is_waiting_alarm();
+        self.unacknowledged.iter().filter(is_waiting).map(|alert| alert.recorded.id)
+    }
+
+    pub fn in_hand(&self) -> impl Iterator<Item = ReportId> {
         self.unacknowledged.iter().map(|alert| alert.recorded.id)
+    }
+
+    pub fn is_alarm_waiting(&self) -> bool {
+        self.unacknowledged.iter().any(Alert::is_waiting_alarm)
     }
 
     /// Whether an alert is on its way for the first time.
@@ -139,14 +181,20 @@ impl Alerts {
 
     pub fn problem(&self) -> Option<String> {
         let held = "an alert is stored and not sent, because the server has cancelled reporting";
-        let problem = if self.is_held { Some(held.into()) } else { self.health.problem().cloned() };
+        let has_alarm = self.unacknowledged.iter().any(Alert::is_alarm);
+        let problem = self.alarm_health.problem().filter(|_| has_alarm).or(self.health.problem());
+        let problem = if self.is_held { Some(held.into()) } else { problem.cloned() };
         problem.filter(|_| !self.unacknowledged.is_empty())
     }
 
     pub fn raise(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
-        self.unacknowledged.push(Alert::new(recorded, now + MAX_WAIT, now));
-        if self.unacknowledged.len() > MAX_ALERTS {
-            spool.make_history(now, self.unacknowledged.remove(0).recorded.id);
+        for &part in self.parts(spool, &recorded) {
+            self.unacknowledged.push(Alert::new(recorded.clone(), part, now + MAX_WAIT, now));
+        }
+        while self.unacknowledged.len() > MAX_ALERTS {
+            let oldest = self.unacknowledged[0].recorded.id;
+            self.unacknowledged.retain(|alert| alert.recorded.id != oldest);
+            spool.make_history(now, oldest);
         }
     }
 
@@ -154,8 +202,10 @@ impl Alerts {
     pub fn restore(&mut self, now: Duration, spool: &mut Spool) {
         for recorded in spool.stored_alerts(now, MAX_ALERTS) {
             if self.unacknowledged.len() < MAX_ALERTS && !self.has(recorded.id) {
-                let alert = Alert::new(recorded, Duration::ZERO, now + STATUS_HEAD_START);
-                self.unacknowledged.insert(0, alert);
+                let due_at = now + STATUS_HEAD_START;
+                let alert =
+                    |part: &Part| Alert::new(recorded.clone(), *part, Duration::ZERO, due_at);
+                self.unacknowledged.splice(..0, self.parts(spool, &recorded).iter().map(alert));
             }
         }
     }
@@ -174,7 +224,7 @@ impl Alerts {
             // News that keeps coming must not keep putting the first try off.
             let is_waiting = alert.try_number == 0 && alert.due_at > now;
             let due_at = if is_waiting { alert.due_at } else { now + STATUS_HEAD_START };
-            let anew = Alert::new(alert.recorded.clone(), Duration::ZERO, due_at);
+            let anew = Alert::new(alert.recorded.clone(), alert.part, Duration::ZERO, due_at);
             *alert = Alert { not_before: alert.not_before, ..anew };
         }
     }
@@ -196,31 +246,50 @@ impl Alerts {
         }
     }
 
-    /// Stops trying the alerts that the server has acknowledged.
-    pub fn forget(&mut self, reports: &[Recorded]) {
+    /// Stops trying the alerts among these reports, which the server has acknowledged. The reports
+    /// leave the store, but for those whose alarm has yet to be raised.
+    pub fn reports_acknowledged(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        mut reports: Vec<Recorded>,
+    ) {
         for recorded in reports.iter().filter(|recorded| recorded.report.is_alert()) {
-            self.unacknowledged.retain(|alert| alert.recorded.id != recorded.id);
+            self.unacknowledged.retain(|it| it.recorded.id != recorded.id || it.is_alarm());
             self.health.succeed();
         }
-        if self.unacknowledged.is_empty() {
-            self.tries.forget();
+        reports.retain(|recorded| !(recorded.report.is_alert() && self.has(recorded.id)));
+        self.release(now, spool, reports);
+    }
+
+    /// Makes an alarm that is to be raised again go by then at the latest.
+    pub fn raise_again_by(&mut self, at: Duration) {
+        for alert in self.unacknowledged.iter_mut().filter(|it| it.is_raised_alarm()) {
+            alert.due_at = alert.due_at.min(at);
+        }
+    }
+
+    /// The emergency is over, or a later alarm goes in their place.
+    pub fn stop_raising_again(&mut self, now: Duration, spool: &mut Spool) {
+        let raised = self.unacknowledged.extract_if(.., |it| it.is_raised_alarm());
+        for recorded in Vec::from_iter(raised.map(|alert| alert.recorded)) {
+            self.finish_alarm(now, spool, recorded);
         }
     }
 
     pub fn deadline(&self, conditions: Conditions) -> Option<Duration> {
-        let room_at = self.tries.room_at(conditions.timing);
-        self.sendable().map(|alert| alert.starts_at(room_at)).min()
+        self.starts(conditions.timing).map(|(_, at)| at).min()
     }
 
     pub fn poll(&mut self, now: Duration, conditions: Conditions) -> Option<Try> {
-        let room_at = self.tries.room_at(conditions.timing);
-        let due = self.sendable().filter(|alert| alert.starts_at(room_at) <= now);
-        let first = due.min_by_key(|alert| (!alert.is_fresh(now), alert.due_at))?;
+        let due = self.starts(conditions.timing).filter(|(_, at)| *at <= now).map(|(it, _)| it);
+        let first = due.min_by_key(|it| (!it.is_alarm(), !it.is_fresh(now), it.due_at))?;
+        let is_alarm = first.is_alarm();
         let is_retry = first.try_number > 0;
         // Off network one message stands for all, so that many alerts do not flood an unknown link.
         let has_several = !conditions.is_on_network && self.unacknowledged.len() > 1;
         let fits_page = |alert: &&Alert| match alert.last_try {
-            _ if alert.is_fresh(now) || now < alert.not_before => false,
+            _ if alert.is_alarm() || alert.is_fresh(now) || now < alert.not_before => false,
             LastTry::None | LastTry::RefusedAlone => true,
             LastTry::First | LastTry::Unanswered => has_several,
             LastTry::NeedsToGoAlone => false,
@@ -238,7 +307,7 @@ impl Alerts {
         let begun = self.tries.begin(now, is_retry, form == Form::Fresh, conditions.timing);
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
-            if chosen.contains(&alert.recorded.id) {
+            if chosen.contains(&alert.recorded.id) && alert.is_alarm() == is_alarm {
                 alert.begin_try(now, &begun);
                 alert.has_late_copy |= form == Form::LateAlone;
                 alerts.push(alert.recorded.clone());
@@ -246,23 +315,22 @@ impl Alerts {
         }
         alerts.sort_by_key(|recorded| Reverse(recorded.report.time));
         let Begun { number, routing, is_hedge, .. } = begun;
-        Some(Try { number, alerts, form, routing, has_room_ahead: has_room_ahead && !is_hedge })
+        let has_room_ahead = has_room_ahead && !is_hedge;
+        Some(Try { number, alerts, is_alarm, form, routing, has_room_ahead })
     }
 
+    /// `again_at` is when an alarm has to be raised again, as a cancel may arrive after this copy.
     pub fn acknowledged(
         &mut self,
         now: Duration,
         spool: &mut Spool,
-        mut sent: Try,
+        sent: Try,
+        again_at: Option<Duration>,
         timing: Timing,
     ) {
         self.tries.end(now, sent.number, &Verdict::Accepted);
-        sent.alerts.retain(|recorded| self.has(recorded.id));
-        *match sent.form {
-            Form::LateInPage => &mut self.delivered_in_pages,
-            Form::Fresh | Form::LateAlone => &mut self.delivered_alone,
-        } += sent.alerts.len() as u64;
-        self.forget(&sent.alerts);
+        let taken = self.unacknowledged.extract_if(.., |alert| alert.is_in(&sent));
+        let mut taken = Vec::from_iter(taken.map(|alert| alert.recorded));
         // The way is free, so no other alert waits for a pause, or for a try that is overdue.
         for alert in &mut self.unacknowledged {
             alert.not_before = Duration::ZERO;
@@ -270,7 +338,14 @@ impl Alerts {
                 alert.due_at = alert.due_at.min(tries::overdue_at(alert.tried_at, timing));
             }
         }
-        spool.acknowledge(now, sent.alerts);
+        if let Some(recorded) = taken.pop_if(|_| sent.is_alarm) {
+            return self.alarm_acknowledged(now, spool, recorded, again_at);
+        }
+        *match sent.form {
+            Form::LateInPage => &mut self.delivered_in_pages,
+            Form::Fresh | Form::LateAlone => &mut self.delivered_alone,
+        } += taken.len() as u64;
+        self.reports_acknowledged(now, spool, taken);
     }
 
     /// `is_link_proven` says that the server has answered a message sent after this one.
@@ -286,6 +361,17 @@ impl Alerts {
             return LinkEvidence::Works;
         }
         self.tries.end(now, sent.number, verdict);
+        for alert in self.unacknowledged.iter_mut().filter(|it| it.is_waiting_alarm()) {
+            match verdict {
+                Verdict::Refused(_) if sent.is_alarm => {
+                    alert.part = Part::Alarm(Progress::Yielding)
+                }
+                Verdict::Unreachable(_) if is_link_proven && alert.is_in(sent) => {
+                    alert.part = Part::Alarm(Progress::Ignored);
+                }
+                _ => {}
+            }
+        }
         for alert in self.unacknowledged.iter_mut().filter(|alert| alert.try_number == sent.number)
         {
             let wait;
@@ -305,7 +391,8 @@ impl Alerts {
             };
             alert.due_at = alert.due_at.min(now + wait);
         }
-        let evidence = self.health.fail(verdict, is_link_proven);
+        let health = if sent.is_alarm { &mut self.alarm_health } else { &mut self.health };
+        let evidence = health.fail(verdict, is_link_proven);
         // A retry's own timeout is not the one by which a link counts as lost.
         if sent.is_retry() { LinkEvidence::Works } else { evidence }
     }
@@ -315,7 +402,77 @@ impl Alerts {
     }
 
     fn has(&self, id: ReportId) -> bool {
-        self.unacknowledged.iter().any(|alert| alert.recorded.id == id)
+        self.in_hand().any(|known| known == id)
+    }
+
+    /// Each alert that may go, and when its next try starts.
+    fn starts(&self, timing: Timing) -> impl Iterator<Item = (&Alert, Duration)> {
+        let room_at = self.tries.room_at(timing);
+        let is_yielding = |it: &Alert| it.part == Part::Alarm(Progress::Yielding);
+        let reports_wait = self.sendable().any(|it| it.is_waiting_alarm() && !is_yielding(it));
+        // A report that goes straight after the alarm puts the alarm's next try off by nothing.
+        let is_beside_alarm =
+            self.sendable().any(|it| is_yielding(it) && self.tries.is_latest(it.try_number));
+        self.sendable().filter_map(move |alert| match alert.part {
+            Part::Report if is_beside_alarm => Some((alert, alert.starts_at(Duration::ZERO))),
+            Part::Report if reports_wait => None,
+            _ => Some((alert, alert.starts_at(room_at))),
+        })
+    }
+
+    /// What is still to be sent of an alert. The emergency calls are the MC client's, and raise no alarm.
+    fn parts(&self, spool: &Spool, Recorded { id, report }: &Recorded) -> &'static [Part] {
+        let is_alarm = TriggerKind::Emergency(Emergency::Alert);
+        if !(self.has_alarms && report.triggers.iter().any(|it| it.kind == is_alarm)) {
+            &[Part::Whole]
+        } else if spool.session().alarm.has_raised(*id) {
+            &[Part::Report]
+        } else {
+            &[Part::Alarm(Progress::Unanswered), Part::Report]
+        }
+    }
+
+    fn alarm_acknowledged(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        recorded: Recorded,
+        again_at: Option<Duration>,
+    ) {
+        info!("the alarm is raised");
+        self.alarm_health.succeed();
+        self.stop_raising_again(now, spool);
+        spool.session_mut().note_alarm_raised();
+        match again_at.filter(|_| spool.session().alarm.is_on) {
+            Some(at) => {
+                let part = Part::Alarm(Progress::Raised);
+                self.unacknowledged.push(Alert::new(recorded, part, Duration::ZERO, at));
+            }
+            None => {
+                let alarm = &mut spool.session_mut().alarm;
+                alarm.is_cancel_owed &= !alarm.is_on;
+                self.finish_alarm(now, spool, recorded);
+            }
+        }
+    }
+
+    fn finish_alarm(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
+        if self.has(recorded.id) {
+            spool.change_session(now, |session| session.alarm.note_raised(recorded.id));
+        } else {
+            self.release(now, spool, vec![recorded]);
+        }
+    }
+
+    /// Lets reports leave the store.
+    fn release(&mut self, now: Duration, spool: &mut Spool, reports: Vec<Recorded>) {
+        if self.unacknowledged.is_empty() {
+            self.tries.forget();
+        }
+        for recorded in reports.iter().filter(|recorded| recorded.report.is_alert()) {
+            spool.session_mut().alarm.forget(recorded.id);
+        }
+        spool.acknowledge(now, reports);
     }
 }
 
@@ -326,9 +483,10 @@ impl Try {
 }
 
 impl Alert {
-    fn new(recorded: Recorded, fresh_until: Duration, due_at: Duration) -> Self {
+    fn new(recorded: Recorded, part: Part, fresh_until: Duration, due_at: Duration) -> Self {
         Self {
             recorded,
+            part,
             fresh_until,
             due_at,
             not_before: Duration::ZERO,
@@ -338,6 +496,22 @@ impl Alert {
             tried_at: Duration::ZERO,
             has_late_copy: false,
         }
+    }
+
+    fn is_alarm(&self) -> bool {
+        matches!(self.part, Part::Alarm(_))
+    }
+
+    fn is_raised_alarm(&self) -> bool {
+        self.part == Part::Alarm(Progress::Raised)
+    }
+
+    fn is_waiting_alarm(&self) -> bool {
+        self.is_alarm() && !self.is_raised_alarm()
+    }
+
+    fn is_in(&self, sent: &Try) -> bool {
+        self.is_alarm() == sent.is_alarm && sent.alerts.iter().any(|it| it.id == self.recorded.id)
     }
 
     fn is_fresh(&self, now: Duration) -> bool {
@@ -351,6 +525,11 @@ impl Alert {
     }
 
     fn begin_try(&mut self, now: Duration, begun: &Begun) {
+        self.part = match self.part {
+            Part::Alarm(Progress::Ignored) => Part::Alarm(Progress::Yielding),
+            Part::Alarm(Progress::Yielding) => Part::Alarm(Progress::Unanswered),
+            part => part,
+        };
         self.last_try = match self.last_try {
             LastTry::None => LastTry::First,
             LastTry::First if begun.is_hedge => LastTry::First,

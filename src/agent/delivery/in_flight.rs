@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::alarm::CancelTry;
 use super::alerts::{Form, Try};
 use super::link::Departure;
 use super::live::SentReport;
@@ -18,6 +19,7 @@ pub(crate) enum Lane {
     Alert {
         routing: Routing,
         is_late: bool,
+        kind: AlertKind,
     },
     Live,
     /// The current location, with the status of the stored reports.
@@ -28,8 +30,19 @@ pub(crate) enum Lane {
     Page,
 }
 
+/// What a message in the alerts' lane is for. Only a protocol with a separate alarm gets the last two.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum AlertKind {
+    Report,
+    /// The message raises the alarm, and has the alert's report with it.
+    Alarm,
+    /// The message cancels the alarm, and its location is not to be sent.
+    Cancel,
+}
+
 pub(super) enum Sent {
     Alert(Try),
+    Cancel(CancelTry),
     /// The current location just ahead of an alert, whose own verdict is the one that counts.
     AheadOfAlert,
     Live(Box<SentReport>),
@@ -50,7 +63,11 @@ impl Sent {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Alert(sent) => {
-                Lane::Alert { routing: sent.routing, is_late: sent.form != Form::Fresh }
+                let kind = if sent.is_alarm { AlertKind::Alarm } else { AlertKind::Report };
+                Lane::Alert { routing: sent.routing, is_late: sent.form != Form::Fresh, kind }
+            }
+            Self::Cancel(CancelTry { routing, .. }) => {
+                Lane::Alert { routing: *routing, is_late: false, kind: AlertKind::Cancel }
             }
             Self::Live(_) => Lane::Live,
             Self::Status { .. } => Lane::Status,

@@ -1,6 +1,7 @@
 //! Gets reports to the server. `schedule` says when each kind of message may go, `outgoing` takes
 //! the next, and `verdicts` has what becomes of it.
 
+mod alarm;
 mod alerts;
 mod announcer;
 mod in_flight;
@@ -14,10 +15,11 @@ mod verdicts;
 
 use std::time::Duration;
 
+use alarm::Alarm;
 use alerts::Alerts;
 use announcer::Announcer;
+pub(crate) use in_flight::{AlertKind, Lane, MessageId};
 use in_flight::{InFlight, Sent};
-pub(crate) use in_flight::{Lane, MessageId};
 use last_position::LastPosition;
 pub(crate) use link::{Departure, Link, Registration};
 use live::Live;
@@ -40,6 +42,7 @@ pub(super) struct Delivery {
     pub link: Link,
     pub history: History,
     alerts: Alerts,
+    alarm: Alarm,
     live: Live,
     announcer: Announcer,
     last_position: LastPosition,
@@ -48,13 +51,16 @@ pub(super) struct Delivery {
 
 impl Delivery {
     pub fn new(settings: &Settings, now: Duration, spool: &mut Spool, is_cancelled: bool) -> Self {
-        let mut alerts = Alerts::new(settings.capabilities.retransmits);
+        let mut alerts = Alerts::new(settings.capabilities);
         alerts.restore(now, spool);
         alerts.set_held(now, spool, is_cancelled);
+        let mut alarm = Alarm::new(settings.capabilities);
+        alarm.restore(now, spool);
         Self {
             link: Link::new(settings.retry_max, settings.seeds.jitter),
             history: History::new(settings.capabilities.handover, settings.retry_max),
             alerts,
+            alarm,
             live: Live::default(),
             announcer: Announcer::new(now, settings.retry_max),
             last_position: LastPosition::new(
@@ -65,9 +71,11 @@ impl Delivery {
         }
     }
 
+    /// All but [`alert_problem`](Self::alert_problem).
     pub fn problems(&self) -> impl Iterator<Item = String> {
-        let others = [self.live.problem(), self.announcer.problem(), self.history.problem()];
-        self.alerts.problem().into_iter().chain(others.into_iter().flatten().cloned())
+        let Self { alarm, live, announcer, history, .. } = self;
+        let all = [alarm.problem(), live.problem(), announcer.problem(), history.problem()];
+        all.into_iter().flatten().cloned()
     }
 
     pub fn alert_problem(&self) -> Option<String> {
@@ -76,6 +84,19 @@ impl Delivery {
 
     pub fn waiting_alerts(&self) -> impl Iterator<Item = ReportId> {
         self.alerts.waiting()
+    }
+
+    /// The alerts of which any part is still to be sent.
+    pub fn alerts_in_hand(&self) -> impl Iterator<Item = ReportId> {
+        self.alerts.in_hand()
+    }
+
+    pub fn is_alarm_waiting(&self) -> bool {
+        self.alerts.is_alarm_waiting()
+    }
+
+    pub fn is_cancel_waiting(&self) -> bool {
+        self.alarm.is_cancel_waiting()
     }
 
     /// How many reports have been acknowledged since the start: alone, and in pages.
@@ -87,6 +108,7 @@ impl Delivery {
     pub fn is_idle(&self) -> bool {
         self.in_flight.is_empty()
             && !self.alerts.has_any_to_send()
+            && !self.alarm.has_cancel()
             && self.live.is_empty()
             && !self.history.is_running()
             && self.announcer.status_at().is_none()
@@ -114,6 +136,7 @@ impl Delivery {
         configuration: &Configuration,
     ) {
         self.alerts.restore(now, spool);
+        self.alarm.restore(now, spool);
         self.configure(now, spool, configuration);
         if self.link.is_on() && spool.counts().offered > 0 {
             self.announcer.schedule_status(now);
@@ -122,16 +145,28 @@ impl Delivery {
 
     pub fn send_alert(&mut self, now: Duration, spool: &mut Spool, recorded: Recorded) {
         self.alerts.raise(now, spool, recorded);
+        self.alarm.follow(now, spool);
         self.link.retry_now(now);
+    }
+
+    /// Cancels the alarm, if there is one, once it has been raised.
+    pub fn end_emergency(&mut self, now: Duration, spool: &mut Spool) {
+        self.alerts.stop_raising_again(now, spool);
+        self.alarm.follow(now, spool);
     }
 
     /// False for a try whose alerts have all been acknowledged meanwhile.
     pub fn is_wanted(&self, id: MessageId) -> bool {
-        !matches!(self.in_flight.get(id), Some(Sent::Alert(sent)) if !self.alerts.is_wanted(sent))
+        match self.in_flight.get(id) {
+            Some(Sent::Alert(sent)) => self.alerts.is_wanted(sent),
+            Some(Sent::Cancel(sent)) => self.alarm.is_wanted(sent),
+            _ => true,
+        }
     }
 
     pub fn note_stray(&mut self, until: Duration) {
         self.last_position.note_stray(until);
+        self.alarm.note_stray(until);
     }
 
     /// `is_awaited` says that a requester has no other way to get this location.
@@ -197,6 +232,7 @@ impl Delivery {
             self.link.go_up(now);
             self.announcer.link_lost();
             self.alerts.begin_anew(now);
+            self.alarm.begin_anew(now);
         }
     }
 
@@ -215,8 +251,8 @@ impl Delivery {
     }
 
     fn schedule(&self) -> Schedule<'_> {
-        let Self { link, history, alerts, live, announcer, last_position, in_flight } = self;
-        Schedule { link, history, alerts, live, announcer, last_position, in_flight }
+        let Self { link, history, alerts, alarm, live, announcer, last_position, in_flight } = self;
+        Schedule { link, history, alerts, alarm, live, announcer, last_position, in_flight }
     }
 
     fn announce_new_history(&mut self, now: Duration) {

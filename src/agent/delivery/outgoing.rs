@@ -42,6 +42,7 @@ impl Delivery {
             self.history.start_automatic_upload(now, spool, configuration);
         }
         self.poll_alert(now)
+            .or_else(|| self.poll_cancel(now))
             .or_else(|| self.poll_live(now, spool))
             .or_else(|| self.poll_announcement(now, spool))
             .or_else(|| self.poll_page(now, spool))
@@ -62,6 +63,9 @@ impl Delivery {
         let is_led = is_return && sent.has_room_ahead && self.last_position.has_fix();
         let location_ahead = (is_led && (sent.form == Form::LateAlone || sent.is_retry()))
             .then(|| self.depart(now, Sent::AheadOfAlert, Some(Position::Current)));
+        if sent.is_alarm {
+            self.alarm.note_raise_sent();
+        }
         let alert = sent.alerts[0].clone();
         let time = alert.report.time;
         let (content, position) = match sent.form {
@@ -70,6 +74,12 @@ impl Delivery {
             Form::LateInPage => (Content::Page(Page::only(sent.alerts.clone()), None), None),
         };
         Some(Next { location_ahead, ..self.send(now, Sent::Alert(sent), content, position) })
+    }
+
+    fn poll_cancel(&mut self, now: Duration) -> Option<Next> {
+        self.schedule().cancel_at().filter(|at| *at <= now)?;
+        let sent = self.alarm.begin_cancel(now, self.link.timing())?;
+        Some(self.send(now, Sent::Cancel(sent), Content::Location, None))
     }
 
     fn poll_live(&mut self, now: Duration, spool: &mut Spool) -> Option<Next> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::alarm::Alarm;
 use super::alerts::{Alerts, Conditions};
 use super::announcer::Announcer;
 use super::in_flight::{InFlight, Lane};
@@ -14,6 +15,7 @@ pub(super) struct Schedule<'a> {
     pub link: &'a Link,
     pub history: &'a History,
     pub alerts: &'a Alerts,
+    pub alarm: &'a Alarm,
     pub live: &'a Live,
     pub announcer: &'a Announcer,
     pub last_position: &'a LastPosition,
@@ -24,6 +26,7 @@ impl Schedule<'_> {
     pub fn deadline(&self) -> Option<Duration> {
         let deadlines = [
             self.alerts.deadline(self.alert_conditions()).filter(|_| !self.link.is_down()),
+            self.cancel_at(),
             self.live.deadline(self.live_room()),
             self.return_at(),
             self.is_location_due().then_some(Duration::ZERO),
@@ -40,6 +43,12 @@ impl Schedule<'_> {
             timing: self.link.timing(),
             page_reports: self.history.first_page_reports(),
         }
+    }
+
+    /// The cancel of an alarm never overtakes the message that raises it.
+    pub fn cancel_at(&self) -> Option<Duration> {
+        let may_send = !self.link.is_down() && !self.alerts.is_alarm_waiting();
+        self.alarm.cancel_at(self.link.timing()).filter(|_| may_send)
     }
 
     /// A second report in flight would only halve the speed of a slow link.

@@ -15,6 +15,10 @@ use crate::model::Verdict;
 
 /// The longest time from one try to the next, on a link that is fast enough.
 pub(super) const RETRY_INTERVAL: Duration = Duration::from_secs(4);
+/// The wait after a first refusal.
+pub(super) const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// The longest pause that a server can ask of an alert.
+pub(super) const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
 const HEDGE_INTERVAL: Duration = Duration::from_millis(500);
 /// For how long after a first try hedges start, and how long each may take.
 const HEDGING: Duration = RETRY_INTERVAL;
@@ -85,6 +89,10 @@ impl Tries {
 
     pub fn is_in_flight(&self, number: u64) -> bool {
         self.in_flight.iter().any(|it| it.number == number)
+    }
+
+    pub fn is_latest(&self, number: u64) -> bool {
+        number == self.begun
     }
 
     /// Whether another message could go just ahead of the next try, without delaying or endangering it.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tracing::info;
 
 use super::Delivery;
+use super::alarm::CancelTry;
 use super::alerts::{Form, Try};
 use super::announcer::STATUS;
 use super::in_flight::{Lane, MessageId, Sent};
@@ -26,6 +27,7 @@ impl Delivery {
         self.last_position.note_ended(now, id, verdict);
         match sent {
             Sent::Alert(sent) => self.alert_ended(now, spool, sent, departure, verdict),
+            Sent::Cancel(sent) => self.cancel_ended(now, spool, sent, departure, verdict),
             Sent::AheadOfAlert => {}
             // An acknowledgement counts however late it comes.
             sent if *verdict == Verdict::Accepted => self.acknowledged(now, spool, sent, departure),
@@ -85,8 +87,7 @@ impl Delivery {
                 self.link.report_acknowledged();
                 let on_wire = took.saturating_sub(self.link.round_trip().unwrap_or_default());
                 let reports = self.history.page_acknowledged(now, sent, on_wire);
-                self.alerts.forget(&reports);
-                spool.acknowledge(now, reports);
+                self.alerts.reports_acknowledged(now, spool, reports);
             }
             _ if !self.link.is_current(departure) => {}
             Sent::Status { stored } => {
@@ -102,7 +103,7 @@ impl Delivery {
                 self.history.consider_upload();
                 self.come_on(now, spool);
             }
-            Sent::Location | Sent::Alert(_) | Sent::AheadOfAlert => {}
+            Sent::Location | Sent::Alert(_) | Sent::Cancel(_) | Sent::AheadOfAlert => {}
         }
     }
 
@@ -152,6 +153,9 @@ impl Delivery {
         departure: Departure,
         verdict: &Verdict,
     ) {
+        if sent.is_alarm {
+            self.alarm.note_raise_ended(now, verdict);
+        }
         match verdict {
             Verdict::Accepted => {
                 self.link.report_acknowledged();
@@ -168,7 +172,12 @@ impl Delivery {
                     Form::LateInPage => self.last_position.note_alert_acknowledged_in_page(),
                     _ => self.last_position.note_alert_acknowledged_alone(is_late, sent.is_retry()),
                 }
-                return self.alerts.acknowledged(now, spool, sent, self.link.timing());
+                let (is_alarm, again_at) = (sent.is_alarm, self.alarm.raise_again_at(departure.at));
+                self.alerts.acknowledged(now, spool, sent, again_at, self.link.timing());
+                if is_alarm {
+                    self.alarm.follow(now, spool);
+                }
+                return;
             }
             // The try to return begins with the registration that the alert needs.
             Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) => {
@@ -180,6 +189,21 @@ impl Delivery {
             self.alerts.failed(now, &sent, verdict, self.link.has_answered_since(departure));
         if self.link.is_on() && self.link.is_current(departure) {
             self.weigh(now, spool, evidence);
+        }
+    }
+
+    fn cancel_ended(
+        &mut self,
+        now: Duration,
+        spool: &mut Spool,
+        sent: CancelTry,
+        departure: Departure,
+        verdict: &Verdict,
+    ) {
+        self.alarm.cancel_ended(now, spool, (&sent, departure.at), verdict);
+        if *verdict == Verdict::Accepted {
+            self.link.server_contact(now);
+            self.alerts.raise_again_by(now);
         }
     }
 

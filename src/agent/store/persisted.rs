@@ -14,6 +14,7 @@ use crate::model::ReportId;
 const MAX_ALIASES: usize = 64;
 const MAX_ALIASES_OFF: usize = 1024;
 const MAX_ACKNOWLEDGED_ALERTS: usize = 128;
+const MAX_RAISED_ALARMS: usize = 1000;
 
 /// Whether the device is inside each area, by the area's fingerprint.
 pub(crate) type AreaSides = BTreeMap<u32, bool>;
@@ -37,11 +38,49 @@ pub(crate) struct Session {
     /// The whole configuration, in a form that only the protocol's adapter understands.
     pub configuration: Option<serde_json::Value>,
     pub is_emergency: bool,
+    #[serde(skip_serializing_if = "KeptAlarm::is_blank")]
+    pub alarm: KeptAlarm,
     pub aliases: Vec<String>,
     pub is_upload_suspended: bool,
     pub area_sides: AreaSides,
     #[serde(skip)]
     pub ended: Ended,
+}
+
+/// The alarm at a server that needs messages of their own to raise and to cancel one.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct KeptAlarm {
+    /// From an emergency alert to the end of its emergency.
+    pub is_on: bool,
+    /// From that end until the cancel, or a later alarm, is sure to be the last to have arrived.
+    pub is_cancel_owed: bool,
+    /// The prefixes and counters of the stored alerts whose alarm has been raised.
+    raised: Vec<(u64, u64)>,
+}
+
+impl KeptAlarm {
+    pub fn has_raised(&self, ReportId { prefix, counter }: ReportId) -> bool {
+        self.raised.contains(&(prefix, counter))
+    }
+
+    pub fn note_raised(&mut self, ReportId { prefix, counter }: ReportId) {
+        self.raised.drain(..(self.raised.len() + 1).saturating_sub(MAX_RAISED_ALARMS));
+        self.raised.push((prefix, counter));
+    }
+
+    /// The alert has left the store.
+    pub fn forget(&mut self, ReportId { prefix, counter }: ReportId) {
+        self.raised.retain(|id| *id != (prefix, counter));
+    }
+
+    fn end(&mut self) {
+        self.is_cancel_owed |= std::mem::take(&mut self.is_on);
+    }
+
+    fn is_blank(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// What has ended since the start, and must not come back from a store that opens late.
@@ -54,6 +93,14 @@ pub(crate) struct Ended {
 impl Session {
     pub fn end_emergency(&mut self) {
         (self.is_emergency, self.ended.emergency) = (false, true);
+        self.alarm.end();
+    }
+
+    /// An alert may have been stored when the agent knew of no alarm, and needs its cancel too.
+    pub fn note_alarm_raised(&mut self) {
+        if !self.alarm.is_on && !self.alarm.is_cancel_owed {
+            (self.alarm.is_on, self.alarm.is_cancel_owed) = (self.is_emergency, !self.is_emergency);
+        }
     }
 
     pub fn activate_alias(&mut self, alias: String) {
@@ -79,6 +126,13 @@ impl Session {
             self.is_upload_suspended |= stored.is_upload_suspended;
         }
         self.is_emergency |= stored.is_emergency && !self.ended.emergency;
+        let mut alarm = stored.alarm.clone();
+        if self.ended.emergency {
+            alarm.end();
+        }
+        self.alarm.is_on |= alarm.is_on;
+        self.alarm.is_cancel_owed |= alarm.is_cancel_owed;
+        self.alarm.raised.splice(..0, alarm.raised);
         let is_untouched =
             |it: &&String| !self.ended.aliases.contains(it) && !self.aliases.contains(it);
         let mut aliases = Vec::from_iter(stored.aliases.iter().filter(is_untouched).cloned());

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::Failure;
 use crate::agent::AlertState;
-use crate::daemon::AlertProgress;
 use crate::daemon::control::{Client, ClientError};
+use crate::daemon::{AlertProgress, PROTOCOLS};
+use crate::model::Emergency;
 use crate::support::system::Stopwatch;
 
 /// Without `--wait`, an alert still outlasts a restart of the service, or a deleted socket.
@@ -44,6 +45,7 @@ impl<'a> Alert<'a> {
         } else if let Ok(AlertProgress { obstacle: Some(why), .. }) = agent.follow_alert(None) {
             say(&format!("the alert cannot be sent just now, and the agent keeps trying: {why}"));
         }
+        self.warn(&mut agent);
         Ok(())
     }
 
@@ -55,7 +57,7 @@ impl<'a> Alert<'a> {
             let progress = match &ids {
                 Some(ids) => Client::connect(self.socket, timeout)
                     .and_then(|mut agent| agent.follow_alert(Some(ids))),
-                None => match self.tell(timeout).map(|(mut agent, _)| agent.follow_alert(None)) {
+                None => match self.tell(timeout).map(|(agent, _)| self.first_progress(agent)) {
                     Ok(Err(ClientError::Refused(why))) if why.starts_with("expected") => {
                         return Err(Failure::failed(
                             "the agent has taken the alert, but is too old to say when a server \
@@ -88,6 +90,20 @@ impl<'a> Alert<'a> {
                 )));
             }
             sleep((self.clock.elapsed() / 50).clamp(POLL_INTERVAL, MAX_POLL_INTERVAL).min(left));
+        }
+    }
+
+    fn first_progress(&self, mut agent: Client) -> Result<AlertProgress, ClientError> {
+        agent.follow_alert(None).inspect(|_| self.warn(&mut agent))
+    }
+
+    /// Says so if a destination takes the alert and alarms nobody. The alert has been raised by now.
+    fn warn(&self, agent: &mut Client) {
+        let is_press = self.event == Emergency::Alert.name();
+        let Some(Ok(first)) = is_press.then(|| agent.status()) else { return };
+        let further = Vec::from_iter(first.further_destinations().map(|(_, snapshot)| snapshot));
+        for snapshot in [&first].into_iter().chain(&further) {
+            PROTOCOLS.iter().filter_map(|it| it.alert_warning(snapshot)).for_each(say);
         }
     }
 

@@ -22,6 +22,7 @@ pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
     for warning in gnss.warning().into_iter().chain(modem.as_ref().and_then(|it| it.warning())) {
         warn(warning);
     }
+    destinations.iter().filter_map(|it| it.warning()).for_each(warn);
     let (path, users) = (file.config.display(), mc_service_ids.join(", "));
     let servers = Vec::from_iter(destinations.iter().map(|it| it.describe()));
     let (source, server) = (&gnss.source, servers.join(" and "));

@@ -66,6 +66,11 @@ impl Client {
         serde_json::from_value(self.exchange(&request)?).map_err(|_| ClientError::NoAnswer)
     }
 
+    pub fn status(&mut self) -> Result<Snapshot, ClientError> {
+        let answer = self.exchange(&json!({ "command": "status" }))?;
+        serde_json::from_value(answer).map_err(|_| ClientError::NoAnswer)
+    }
+
     fn exchange(&mut self, request: &Value) -> Result<Value, ClientError> {
         // An older agent that refuses the connection says why, and may have closed it by now.
         let written = self.0.get_mut().write_all(format!("{request}\n").as_bytes());

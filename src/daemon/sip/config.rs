@@ -59,6 +59,11 @@ pub(super) struct Keys {
     trusted_identities: Vec<String>,
     #[serde(default)]
     service: Service,
+    #[serde(default)]
+    trust_other_ports: bool,
+    alert_group: Option<String>,
+    client_id: Option<String>,
+    release: Option<u8>,
     token_file: Option<PathBuf>,
     #[serde(default)]
     history: History,
@@ -119,6 +124,13 @@ impl Keys {
         let (seeds, entropy) = Settings::seeds(system::entropy());
         let trusted =
             self.trusted_identities.iter().map(|it| uri(file, "sip.trusted-identities", it));
+        let group = self.alert_group.as_ref().map(|it| uri(file, "sip.alert-group", it));
+        if self.release.is_some_and(|it| it != 17) {
+            return Err(file.fault("sip.release", "must be 17; leave it out for a later release"));
+        }
+        if self.trust_other_ports && proxy.transport.is_stream() {
+            return Err(file.fault("sip.trust-other-ports", "is only for a udp:// proxy"));
+        }
         let settings = Settings {
             core: agent::Settings {
                 mc_service_ids: common.mc_service_ids.into(),
@@ -137,6 +149,10 @@ impl Keys {
             service: self.service,
             server: uri(file, "sip.server", &self.server)?,
             trusted: trusted.collect::<Result<_, _>>()?,
+            trusts_other_ports: self.trust_other_ports,
+            alert_group: group.transpose()?,
+            client_id: self.client_id(file)?,
+            is_release_17: self.release.is_some(),
             has_tokens: token.is_some(),
             timeout,
             keep_alive,
@@ -166,6 +182,21 @@ impl Keys {
             ));
         }
         Ok(Account { identity, username, password, transport })
+    }
+
+    fn client_id(&self, file: &TextFile) -> Result<Option<String>, FileError> {
+        let is_plain = |id: &str| {
+            (1..=MAX_ID_BYTES).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_graphic())
+        };
+        match self.client_id.as_deref().map(str::trim) {
+            Some(id) if !is_plain(id) => Err(file.fault(
+                "sip.client-id",
+                format!(
+                    "must be 1 to {MAX_ID_BYTES} ASCII characters with no space, such as urn:uuid:…"
+                ),
+            )),
+            id => Ok(id.map(Into::into)),
+        }
     }
 
     fn handover(&self, file: &TextFile) -> Result<Handover, FileError> {

@@ -28,6 +28,8 @@ pub(super) struct Task {
     pub proxy: Arc<Proxy>,
     pub host: Host,
     pub to_agent: mpsc::Sender<(ConnectionId, News)>,
+    /// For a TCP connection beside a UDP socket, the address that the socket sends to.
+    pub stream_to: Option<SocketAddr>,
     /// Set to the address that has won.
     pub peer: Arc<OnceLock<SocketAddr>>,
 }
@@ -35,9 +37,10 @@ pub(super) struct Task {
 impl Task {
     /// Ends with the news that the connection has closed.
     pub async fn run(self, urgency: Urgency, queue: mpsc::Receiver<Write>) {
-        let ended = match self.proxy.transport {
-            Transport::Udp => self.carry_datagrams(urgency, queue).await,
-            Transport::Tcp | Transport::Tls => self.connect(urgency, queue).await,
+        let ended = match (self.stream_to, self.proxy.transport) {
+            (Some(address), _) => self.connect_beside_datagrams(address, queue).await,
+            (None, Transport::Udp) => self.carry_datagrams(urgency, queue).await,
+            (None, Transport::Tcp | Transport::Tls) => self.connect(urgency, queue).await,
         };
         let cause = match ended.map_err(|error| CallError::of(&error)) {
             Ok(()) | Err(CallError::Closed) => None,
@@ -57,6 +60,18 @@ impl Task {
         let (opened, proxy, stream) = self.host.connect(urgency, None, handshake).await?;
         self.peer.get_or_init(|| proxy);
         self.carry_stream(opened, stream, queue).await
+    }
+
+    /// A proxy may be sound and yet have no TCP, so nothing here counts against its address.
+    async fn connect_beside_datagrams(
+        &self,
+        proxy: SocketAddr,
+        queue: mpsc::Receiver<Write>,
+    ) -> io::Result<()> {
+        let tcp = TcpStream::connect(proxy).await?;
+        let _ = tcp.set_nodelay(true);
+        let _ = rustix::net::sockopt::set_tcp_user_timeout(&tcp, UNACKNOWLEDGED_LIFE_MS);
+        self.carry_stream(opened(tcp.local_addr()?, proxy), tcp, queue).await
     }
 
     async fn carry_stream(
@@ -112,6 +127,9 @@ impl Task {
                     source if race.hears(source) => {
                         self.peer.get_or_init(|| source);
                         News::Received(buffer.clone())
+                    }
+                    source if race.tried.iter().any(|it| it.ip() == source.ip()) => {
+                        News::FromOtherPort(source, buffer.clone())
                     }
                     source => News::FromStranger(source, buffer.clone()),
                 }).await,

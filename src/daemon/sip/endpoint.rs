@@ -145,7 +145,8 @@ impl Endpoint for SipEndpoint {
             Some(tokens) => tokens.with_problems(self.sockets.problems()),
             None => self.sockets.problems(),
         });
-        let details = Details { proxy: self.proxy.clone(), registration_expires_s, authorised };
+        let (proxy, (alarm, alarm_refusal)) = (self.proxy.clone(), self.agent.alarm());
+        let details = Details { proxy, registration_expires_s, authorised, alarm, alarm_refusal };
         Snapshot::from(status).with(TABLE, details)
     }
 

@@ -13,13 +13,14 @@ use std::sync::Arc;
 
 use config::{SipDestination, Tables};
 use endpoint::SipEndpoint;
-use status::Details;
+use status::{Details, NO_GROUP};
 
 use super::destination::{Common, Destination, Found, Gauge, Protocol};
 use super::endpoint::{BoxFuture, Endpoint, StartError};
 use super::snapshot::Snapshot;
 use super::tls_clock::TlsClock;
 use crate::agent::Now;
+use crate::protocol::sip::AlarmStanding;
 use crate::support::file::{FileError, TextFile};
 
 pub(super) struct Sip;
@@ -45,6 +46,10 @@ impl Protocol for Sip {
         Details::of(snapshot).map(Details::lines).unwrap_or_default()
     }
 
+    fn alert_warning(&self, snapshot: &Snapshot) -> Option<&'static str> {
+        (Details::of(snapshot)?.alarm == AlarmStanding::NoGroup).then_some(NO_GROUP)
+    }
+
     fn gauges(&self, snapshot: &Snapshot) -> Vec<Gauge> {
         Details::of(snapshot).map(Details::gauges).unwrap_or_default()
     }
@@ -57,6 +62,10 @@ impl Destination for SipDestination {
 
     fn describe(&self) -> String {
         format!("{} through {}", self.settings.server, self.proxy.url)
+    }
+
+    fn warning(&self) -> Option<&'static str> {
+        self.settings.alert_group.is_none().then_some(NO_GROUP)
     }
 
     fn open(

@@ -12,10 +12,7 @@ pub(super) async fn call(SipDestination { settings, proxy, .. }: SipDestination)
     let (mut probe, mut sockets, clock) =
         (Probe::new(&settings), Sockets::new(proxy, &Names::default()), Stopwatch::start());
     loop {
-        while let Some(action) = probe.poll_action(clock.elapsed()) {
-            sockets.act(action, Urgency::Normal);
-        }
-        match probe.poll_result() {
+        match probe.poll_result(clock.elapsed()) {
             Some(Ok(())) => {
                 return Ok(format!(
                     "{url} accepts {}; the server behind it was not tried",
@@ -25,6 +22,9 @@ pub(super) async fn call(SipDestination { settings, proxy, .. }: SipDestination)
             Some(Err(cause)) if cause.starts_with(&url) => return Err(cause),
             Some(Err(cause)) => return Err(format!("{url}: {cause}")),
             None => {}
+        }
+        while let Some(action) = probe.poll_action(clock.elapsed()) {
+            sockets.act(action, Urgency::Normal);
         }
         tokio::select! {
             (id, news) = sockets.receive() => probe.handle_news(clock.elapsed(), id, news),

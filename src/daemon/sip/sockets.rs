@@ -43,15 +43,19 @@ struct Socket {
     ends: Option<(SocketAddr, SocketAddr)>,
     /// The proxy's address, once that has answered.
     peer: Arc<OnceLock<SocketAddr>>,
-    /// Whether nothing has come since the agent's last request.
+    /// Whether nothing has come since the agent's last request or ping.
     is_owed_answer: bool,
+    /// Whether no final response has come since its last request. A sick proxy may still answer a
+    /// ping, or say 100.
+    is_owed_response: bool,
     is_heard: bool,
     _keeps_open: oneshot::Sender<()>,
 }
 
 impl Socket {
     fn note_if_silent(&self, host: &Host, fault: Fault) {
-        self.peer.get().filter(|_| self.is_owed_answer).inspect(|it| host.note_fault(**it, fault));
+        let is_silent = self.is_owed_answer || self.is_owed_response;
+        self.peer.get().filter(|_| is_silent).inspect(|it| host.note_fault(**it, fault));
     }
 }
 
@@ -78,7 +82,19 @@ impl Sockets {
     /// Gives back an action that is not about a socket.
     pub fn act(&mut self, action: Action, urgency: Urgency) -> Option<Action> {
         match action {
-            Action::Open(id) => self.connect(id, urgency),
+            Action::Open(id) => {
+                // The agent opens a connection beside another when that one is silent.
+                self.open.values().for_each(|it| it.note_if_silent(&self.host, Fault::Late));
+                self.connect(id, None, urgency);
+            }
+            Action::OpenStream { id, beside } => {
+                let socket = self.open.get(&beside);
+                let first = socket.and_then(|it| it.ends).map(|(_, proxy)| proxy);
+                match socket.and_then(|it| it.peer.get().copied()).or(first) {
+                    Some(proxy) => self.connect(id, Some(proxy), urgency),
+                    None => self.closed.push((id, "the socket beside it has closed")),
+                }
+            }
             Action::Send(id, bytes) => self.write(id, (None, bytes)),
             Action::SendTo(id, address, bytes) => self.write(id, (Some(address), bytes)),
             Action::Close(id) => {
@@ -103,15 +119,16 @@ impl Sockets {
                 News::Opened { local, proxy } => socket.ends = Some((*local, *proxy)),
                 News::Received(bytes) => {
                     (socket.is_owed_answer, socket.is_heard) = (false, true);
+                    socket.is_owed_response &= final_statuses(bytes).next().is_none();
                     self.judge_answer(id, bytes);
                 }
                 // Proxies close idle connections, and a request may cross that on its way.
-                News::Closed(_) if socket.is_heard => socket.is_owed_answer = false,
                 News::Closed(_) => {
-                    socket.peer.get().inspect(|peer| self.host.note_fault(**peer, Fault::HungUp));
-                    socket.is_owed_answer = false;
+                    let peer = socket.peer.get().filter(|_| !socket.is_heard);
+                    peer.inspect(|peer| self.host.note_fault(**peer, Fault::HungUp));
+                    (socket.is_owed_answer, socket.is_owed_response) = (false, false);
                 }
-                News::FromStranger(..) => {}
+                News::FromOtherPort(..) | News::FromStranger(..) => {}
             }
             return (id, news);
         }
@@ -128,19 +145,21 @@ impl Sockets {
         self.closed.extend(moved.map(|(id, _)| (id, "the device's address has changed")));
     }
 
-    /// After a 503 the next address is tried (RFC 3263 clause 4.3). The adapter knows no addresses,
-    /// so the status is looked for here.
+    /// After a 503 the next address is tried (RFC 3263 clause 4.3), and likewise if a proxy cannot
+    /// reach its registrar. The adapter knows no addresses, so the status is looked for here.
     fn judge_answer(&mut self, id: ConnectionId, bytes: &[u8]) {
         let Some(&peer) = self.open[&id].peer.get() else { return };
-        let (now, has) = (self.clock.elapsed(), |line: &[u8]| memmem::find(bytes, line).is_some());
-        if has(b"SIP/2.0 503 ") {
-            self.host.note_fault(peer, Fault::Unavailable(503));
+        let (now, is_register) =
+            (self.clock.elapsed(), memmem::find(bytes, b" REGISTER\r\n").is_some());
+        let is_sick = |it: &u16| *it == 503 || (is_register && [408, 500, 504].contains(it));
+        if let Some(status) = final_statuses(bytes).find(is_sick) {
+            self.host.note_fault(peer, Fault::Unavailable(status));
             if self.host.best_first(None).first() != Some(&peer) && self.next_move_at <= now {
                 self.next_move_at = now + self.moves.next_wait();
                 self.open.remove(&id);
-                self.closed.push((id, "the proxy answers 503, and has another address"));
+                self.closed.push((id, "the proxy cannot serve, and has another address"));
             }
-        } else if has(b"SIP/2.0 2") {
+        } else if final_statuses(bytes).any(|status| status < 300) {
             self.host.note_success(peer);
             // The server behind the proxy may be the one that is away, and each move ends in a 200.
             if now >= self.next_move_at + PAUSE_BETWEEN_MOVES[1] {
@@ -151,16 +170,16 @@ impl Sockets {
 
     fn write(&mut self, id: ConnectionId, write: Write) {
         let Some(socket) = self.open.get_mut(&id) else { return };
-        socket.is_owed_answer |= !is_response(&write.1);
+        let is_request = !is_response(&write.1);
+        socket.is_owed_answer |= is_request;
+        socket.is_owed_response |= is_request && !write.1.trim_ascii().is_empty();
         if let Err(mpsc::error::TrySendError::Full(_)) = socket.writes.try_send(write) {
             self.open.remove(&id);
             self.closed.push((id, "the proxy does not read what it is sent"));
         }
     }
 
-    fn connect(&mut self, id: ConnectionId, urgency: Urgency) {
-        // The agent opens a connection beside another when that one is silent.
-        self.open.values().for_each(|socket| socket.note_if_silent(&self.host, Fault::Late));
+    fn connect(&mut self, id: ConnectionId, stream_to: Option<SocketAddr>, urgency: Urgency) {
         let ((writes, queue), (_keeps_open, closing)) =
             (mpsc::channel(QUEUED_WRITES), oneshot::channel());
         let task = Task {
@@ -168,6 +187,7 @@ impl Sockets {
             proxy: self.proxy.clone(),
             host: self.host.clone(),
             to_agent: self.to_agent.clone(),
+            stream_to,
             peer: Arc::default(),
         };
         let peer = task.peer.clone();
@@ -176,6 +196,7 @@ impl Sockets {
             ends: None,
             peer,
             is_owed_answer: false,
+            is_owed_response: false,
             is_heard: false,
             _keeps_open,
         };
@@ -191,4 +212,12 @@ impl Sockets {
             }
         });
     }
+}
+
+/// The statuses of the final responses that begin in these bytes.
+fn final_statuses(bytes: &[u8]) -> impl Iterator<Item = u16> {
+    const START: &[u8] = b"SIP/2.0 ";
+    let digits =
+        memmem::find_iter(bytes, START).filter_map(|at| bytes[at + START.len()..].get(..3));
+    digits.filter_map(|it| str::from_utf8(it).ok()?.parse().ok()).filter(|status| *status >= 200)
 }

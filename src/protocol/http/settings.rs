@@ -120,6 +120,8 @@ impl Settings {
                 location_in_answer: true,
                 orders_by_time: true,
                 retransmits: false,
+                separate_alarm: false,
+                locates_every_alert: false,
                 handover: Handover::Pages(self.max_page_reports),
             },
             seeds: Seeds {

@@ -6,16 +6,17 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::Settings;
+use super::alarm::{Alarm, AlarmStanding};
 use super::client::{Client, Ended};
 use super::connections::{Action, ConnectionId, News};
 use super::context::{Carried, Context, Purpose};
-use super::incoming::{self, Answer, Answered, Strangers};
+use super::incoming::{self, Admitted, Answer, Answered, Strangers};
 use super::instructions::Instructions;
 use super::message::{self, Frame, Message};
 use super::reports::{Receipt, Reports};
 use super::session::{Session, Standing};
 use crate::agent::{Core, Now, OpenError, Status};
-use crate::model::{Event, Verdict};
+use crate::model::{Emergency, Event, Verdict};
 
 /// How long a stop waits for the reports in flight, and again for the position that follows them.
 const STOP_WAIT: Duration = Duration::from_millis(500);
@@ -51,13 +52,17 @@ impl Agent {
     /// Opens the store, and takes up the configuration and the emergency state kept in it.
     pub fn open(mut settings: Settings, now: Now) -> Result<Self, OpenError> {
         settings.core.capabilities.retransmits = !settings.account.transport.is_stream();
+        settings.core.capabilities.separate_alarm = settings.alert_group.is_some();
         let mut instructions = Instructions::new();
         let core =
             Core::open(settings.core.clone(), now, |it| instructions.restore(it, &settings))?;
         Ok(Self {
             client: Client::new(settings.account.clone(), settings.entropy),
             session: Session::new(&settings, core.client_id()),
-            reports: Reports { target: instructions.report_target(&settings) },
+            reports: Reports {
+                target: instructions.report_target(&settings),
+                alarm: Alarm::default(),
+            },
             instructions,
             answered: Answered::default(),
             strangers: Strangers::default(),
@@ -81,6 +86,9 @@ impl Agent {
         if matches!(event, Event::LinkUp | Event::ModemRegistered) {
             self.drop_connections(now);
         }
+        if event == Event::Emergency(Emergency::Alert) {
+            self.reports.alarm.note_press();
+        }
         self.core.handle_event(now, event);
     }
 
@@ -103,14 +111,29 @@ impl Agent {
     }
 
     pub fn handle_news(&mut self, now: Now, id: ConnectionId, news: News) {
-        if let News::FromStranger(source, bytes) = news {
-            return self.refuse_stranger(now, id, source, &bytes);
-        }
+        let (news, other_port) = match news {
+            News::FromOtherPort(source, bytes) if self.settings.trusts_other_ports => {
+                (News::Received(bytes), Some(source))
+            }
+            News::FromOtherPort(source, bytes) => {
+                if let Frame::Message(_) = message::datagram(&bytes) {
+                    self.instructions.note_turned_away(format!(
+                        "the agent refused a message from {source}, which is not the proxy's port; \
+                         if the server sends from there, set sip.trust-other-ports = true"
+                    ));
+                }
+                return self.refuse_stranger(now, id, source, &bytes);
+            }
+            News::FromStranger(source, bytes) => {
+                return self.refuse_stranger(now, id, source, &bytes);
+            }
+            news => (news, None),
+        };
         let (requests, is_broken) = self.client.handle_news(now.uptime, id, news);
         if let Some(took) = self.client.take_round_trip() {
             self.core.handle_round_trip(took);
         }
-        requests.iter().for_each(|request| self.serve(now, id, request));
+        requests.iter().for_each(|request| self.serve(now, id, other_port, request));
         if is_broken {
             let cause = "the proxy sent a message whose end cannot be found";
             self.client.close(id, Some(cause.into()));
@@ -154,6 +177,14 @@ impl Agent {
         (status, standing)
     }
 
+    /// How the alarm stands, and the server's words if it refuses the alarm or its cancel.
+    pub fn alarm(&self) -> (AlarmStanding, Option<String>) {
+        match self.settings.alert_group {
+            Some(_) => self.reports.alarm.standing(self.core.alarm_state()),
+            None => (AlarmStanding::NoGroup, None),
+        }
+    }
+
     /// What became of each MESSAGE since the last call, if the core keeps notices.
     pub fn take_receipts(&mut self) -> Vec<Receipt> {
         std::mem::take(&mut self.receipts)
@@ -188,6 +219,7 @@ impl Agent {
     fn advance(&mut self, now: Now) {
         self.follow_store(now);
         self.client.expire(now.uptime);
+        Reports::withdraw_needless(&self.core, &mut self.client);
         let is_down = self.phase == Phase::Running && self.core.link().is_down();
         if is_down {
             self.client.close_all(&Verdict::Unreachable("there is no network".into()));
@@ -260,16 +292,35 @@ impl Agent {
         };
     }
 
-    /// Answers a request from the proxy.
-    fn serve(&mut self, now: Now, id: ConnectionId, request: &Message) {
-        let Self { core, settings, instructions, answered, .. } = self;
+    /// Answers a request from the proxy, which may have sent it from another port.
+    fn serve(
+        &mut self,
+        now: Now,
+        id: ConnectionId,
+        other_port: Option<SocketAddr>,
+        request: &Message,
+    ) {
+        let Self { core, settings, instructions, reports, answered, .. } = self;
         let answer = match incoming::admit(request, settings) {
-            Err(answer) => answer,
+            Err(answer) => {
+                incoming::problem(request, &answer)
+                    .into_iter()
+                    .for_each(|it| instructions.note_turned_away(it));
+                answer
+            }
             Ok(_) if self.phase != Phase::Running => Answer::refusal(480, "the agent is stopping"),
             Ok(admitted) => answered.find(now.uptime, request).unwrap_or_else(|| {
-                core.handle_server_contact(now);
-                let answer = instructions.follow(now, core, settings, admitted);
-                self.reports.target = instructions.report_target(settings);
+                let answer = match admitted {
+                    Admitted::Document(sender, document) => {
+                        core.handle_server_contact(now);
+                        instructions.follow(now, core, settings, (sender, document))
+                    }
+                    Admitted::AlertNews(news) => {
+                        reports.alarm.handle_news(news, &settings.client_id(core.client_id()));
+                        Answer::ok()
+                    }
+                };
+                reports.target = instructions.report_target(settings);
                 if !settings.account.transport.is_stream() {
                     answered.remember(now.uptime, request, &answer);
                 }
@@ -280,8 +331,11 @@ impl Agent {
             debug!(status = answer.status, "refused a request: {cause}");
         }
         let proxy = self.client.connections.get(id).and_then(|it| it.ends).map(|(_, proxy)| proxy);
-        let bytes = proxy.and_then(|proxy| answer.write(request, proxy));
-        self.client.connections.actions.extend(bytes.map(|bytes| Action::Send(id, bytes)));
+        let bytes = other_port.or(proxy).and_then(|source| answer.write(request, source));
+        self.client.connections.actions.extend(bytes.map(|bytes| match other_port {
+            Some(source) => Action::SendTo(id, incoming::answer_address(request, source), bytes),
+            None => Action::Send(id, bytes),
+        }));
     }
 
     fn refuse_stranger(&mut self, now: Now, id: ConnectionId, source: SocketAddr, bytes: &[u8]) {

@@ -1,7 +1,6 @@
 //! Service authorisation: the access token goes to the server in a PUBLISH (TS 24.379 clause 7.2.2,
 //! RFC 3903).
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use tracing::info;
@@ -90,23 +89,15 @@ impl Authorisation {
         self.job.unschedule();
         client.token.clone_from(&self.token);
         let mut request = client.request("PUBLISH", settings.server.to_string());
-        // The boundary is random, so no token can hold it.
-        let boundary = client.identifiers.make();
-        let token = self.token.as_deref().unwrap_or_default();
-        for (media_type, part) in xml::authorisation(settings.service, token, client_id) {
-            let _ = write!(
-                request.body,
-                "--{boundary}\r\nContent-Type: {media_type}\r\n\r\n{part}\r\n"
-            );
-        }
-        let _ = write!(request.body, "--{boundary}--\r\n");
         let condition = self.entity_tag.as_ref().map(|tag| format!("SIP-If-Match: {tag}\r\n"));
         request.headers = format!(
-            "Event: poc-settings\r\nExpires: {FOR_EVER_S}\r\n{}P-Preferred-Service: {}\r\n\
-             Content-Type: multipart/mixed;boundary={boundary}\r\n",
+            "Event: poc-settings\r\nExpires: {FOR_EVER_S}\r\n{}P-Preferred-Service: {}\r\n",
             condition.unwrap_or_default(),
             settings.service.icsi()
         );
+        let token = self.token.as_deref().unwrap_or_default();
+        let parts = xml::authorisation(settings.service, token, &settings.client_id(client_id));
+        request.set_parts(&client.identifiers.make(), parts);
         request
     }
 

@@ -7,14 +7,13 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::connections::{Action, ConnectionId, Connections, News};
-use super::digest::{Challenge, Identifiers};
+use super::credentials::{Challenged, Credentials, Next};
+use super::detour::{Detour, StreamCopy, Way};
+use super::digest::Identifiers;
 use super::message::{Frame, Message};
 use super::transaction::{Request, T2, Transaction, patience};
 use super::{Account, verdict};
 use crate::model::Verdict;
-
-/// A proxy's, a server's, and one more for a nonce that ran out meanwhile.
-const MAX_CHALLENGES: usize = 3;
 
 /// How a request is to be sent.
 #[derive(Clone, Copy)]
@@ -39,17 +38,10 @@ struct Pending<P> {
     gives_up_at: Duration,
     /// Whether the proxy had been heard on the connection before this request was made.
     is_on_used_connection: bool,
-    /// The challenges to this very request.
-    challenges: Vec<Challenge>,
+    challenged: Challenged,
     /// `None` while the request waits to be sent, at first or after a challenge.
     transaction: Option<Transaction>,
-}
-
-/// Each challenger has one for REGISTERs, and one for other requests.
-struct LatestChallenge {
-    challenge: Challenge,
-    is_for_register: bool,
-    came_at: Duration,
+    stream_copy: StreamCopy,
 }
 
 pub(super) struct Ended<P> {
@@ -70,10 +62,10 @@ pub(super) struct Client<P> {
     pub identifiers: Identifiers,
     /// The token that a refusal may quote.
     pub token: Option<String>,
+    pub credentials: Credentials,
     pending: Vec<Pending<P>>,
     ended: VecDeque<Ended<P>>,
-    challenges: Vec<LatestChallenge>,
-    has_lost_nonce: bool,
+    detour: Detour,
     round_trip: Option<Duration>,
 }
 
@@ -86,8 +78,8 @@ impl<P> Client<P> {
             token: None,
             pending: Vec::new(),
             ended: VecDeque::new(),
-            challenges: Vec::new(),
-            has_lost_nonce: false,
+            credentials: Credentials::default(),
+            detour: Detour::default(),
             round_trip: None,
         }
     }
@@ -117,8 +109,9 @@ impl<P> Client<P> {
             began: now,
             gives_up_at: now + sending.timeout,
             is_on_used_connection: connection.is_some_and(|it| it.heard_at.is_some()),
-            challenges: Vec::new(),
+            challenged: Challenged::default(),
             transaction: None,
+            stream_copy: StreamCopy::Needless,
         });
     }
 
@@ -132,23 +125,19 @@ impl<P> Client<P> {
         self.pending.extract_if(.., |it| is_chosen(&it.purpose)).map(|it| it.request).collect()
     }
 
-    /// Ends the chosen requests, unless one has left on the flow, where its answer costs nothing.
-    pub fn withdraw(&mut self, is_chosen: impl Fn(&P) -> bool) {
+    /// Ends the chosen requests. One that has left on the flow goes on if `may_go_on`, since its answer
+    /// costs nothing.
+    pub fn withdraw(&mut self, is_chosen: impl Fn(&P) -> bool, may_go_on: impl Fn(&P) -> bool) {
         let flow = self.connections.flow();
         self.fail(|Pending { purpose, sending, transaction, .. }| {
             let is_on_its_way = transaction.is_some() && Some(sending.connection) == flow;
-            (is_chosen(purpose) && !is_on_its_way).then_some(Verdict::SendAgain)
+            (is_chosen(purpose) && !(is_on_its_way && may_go_on(purpose)))
+                .then_some(Verdict::SendAgain)
         });
     }
 
     pub fn poll_ended(&mut self) -> Option<Ended<P>> {
         self.ended.pop_front()
-    }
-
-    /// Whether the proxy has given up a nonce since this was last asked. The proxy may have
-    /// restarted, even if it calls the nonce stale, as Kamailio does.
-    pub fn take_lost_nonce(&mut self) -> bool {
-        std::mem::take(&mut self.has_lost_nonce)
     }
 
     /// How long the latest transaction took, if one has ended since this was last asked.
@@ -170,12 +159,13 @@ impl<P> Client<P> {
     /// Ends the requests whose time is up, and gives up each connection that was silent all along.
     pub fn expire(&mut self, now: Duration) {
         let is_late = |pending: &Pending<P>| pending.gives_up_at <= now;
-        for Pending { sending, began, transaction, .. } in
+        for Pending { request, sending, began, transaction, .. } in
             self.pending.iter().filter(|it| is_late(it))
         {
             let asked_at = transaction.as_ref().map_or(*began, |it| it.sent_at);
             let heard_at = self.connections.get(sending.connection).and_then(|it| it.heard_at);
-            if heard_at.is_none_or(|at| at <= asked_at) {
+            // A proxy that answers pings, or only says 100, is of no use if it cannot register the agent.
+            if heard_at.is_none_or(|at| at <= asked_at) || request.is_register() {
                 self.connections.retire(sending.connection);
             }
         }
@@ -185,41 +175,42 @@ impl<P> Client<P> {
     /// Sends what is due, and closes the connections that nothing needs.
     pub fn transmit(&mut self, now: Duration, is_registering: bool, round_trip: Duration) {
         let has_urgent = self.has_urgent();
-        let Self { account, connections, identifiers, challenges, .. } = self;
-        for Pending { request, sending, transaction, challenges: own, .. } in &mut self.pending {
-            let Some((local, _)) = connections.get(sending.connection).and_then(|it| it.ends)
-            else {
+        let Self { account, connections, identifiers, credentials, detour, .. } = self;
+        for Pending { request, sending, transaction, challenged, stream_copy, .. } in
+            &mut self.pending
+        {
+            let way = Way { connection: sending.connection, round_trip };
+            let Some((local, _)) = connections.get(way.connection).and_then(|it| it.ends) else {
                 continue;
             };
             if let Some(transaction) = transaction {
                 // The answer to an earlier request does not show that the proxy still hears this one.
                 if sending.is_urgent {
-                    connections.expect_answer(now, sending.connection);
+                    connections.expect_answer(now, way.connection);
                 }
-                if transaction.poll_retransmission(now, has_urgent && !sending.is_urgent) {
-                    connections.ask(now, sending.connection, transaction.bytes.clone());
+                let is_due = transaction.poll_retransmission(now, has_urgent && !sending.is_urgent);
+                if is_due {
+                    connections.ask(now, way.connection, transaction.take_copy());
                 }
+                *stream_copy =
+                    detour.advance(now, connections, (transaction, *stream_copy), is_due, way);
             } else if !(sending.can_wait && is_registering) {
                 let Request { method, uri, cseq, .. } = &*request;
                 debug!(method, uri, cseq, "sending a request");
-                let credentials: String = (challenges.iter_mut())
-                    .filter(|it| it.is_for_register == (*method == "REGISTER"))
-                    .map(|LatestChallenge { challenge: latest, .. }| {
-                        // A nonce may be good for one request only, and another may have got a later one.
-                        let own = own.iter_mut().rfind(|it| it.from == latest.from);
-                        let challenge = own.filter(|it| !it.has_nonce_of(latest)).unwrap_or(latest);
-                        challenge.answer(account, method, uri, &identifiers.make())
-                    })
-                    .collect();
+                let credentials = credentials.lines(account, request, challenged, identifiers);
                 let unique = (format!("z9hG4bK{}", identifiers.make()), &*credentials);
                 let t1 = if sending.is_sparing { T2 } else { patience(round_trip).min(T2) };
                 let begun = Transaction::begin(now, request, (account, local), unique, t1);
-                connections.ask(now, sending.connection, begun.bytes.clone());
-                *transaction = Some(begun);
+                let may_detour = !account.transport.is_stream() && !request.is_register();
+                *stream_copy =
+                    detour.begin(now, connections, (transaction.insert(begun), may_detour), way);
             }
         }
         for id in self.connections.ids() {
-            if self.connections.flow() != Some(id) && self.in_flight().all(|(_, its)| its != id) {
+            if self.connections.flow() != Some(id)
+                && !self.detour.keeps(&self.connections, id)
+                && self.in_flight().all(|(_, its)| its != id)
+            {
                 self.connections.close(id);
             }
         }
@@ -236,7 +227,7 @@ impl<P> Client<P> {
         match news {
             News::Opened { local, proxy } => self.connections.note_opened(id, local, proxy),
             News::Closed(cause) => self.close(id, cause),
-            News::FromStranger(..) => {}
+            News::FromOtherPort(..) | News::FromStranger(..) => {}
             News::Received(bytes) => {
                 for frame in self.connections.receive(now, id, &bytes) {
                     match frame {
@@ -285,11 +276,8 @@ impl<P> Client<P> {
         debug!(method = pending.request.method, status = response.status(), "answered");
         if response.status() < Some(200) {
             transaction.into_iter().for_each(Transaction::note_provisional_response);
-        } else if let Err(hint) = self.take_challenge(now, index, &response) {
-            let secrets = [&self.account.password, &self.token].map(Option::as_deref);
-            let verdict = verdict::of(&response, hint, secrets.into_iter().flatten());
-            let pending = self.pending.remove(index);
-            self.ended.push_back(pending.end(Some(response), verdict));
+        } else {
+            self.handle_final_response(now, index, id, response);
         }
         if let Some(silent_flow) = self.connections.promote(id, began) {
             // An alert on the old flow may only be waiting for a lost packet, and is left to go on.
@@ -301,39 +289,35 @@ impl<P> Client<P> {
         }
     }
 
-    /// Makes the request go again with credentials. If it cannot, the error may have a hint why.
-    fn take_challenge(
+    /// Ends the request, or makes it go again with other credentials.
+    fn handle_final_response(
         &mut self,
         now: Duration,
         index: usize,
-        response: &Message,
-    ) -> Result<(), Option<&'static str>> {
-        let mut challenge = Challenge::in_response(response).ok_or(None)?.map_err(Some)?;
-        if self.account.password.is_none() {
-            return Err(Some("it wants a password, and sip.password-file is not set"));
+        id: ConnectionId,
+        response: Message,
+    ) {
+        let Pending { request, challenged, transaction, stream_copy, .. } =
+            &mut self.pending[index];
+        let times = (transaction.as_ref().map_or(now, |it| it.sent_at), now);
+        let next = self.credentials.handle_response(
+            &self.account,
+            (request, challenged),
+            &response,
+            times,
+        );
+        if *stream_copy != StreamCopy::Needless && !matches!(response.status(), Some(401 | 407)) {
+            self.detour.note_outcome(now, id, response.is_success());
         }
-        let Pending { request, challenges: own, transaction, .. } = &mut self.pending[index];
-        let (from, is_for_register) = (challenge.from, request.method == "REGISTER");
-        let is_replaced = |it: &mut LatestChallenge| {
-            (it.is_for_register, it.challenge.from) == (is_for_register, from)
+        let Next::End { hint, doubts_password } = next else {
+            (request.cseq, *transaction) = (request.cseq + 1, None);
+            return;
         };
-        let earlier = self.challenges.extract_if(.., is_replaced).next();
-        if own.len() == MAX_CHALLENGES
-            || (own.iter().any(|it| it.from == from) && !challenge.is_stale)
-        {
-            self.connections.actions.push_back(Action::ReadPassword);
-            return Err(Some("it does not accept the user name or the password"));
-        }
-        if let Some(earlier) = earlier {
-            challenge.continue_count(&earlier.challenge);
-            // Requests that left together are all challenged, and only the first is news.
-            let had_it = transaction.as_ref().is_some_and(|it| it.sent_at >= earlier.came_at);
-            self.has_lost_nonce |= had_it && !is_for_register;
-        }
-        own.push(challenge.clone());
-        self.challenges.push(LatestChallenge { challenge, is_for_register, came_at: now });
-        (request.cseq, *transaction) = (request.cseq + 1, None);
-        Ok(())
+        self.connections.actions.extend(doubts_password.then_some(Action::ReadPassword));
+        let secrets = [&self.account.password, &self.token].map(Option::as_deref);
+        let verdict = verdict::of(&response, hint, secrets.into_iter().flatten());
+        let pending = self.pending.remove(index);
+        self.ended.push_back(pending.end(Some(response), verdict));
     }
 
     fn has_urgent(&self) -> bool {
@@ -354,7 +338,7 @@ impl<P> Client<P> {
 impl<P> Pending<P> {
     fn end(self, response: Option<Message>, verdict: Verdict) -> Ended<P> {
         let Self { purpose, request, sending, transaction, .. } = self;
-        let sent_at = transaction.map(|it| it.sent_at);
+        let sent_at = transaction.filter(Transaction::has_left).map(|it| it.sent_at);
         Ended { purpose, request, connection: sending.connection, response, verdict, sent_at }
     }
 }

@@ -11,7 +11,7 @@ struct Document {
     sip: Given,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Given {
     pub configured: Configured,
     /// The asserted identity of the latest configuration, to which reports go.
@@ -19,6 +19,10 @@ pub(super) struct Given {
 }
 
 impl Given {
+    pub fn problems(&self) -> Vec<String> {
+        [self.configured.silences(), self.configured.problems()].concat()
+    }
+
     pub fn from_document(document: &Value) -> Result<Self, String> {
         if document.get("sip").is_none() {
             return Err("it was given over another protocol".into());

@@ -19,6 +19,11 @@ pub(crate) struct ConnectionId(u64);
 pub(crate) enum Action {
     /// Looks the proxy up and connects, and then gives [`News::Opened`] or [`News::Closed`].
     Open(ConnectionId),
+    /// Likewise opens a TCP connection, to the address that this UDP socket sends to.
+    OpenStream {
+        id: ConnectionId,
+        beside: ConnectionId,
+    },
     Send(ConnectionId, Vec<u8>),
     /// Answers a datagram that did not come from the proxy.
     SendTo(ConnectionId, SocketAddr, Vec<u8>),
@@ -43,6 +48,8 @@ pub(crate) enum News {
     },
     /// The next bytes of a stream, or one datagram from the proxy.
     Received(Vec<u8>),
+    /// A datagram from another port of the proxy's address.
+    FromOtherPort(SocketAddr, Vec<u8>),
     /// A datagram from anybody else.
     FromStranger(SocketAddr, Vec<u8>),
     /// With the cause, unless the proxy simply hung up.
@@ -58,6 +65,7 @@ pub(super) struct Connection {
     pub silent_since: Option<Duration>,
     /// A flow that was given up never becomes the flow again.
     is_retired: bool,
+    is_stream: bool,
     framer: Framer,
 }
 
@@ -99,6 +107,20 @@ impl Connections {
 
     /// Opens a connection that is not the flow.
     pub fn open(&mut self, now: Duration) -> ConnectionId {
+        let id = self.add(now, self.transport.is_stream());
+        self.actions.push_back(Action::Open(id));
+        id
+    }
+
+    /// Opens a TCP connection beside a UDP socket. It never becomes the flow.
+    pub fn open_stream(&mut self, now: Duration, beside: ConnectionId) -> ConnectionId {
+        let id = self.add(now, true);
+        self.retire(id);
+        self.actions.push_back(Action::OpenStream { id, beside });
+        id
+    }
+
+    fn add(&mut self, now: Duration, is_stream: bool) -> ConnectionId {
         self.opened += 1;
         let id = ConnectionId(self.opened);
         let connection = Connection {
@@ -106,10 +128,10 @@ impl Connections {
             heard_at: None,
             silent_since: Some(now),
             is_retired: false,
+            is_stream,
             framer: Framer::default(),
         };
         self.all.insert(id, connection);
-        self.actions.push_back(Action::Open(id));
         id
     }
 
@@ -133,7 +155,7 @@ impl Connections {
     /// have left the stream waiting for ever.
     pub fn receive(&mut self, now: Duration, id: ConnectionId, bytes: &[u8]) -> Vec<Frame> {
         let Some(connection) = self.all.get_mut(&id) else { return Vec::new() };
-        let frames = match self.transport.is_stream() {
+        let frames = match connection.is_stream {
             true => connection.framer.push(bytes),
             false => vec![message::datagram(bytes)],
         };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Settings;
 use super::client::{Client, Sending};
 use super::transaction::{Request, patience};
-use crate::agent::{Core, Departure, MessageId, Now};
+use crate::agent::{AlertKind, Core, Departure, MessageId, Now};
 use crate::model::ReportId;
 
 /// What a request is for.
@@ -21,6 +21,8 @@ pub(super) struct Carried {
     pub message: MessageId,
     pub report: Option<ReportId>,
     pub is_stored: bool,
+    /// `None` outside the alerts' lane.
+    pub alert: Option<AlertKind>,
     pub is_alert: bool,
     pub departure: Departure,
 }

@@ -27,15 +27,16 @@ pub(super) enum Challenger {
 enum Algorithm {
     Md5,
     Sha256,
+    Sha512_256,
 }
 
 /// A challenge is kept and answered again in later requests, which saves each a round trip.
 #[derive(Clone)]
 pub(super) struct Challenge {
-    pub from: Challenger,
+    /// Two challenges with the same challenger and realm take each other's place.
+    pub realm: (Challenger, String),
     /// The password was right, and only the nonce is out of date.
     pub is_stale: bool,
-    realm: String,
     nonce: String,
     opaque: Option<String>,
     algorithm: Algorithm,
@@ -44,9 +45,9 @@ pub(super) struct Challenge {
 }
 
 impl Challenge {
-    /// The first challenge that the agent can answer, since the order is the server's preference.
+    /// Of each realm the first challenge that the agent can answer, since the order is the server's preference.
     /// `None` if the response has no challenge.
-    pub fn in_response(response: &Message) -> Option<Result<Self, &'static str>> {
+    pub fn in_response(response: &Message) -> Option<Result<Vec<Self>, &'static str>> {
         let (from, header) = match response.status()? {
             401 => (Challenger::Server, "WWW-Authenticate"),
             407 => (Challenger::Proxy, "Proxy-Authenticate"),
@@ -54,9 +55,14 @@ impl Challenge {
         };
         response.header(header)?;
         let offered = response.headers(header).flat_map(http_auth::parse_challenges).flatten();
-        let usable = offered.filter_map(|challenge| Self::read(from, &challenge)).next();
-        Some(usable.ok_or(
-            "the agent can answer none of its challenges: it has Digest with MD5 or SHA-256, and no IMS-AKA",
+        let mut usable = Vec::<Self>::new();
+        for challenge in offered.filter_map(|challenge| Self::read(from, &challenge)) {
+            if usable.iter().all(|it| it.realm != challenge.realm) {
+                usable.push(challenge);
+            }
+        }
+        Some(Some(usable).filter(|it| !it.is_empty()).ok_or(
+            "the agent can answer none of its challenges: it has Digest with MD5, SHA-256 or SHA-512-256, and no IMS-AKA",
         ))
     }
 
@@ -68,6 +74,7 @@ impl Challenge {
         let algorithm = match get("algorithm").map(|name| name.to_ascii_uppercase()).as_deref() {
             None | Some("MD5") => Algorithm::Md5,
             Some("SHA-256") => Algorithm::Sha256,
+            Some("SHA-512-256") => Algorithm::Sha512_256,
             Some(_) => return None,
         };
         let qop = get("qop");
@@ -76,9 +83,8 @@ impl Challenge {
         let is_usable = challenge.scheme.eq_ignore_ascii_case("Digest")
             && qop.as_deref().is_none_or(offers_auth);
         is_usable.then_some(Self {
-            from,
             is_stale: get("stale").is_some_and(|it| it.eq_ignore_ascii_case("true")),
-            realm: get("realm")?,
+            realm: (from, get("realm")?),
             nonce: get("nonce")?,
             opaque: get("opaque"),
             algorithm,
@@ -91,6 +97,10 @@ impl Challenge {
         self.nonce == other.nonce
     }
 
+    pub fn is_used(&self) -> bool {
+        self.answers > 0
+    }
+
     /// A server that repeats a nonce must not see its count begin again.
     pub fn continue_count(&mut self, earlier: &Self) {
         if self.has_nonce_of(earlier) {
@@ -101,7 +111,7 @@ impl Challenge {
     /// The whole Authorization or Proxy-Authorization line that answers the challenge.
     pub fn answer(&mut self, account: &Account, method: &str, uri: &str, cnonce: &str) -> String {
         self.answers = self.answers.wrapping_add(1);
-        let Self { realm, nonce, algorithm, .. } = &*self;
+        let Self { realm: (from, realm), nonce, algorithm, .. } = &*self;
         let (username, password) =
             (&account.username, account.password.as_deref().unwrap_or_default());
         let secret = algorithm.hash(&format!("{username}:{realm}:{password}"));
@@ -112,7 +122,7 @@ impl Challenge {
             false => format!("{secret}:{nonce}:{request}"),
         });
 
-        let mut line = String::from(match self.from {
+        let mut line = String::from(match from {
             Challenger::Server => "Authorization: Digest ",
             Challenger::Proxy => "Proxy-Authorization: Digest ",
         });
@@ -122,8 +132,7 @@ impl Challenge {
             .chain(self.opaque.as_deref().map(|opaque| ("opaque", opaque)))
             .chain(self.has_qop.then_some(("cnonce", cnonce)));
         for (name, value) in quoted {
-            let _ =
-                write!(line, "{name}=\"{}\", ", value.replace('\\', "\\\\").replace('"', "\\\""));
+            let _ = write!(line, "{name}={}, ", quote(value));
         }
         if self.has_qop {
             let _ = write!(line, "qop=auth, nc={count}, ");
@@ -132,11 +141,25 @@ impl Challenge {
     }
 }
 
+/// The Authorization line of a REGISTER that has yet to be challenged. An IMS needs the private
+/// identity to make its challenge (TS 24.229 clause 5.1.1.2.3).
+pub(super) fn introduction(account: &Account, uri: &str) -> String {
+    let [username, realm, uri] = [&account.username, &account.identity.host(), uri].map(quote);
+    format!(
+        "Authorization: Digest username={username}, realm={realm}, nonce=\"\", uri={uri}, response=\"\"\r\n"
+    )
+}
+
+fn quote(value: &str) -> String {
+    format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
 impl Algorithm {
     fn name(self) -> &'static str {
         match self {
             Self::Md5 => "MD5",
             Self::Sha256 => "SHA-256",
+            Self::Sha512_256 => "SHA-512-256",
         }
     }
 
@@ -144,6 +167,7 @@ impl Algorithm {
         match self {
             Self::Md5 => hex(&md5::compute(text).0),
             Self::Sha256 => hex(digest::digest(&digest::SHA256, text.as_bytes()).as_ref()),
+            Self::Sha512_256 => hex(digest::digest(&digest::SHA512_256, text.as_bytes()).as_ref()),
         }
     }
 }

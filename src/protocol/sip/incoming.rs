@@ -8,6 +8,7 @@ use ezk_sip_types::StatusCode;
 
 use super::message::{Fault, Message, StartLine, parameter, split, without_parameters};
 use super::transaction::LONGEST_TRANSACTION;
+use super::xml::{self, AlertNews};
 use super::{Settings, Uri};
 
 const ALLOW: &str = "Allow: MESSAGE, OPTIONS\r\n";
@@ -83,11 +84,18 @@ impl From<Fault> for Answer {
     }
 }
 
-/// Gives the sender and the location document of a request from the proxy, or else its answer.
+/// What a MESSAGE brings.
+pub(super) enum Admitted<'a> {
+    /// A location document, and its sender.
+    Document(&'a Uri, &'a [u8]),
+    AlertNews(AlertNews),
+}
+
+/// Gives what a request from the proxy brings, or else its answer.
 pub(super) fn admit<'a>(
     request: &'a Message,
     settings: &'a Settings,
-) -> Result<(&'a Uri, &'a [u8]), Answer> {
+) -> Result<Admitted<'a>, Answer> {
     if let Some(fault) = request.fault {
         return Err(fault.into());
     }
@@ -95,7 +103,8 @@ pub(super) fn admit<'a>(
         unreachable!("it has a method")
     };
     let media_type = settings.service.location_media_type();
-    let accept = format!("Accept: {media_type}, multipart/mixed\r\n");
+    let info_type = settings.service.info_media_type();
+    let accept = format!("Accept: {media_type}, {info_type}, multipart/mixed\r\n");
     match method.as_str() {
         "MESSAGE" => {}
         "OPTIONS" => return Err(Answer::ok().with(format!("{ALLOW}{accept}"))),
@@ -109,6 +118,12 @@ pub(super) fn admit<'a>(
     if !["sip", "sips", "tel"].contains(&&*scheme) {
         return Err(Answer::refusal(416, "the Request-URI is no SIP URI"));
     }
+    let info = request.part(&info_type).unwrap_or_default();
+    let news = info.map_or(Ok(None), |info| xml::read_alert_news(settings.service, info));
+    // Another member's alert may come under that member's identity, and the agent does nothing for it.
+    if news == Ok(Some(AlertNews::OfAnother)) {
+        return Ok(Admitted::AlertNews(AlertNews::OfAnother));
+    }
     let sender = sender(request, settings).ok_or_else(|| {
         Answer::refusal(403, "the asserted identity is not that of a trusted server")
     })?;
@@ -121,9 +136,38 @@ pub(super) fn admit<'a>(
         let refusal = Answer::refusal(415, "the body must not be compressed");
         return Err(refusal.with("Accept-Encoding: identity\r\n".into()));
     }
-    let document = request.part(&media_type)?;
-    let no_document = || Answer::refusal(415, format!("there is no {media_type}")).with(accept);
-    Ok((sender, document.ok_or_else(no_document)?))
+    match (news, request.part(&media_type)?) {
+        (Ok(Some(news)), _) => Ok(Admitted::AlertNews(news)),
+        (_, Some(document)) => Ok(Admitted::Document(sender, document)),
+        (Err(cause), None) => Err(Answer::refusal(400, cause)),
+        (Ok(None), None) => {
+            Err(Answer::refusal(415, format!("there is no {media_type}")).with(accept))
+        }
+    }
+}
+
+/// The line in the status for a MESSAGE that [`admit`] has refused, which may have been the server's.
+pub(super) fn problem(request: &Message, answer: &Answer) -> Option<String> {
+    let cause = answer.cause.as_ref().filter(|_| request.method() == Some("MESSAGE"))?;
+    let asserted = Vec::from_iter(request.list("P-Asserted-Identity")).join(", ");
+    let (sender, remedy) = match (&*asserted, answer.status) {
+        ("", 403) => ("nobody", "; the proxy must add P-Asserted-Identity"),
+        ("", _) => ("nobody", ""),
+        (sender, 403) => (sender, "; if it is the server's, add it to sip.trusted-identities"),
+        (sender, _) => (sender, ""),
+    };
+    let status = answer.status;
+    Some(format!("the agent refused a MESSAGE from {sender:.120} with {status}: {cause}{remedy}"))
+}
+
+/// Where the answer to a datagram goes (clause 18.2.2, RFC 3581).
+pub(super) fn answer_address(request: &Message, source: SocketAddr) -> SocketAddr {
+    let via = request.list("Via").next().filter(|via| parameter(via, "rport").is_none());
+    let port = via.map(|via| {
+        let port = without_parameters(via).rsplit(':').next().and_then(|it| it.trim().parse().ok());
+        port.unwrap_or(5060)
+    });
+    SocketAddr::new(source.ip(), port.unwrap_or(source.port()))
 }
 
 /// The trusted identity that the proxy asserts. A proxy may add its own assertion to the sender's, so

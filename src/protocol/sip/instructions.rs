@@ -28,11 +28,18 @@ pub(super) struct Instructions {
     first: FirstConfiguration,
     /// Why the latest document was refused, or what the latest request had that the agent ignores.
     latest_problems: Vec<String>,
+    /// The latest message that was refused unread, since a document was last followed.
+    turned_away: Option<String>,
 }
 
 impl Instructions {
     pub fn new() -> Self {
-        Self { given: None, first: FirstConfiguration::NotYetAwaited, latest_problems: Vec::new() }
+        Self {
+            given: None,
+            first: FirstConfiguration::NotYetAwaited,
+            latest_problems: Vec::new(),
+            turned_away: None,
+        }
     }
 
     /// Takes up a document in the store, and decodes it for the core.
@@ -48,8 +55,16 @@ impl Instructions {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        let configured = self.given.iter().flat_map(|given| given.configured.problems());
-        configured.chain(self.latest_problems.iter().cloned()).collect()
+        let configured = self.given.iter().flat_map(Given::problems);
+        configured.chain(self.latest_problems.iter().chain(&self.turned_away).cloned()).collect()
+    }
+
+    /// Anybody may send such messages, so only the first reaches the log.
+    pub fn note_turned_away(&mut self, problem: String) {
+        if self.turned_away.is_none() {
+            warn!("{problem}");
+        }
+        self.turned_away = Some(problem);
     }
 
     pub fn deadline(&self, core: &Core) -> Option<Duration> {
@@ -91,6 +106,7 @@ impl Instructions {
                 return Answer::refusal(400, cause);
             }
         };
+        self.turned_away = None;
         if let Some(given) = given {
             self.configure(now, core, settings, given);
         }
@@ -133,10 +149,13 @@ impl Instructions {
 
     fn configure(&mut self, now: Now, core: &mut Core, settings: &Settings, given: Given) {
         let known = self.problems();
-        for problem in given.configured.problems().iter().filter(|it| !known.contains(it)) {
+        for problem in given.problems().iter().filter(|it| !known.contains(it)) {
             warn!("{problem}");
         }
-        let configuration = given.configured.configuration(settings.core.fallback.as_ref());
+        let mut configuration = given.configured.configuration(settings.core.fallback.as_ref());
+        // A server may repeat its configuration after every REGISTER, more often than the interval ends.
+        configuration.starts_minimum_interval &=
+            self.given.as_ref().is_none_or(|before| before.configured != given.configured);
         core.handle_configuration(now, configuration, given.to_document());
         if self.given.replace(given).is_none() {
             core.repeat_log_on(now);

@@ -6,11 +6,14 @@
 //! together.
 
 mod adapter;
+mod alarm;
 mod authorisation;
 mod client;
 mod configuration;
 mod connections;
 mod context;
+mod credentials;
+mod detour;
 mod digest;
 mod incoming;
 mod instructions;
@@ -29,6 +32,7 @@ mod verdict;
 pub(crate) mod xml;
 
 pub(crate) use adapter::Agent;
+pub(crate) use alarm::AlarmStanding;
 pub(crate) use connections::{Action, ConnectionId, News};
 pub(crate) use message::Uri;
 pub(crate) use probe::Probe;

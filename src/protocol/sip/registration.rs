@@ -7,15 +7,18 @@ use tracing::info;
 use super::client::{Client, Ended};
 use super::connections::ConnectionId;
 use super::message::{Message, parameter};
-use super::transaction::{Request, contact_uri};
+use super::transaction::{Contact, Request, contact_uri};
 use super::{Settings, Uri};
 use crate::agent::{Job, JobName};
+use crate::model::{Refusal, RefusalKind, Verdict};
 use crate::support::backoff::Backoff;
 
 const REGISTER: JobName = JobName { activity: "registering", problem: "the agent cannot register" };
 const ASKED_LIFETIME_S: u32 = 3600;
 /// The second failure of a flow or a binding within this time is repaired only after a pause.
 const REPAIRS_IN_A_ROW: Duration = Duration::from_secs(60);
+/// Keeps a REGISTER within a datagram. Any others go with the next.
+const MAX_REMOVED_CONTACTS: usize = 4;
 
 pub(super) struct Registration {
     pub job: Job,
@@ -26,6 +29,9 @@ pub(super) struct Registration {
     instance: String,
     /// The Call-ID, which all of a run's REGISTERs share, and the last CSeq.
     sequence: Option<(String, u32)>,
+    /// The agent's own contacts that the registrar last listed, unless it replaces them by itself.
+    listed: Vec<Uri>,
+    query: Query,
     asked_s: u32,
     asks_for_outbound: bool,
     /// With UDP, only a REGISTER shows that the NAT and the registrar still know the device.
@@ -39,6 +45,16 @@ struct Binding {
     expires_at: Duration,
 }
 
+/// A registrar may refuse a contact because earlier runs have left too many. A REGISTER without a
+/// contact asks which those are.
+#[derive(Clone, Copy, PartialEq)]
+enum Query {
+    Possible,
+    Due,
+    /// The agent has seen the list.
+    Needless,
+}
+
 /// What came of a REGISTER.
 #[derive(PartialEq)]
 pub(super) enum Outcome {
@@ -47,21 +63,22 @@ pub(super) enum Outcome {
     Refreshed,
     /// The registrar has said what to change, and the next REGISTER does so.
     Amended,
-    Failed,
+    Failed(Verdict),
 }
 
 impl Registration {
     pub fn new(settings: &Settings, client_id: &str) -> Self {
         let service = settings.service;
-        let icsi = service.icsi().replace(':', "%3A");
         let is_stream = settings.account.transport.is_stream();
         Self {
             job: Job::new(REGISTER, settings.core.retry_max),
             binding: None,
             route: String::new(),
-            contact_parameters: format!(";{};+g.3gpp.icsi-ref=\"{icsi}\"", service.feature_tag()),
+            contact_parameters: format!(";{};{}", service.feature_tag(), service.icsi_tag()),
             instance: instance(client_id),
             sequence: None,
+            listed: Vec::new(),
+            query: Query::Possible,
             asked_s: ASKED_LIFETIME_S,
             asks_for_outbound: true,
             longest_refresh: if is_stream { Duration::MAX } else { settings.keep_alive },
@@ -103,7 +120,11 @@ impl Registration {
 
     pub fn request<P>(&mut self, client: &mut Client<P>) -> Request {
         self.job.unschedule();
-        self.request_for(client, self.asked_s)
+        let request = self.request_for(client, self.asked_s);
+        match self.query {
+            Query::Due => Request { contact: None, headers: String::new(), ..request },
+            _ => request,
+        }
     }
 
     /// The REGISTER that removes the binding.
@@ -127,11 +148,24 @@ impl Registration {
     ) -> Outcome {
         self.note_sent(&ended.request);
         let outcome = match &ended.response {
+            Some(response) if response.is_success() && ended.request.contact.is_none() => {
+                self.note_listed(client, None, response);
+                Outcome::Amended
+            }
             Some(response) if response.is_success() => {
                 return self.bind(now, client, ended.connection, response);
             }
             Some(response) if self.amend(response) => Outcome::Amended,
-            _ => Outcome::Failed,
+            response => {
+                let may_be_full =
+                    matches!(response.as_ref().and_then(Message::status), Some(403 | 503));
+                self.query = match self.query {
+                    Query::Needless => Query::Needless,
+                    Query::Possible if may_be_full => Query::Due,
+                    _ => Query::Possible,
+                };
+                Outcome::Failed(ended.verdict.clone())
+            }
         };
         self.job.schedule(now);
         outcome
@@ -149,10 +183,13 @@ impl Registration {
             to,
             call_id: call_id.clone(),
             cseq: *cseq,
-            contact: Some(format!(
-                ";+sip.instance=\"{}\"{}{reg_id}",
-                self.instance, self.contact_parameters
-            )),
+            contact: Some(Contact {
+                parameters: format!(
+                    ";+sip.instance=\"{}\"{}{reg_id}",
+                    self.instance, self.contact_parameters
+                ),
+                earlier: self.listed.clone(),
+            }),
             headers: format!("Expires: {seconds}\r\nSupported: path{outbound}\r\n"),
             ..request
         }
@@ -177,7 +214,18 @@ impl Registration {
     ) -> Outcome {
         let local = client.connections.get(connection).and_then(|it| it.ends);
         let ours = local.and_then(|(local, _)| contact_uri(&client.account, local).parse().ok());
-        let granted_s = self.granted_s(response, ours).max(1);
+        self.note_listed(client, ours.as_ref(), response);
+        let granted_s = self.granted_s(response, ours);
+        if granted_s == 0 {
+            self.binding = None;
+            self.job.schedule(now);
+            return Outcome::Failed(Verdict::Refused(Refusal {
+                kind: RefusalKind::Unavailable,
+                answer: "with a registration that lasts 0 s".into(),
+                retry_after: None,
+                may_be_about_size: false,
+            }));
+        }
         let lifetime = Duration::from_secs(granted_s.into());
         let is_new = self.time_left(now, Some(connection)).is_none();
         if is_new {
@@ -188,6 +236,25 @@ impl Registration {
         self.job.succeed();
         self.job.schedule(now + self.longest_refresh.min(lifetime / 2));
         if is_new { Outcome::New } else { Outcome::Refreshed }
+    }
+
+    /// Notes which of the listed contacts the next REGISTER is to remove, unless it renews one.
+    /// `ours` is the contact that has just been registered, if one has.
+    fn note_listed<P>(&mut self, client: &Client<P>, ours: Option<&Uri>, response: &Message) {
+        let is_own = |contact: &&str| match parameter(contact, "+sip.instance") {
+            Some(instance) => instance == self.instance,
+            // Not every registrar keeps the instance, and no other client may use the identity.
+            None => Uri::in_address(contact)
+                .is_some_and(|it| it.user() == client.account.identity.user()),
+        };
+        let is_bound = |contact: &&str| parameter(contact, "expires") != Some("0");
+        let contacts = response.list("Contact").filter(is_own).filter(is_bound);
+        let mut listed = Vec::from_iter(contacts.filter_map(Uri::in_address));
+        // If a proxy rewrites contacts, the present one cannot be told from earlier ones.
+        let is_rewritten = ours.is_some_and(|ours| !listed.iter().any(|it| it.is_same(ours)));
+        let is_outbound = response.list("Require").any(|it| it.eq_ignore_ascii_case("outbound"));
+        listed.truncate(if is_rewritten || is_outbound { 0 } else { MAX_REMOVED_CONTACTS });
+        (self.listed, self.query) = (listed, Query::Needless);
     }
 
     /// The lifetime that the registrar has granted. The answer lists all bindings of the identity,
@@ -201,7 +268,9 @@ impl Registration {
             |contact: &str| parameter(contact, "+sip.instance") == Some(&self.instance);
         let shortest = |is_ours: &dyn Fn(&str) -> bool| {
             let contacts = response.list("Contact").filter(|contact| is_ours(contact));
-            contacts.filter_map(|contact| parameter(contact, "expires")?.parse().ok()).min()
+            let lifetimes = contacts.filter_map(|it| parameter(it, "expires")?.parse().ok());
+            // An earlier contact that has just been removed may be listed with 0.
+            lifetimes.min_by_key(|seconds| (*seconds == 0, *seconds))
         };
         (shortest(&has_address).or_else(|| shortest(&has_instance)))
             .or(response.seconds("Expires"))

@@ -1,20 +1,21 @@
-//! Sends the core's messages, each as one MESSAGE with one report.
+//! Sends the core's messages, each as one MESSAGE.
 
 use std::time::Duration;
 
-use super::client::{Ended, Sending};
+use super::alarm::{self, Alarm};
+use super::client::{Client, Ended, Sending};
 use super::context::{Carried, Context, Purpose};
 use super::message::Uri;
 use super::session::Session;
-use super::transaction::LONGEST_TRANSACTION;
+use super::transaction::{LONGEST_TRANSACTION, Request};
 use super::xml::{self, ReportContext};
-use crate::agent::{Lane, Outgoing, Routing};
-use crate::model::{Refusal, RefusalKind, ReportId, Verdict};
+use crate::agent::{AlertKind, Core, Lane, Outgoing, Routing};
+use crate::model::{Emergency, Refusal, RefusalKind, ReportId, TriggerKind, Verdict};
 
 /// What became of a MESSAGE, for a caller that counts reports.
 #[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "only a fleet counts them"))]
 pub(crate) struct Receipt {
-    /// `None` for the current location.
+    /// `None` for the current location. An alert that has an alarm counts when that is raised.
     pub report: Option<ReportId>,
     pub is_live: bool,
     pub verdict: Verdict,
@@ -24,6 +25,7 @@ pub(crate) struct Receipt {
 pub(super) struct Reports {
     /// Where reports go.
     pub target: Uri,
+    pub alarm: Alarm,
 }
 
 impl Reports {
@@ -45,16 +47,36 @@ impl Reports {
         }
     }
 
+    /// Ends the tries that another has made needless.
+    pub fn withdraw_needless(core: &Core, client: &mut Client<Purpose>) {
+        let is_stream = client.account.transport.is_stream();
+        client.withdraw(
+            |it| matches!(it, Purpose::Report(it) if !core.is_wanted(it.message)),
+            // A retransmitted alarm could undo its cancel, and a cancel the next alarm.
+            |it| {
+                is_stream
+                    || matches!(it, Purpose::Report(it) if it.alert == Some(AlertKind::Report))
+            },
+        );
+    }
+
     pub fn handle_end(
-        &self,
+        &mut self,
         context: &mut Context,
         session: &mut Session,
         carried: &Carried,
         ended: &Ended<Purpose>,
     ) -> Receipt {
-        let (now, verdict) = (context.now, &ended.verdict);
+        let now = context.now;
+        let (verdict, is_past_repair) = match carried.alert {
+            Some(kind @ (AlertKind::Alarm | AlertKind::Cancel)) => {
+                self.alarm.handle_end(kind, ended)
+            }
+            _ => (ended.verdict.clone(), false),
+        };
+        let verdict = &verdict;
         if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
-            match carried.is_alert {
+            match carried.is_alert && !is_past_repair {
                 true => session.repair_for_alert(now.uptime, context.client),
                 false => session.repair(now.uptime, context.client),
             }
@@ -66,8 +88,7 @@ impl Reports {
         context.core.handle_verdict(now, carried.message, verdict);
         if carried.is_alert && *verdict == Verdict::Accepted {
             session.end_pauses();
-            let Context { core, client, .. } = context;
-            client.withdraw(|it| matches!(it, Purpose::Report(it) if !core.is_wanted(it.message)));
+            Self::withdraw_needless(context.core, context.client);
         }
         let took = now.uptime - carried.departure.at;
         Receipt {
@@ -122,26 +143,47 @@ impl Reports {
         sending: Sending,
     ) {
         let is_stored = matches!(lane, Lane::Page | Lane::Alert { is_late: true, .. });
-        let Context { now, core, client, settings } = context;
-        let service = settings.service;
-        let mut request = client.request("MESSAGE", self.target.to_string());
-        request.headers = format!(
-            "{}Accept-Contact: *;{};require;explicit\r\nP-Preferred-Service: {}\r\nContent-Type: {}\r\n",
-            session.registration.route,
-            service.feature_tag(),
-            service.icsi(),
-            service.location_media_type(),
-        );
+        let alert = if let Lane::Alert { kind, .. } = lane { Some(kind) } else { None };
+        let Context { now, core, settings, .. } = context;
+        let (now, service) = (now.uptime, settings.service);
+        let reporting_uri =
+            settings.core.mc_service_ids.first().filter(|_| !settings.is_release_17);
         let about = ReportContext {
             request_id: message.reply_to.as_ref().and_then(|it| it.request_id.as_deref()),
-            reporting_uri: settings.core.mc_service_ids.first().map(String::as_str),
+            reporting_uri: reporting_uri.map(String::as_str),
             // A report does not keep its alias, and today's may not have been active then.
             alias: core.aliases().last().map(String::as_str).filter(|_| !is_stored),
         };
-        request.body = xml::report(service, &message.report, about);
-        let departure = core.link().departure(now.uptime);
-        let is_alert = message.report.is_alert();
-        let carried = Carried { message: id, report: message.id, is_stored, is_alert, departure };
-        client.send(now.uptime, Purpose::Report(carried), request, sending);
+        let report = xml::report(service, &message.report, about);
+        let is_press = |kind| kind == TriggerKind::Emergency(Emergency::Alert);
+        let has_alarm = settings.alert_group.is_some()
+            && message.report.triggers.iter().any(|it| is_press(it.kind));
+        let carried = Carried {
+            message: id,
+            report: message.id.filter(|_| !has_alarm || alert == Some(AlertKind::Alarm)),
+            is_stored,
+            alert,
+            is_alert: alert.is_some() || message.report.is_alert(),
+            departure: core.link().departure(now),
+        };
+        let mut request = match alert {
+            Some(AlertKind::Alarm) => alarm::request(context, Some(report)),
+            Some(AlertKind::Cancel) => alarm::request(context, None),
+            Some(AlertKind::Report) | None => self.request(context, report),
+        };
+        request.headers.insert_str(0, &session.registration.route);
+        context.client.send(now, Purpose::Report(carried), request, sending);
+    }
+
+    fn request(&self, context: &mut Context, report: String) -> Request {
+        let service = context.settings.service;
+        let mut request = context.client.request("MESSAGE", self.target.to_string());
+        request.headers = format!(
+            "Accept-Contact: *;{};require;explicit\r\nP-Preferred-Service: {}\r\n",
+            service.feature_tag(),
+            service.icsi(),
+        );
+        request.set_body(&service.location_media_type(), report);
+        request
     }
 }

@@ -37,6 +37,11 @@ impl Service {
         format!("urn:urn-7:3gpp-service.ims.icsi.{}", self.name())
     }
 
+    /// The feature tag that names the ICSI (TS 24.229 clause 7.9.2).
+    pub fn icsi_tag(self) -> String {
+        format!("+g.3gpp.icsi-ref=\"{}\"", self.icsi().replace(':', "%3A"))
+    }
+
     pub fn location_namespace(self) -> String {
         format!("urn:3gpp:ns:{}LocationInfo:1.0", self.name())
     }

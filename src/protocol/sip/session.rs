@@ -142,7 +142,7 @@ impl Session {
         let has_lost_binding =
             self.registration.forget_unless_on(context.client.connections.flow());
         // With a stream, a proxy's restart shows by the connection.
-        let has_restarted = context.client.take_lost_nonce()
+        let has_restarted = context.client.credentials.take_lost_nonce()
             && !context.settings.account.transport.is_stream()
             && !has_in_flight(context.client, is_register);
         if has_lost_binding || has_restarted {
@@ -180,12 +180,12 @@ impl Session {
                 self.return_step = step.or(self.return_step);
                 self.register(context);
             }
-            Outcome::Failed => {
+            Outcome::Failed(verdict) => {
                 let (job, link) = (&mut self.registration.job, context.core.link());
                 if step.is_some() || (link.is_on() && link.is_current(departure)) {
-                    context.core.handle_job_failure(context.now, job, departure, &ended.verdict);
-                } else if ended.verdict.is_answer() {
-                    job.note_refusal(now, &ended.verdict);
+                    context.core.handle_job_failure(context.now, job, departure, &verdict);
+                } else if verdict.is_answer() {
+                    job.note_refusal(now, &verdict);
                 } else {
                     job.back_off(now);
                 }

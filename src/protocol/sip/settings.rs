@@ -44,6 +44,14 @@ pub(crate) struct Settings {
     pub server: Uri,
     /// Who else may configure the device and ask for its location.
     pub trusted: Vec<Uri>,
+    /// Whether a datagram from another port of the proxy's address counts as the proxy's.
+    pub trusts_other_ports: bool,
+    /// Whom an emergency alert alarms. Without a group, an alert is only a report.
+    pub alert_group: Option<Uri>,
+    /// The MC service client id, if it is not the agent's own.
+    pub client_id: Option<String>,
+    /// Whether reports must be valid under the schema of Release 17.
+    pub is_release_17: bool,
     /// Whether the driver has tokens for service authorisation.
     pub has_tokens: bool,
     /// How long a request may take.
@@ -59,18 +67,25 @@ impl Settings {
     pub const KEEP_ALIVE: Duration = Duration::from_secs(25);
     pub const REPLAY_INTERVAL: Duration = Duration::from_millis(50);
 
+    /// The id by which the server knows this client. `own` is the agent's UUID.
+    pub(super) fn client_id(&self, own: &str) -> String {
+        self.client_id.clone().unwrap_or_else(|| format!("urn:uuid:{own}"))
+    }
+
     /// The configured form of an identity, if it is one that the agent takes instructions from.
     pub(super) fn trusted_identity(&self, identity: &Uri) -> Option<&Uri> {
         [&self.server].into_iter().chain(&self.trusted).find(|it| it.is_same(identity))
     }
 
-    /// [`Agent::open`](super::Agent::open) adds what the transport can do.
+    /// [`Agent::open`](super::Agent::open) adds what follows from the transport and the alert group.
     pub fn capabilities(handover: Handover) -> Capabilities {
         Capabilities {
             status: false,
             location_in_answer: false,
             orders_by_time: false,
             retransmits: false,
+            separate_alarm: false,
+            locates_every_alert: true,
             handover,
         }
     }

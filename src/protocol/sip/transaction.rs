@@ -1,9 +1,10 @@
 //! A request on the wire, and the timers of a non-INVITE client transaction (RFC 3261 clause 17.1.2).
 
+use std::fmt::Write;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::Account;
+use super::{Account, Uri};
 
 const T1: Duration = Duration::from_millis(500);
 pub(super) const T2: Duration = Duration::from_secs(4);
@@ -23,11 +24,49 @@ pub(super) struct Request {
     pub call_id: String,
     pub tag: String,
     pub cseq: u32,
-    /// The parameters of a Contact, whose address is known only once the connection is open.
-    pub contact: Option<String>,
+    pub contact: Option<Contact>,
     /// Whole lines.
     pub headers: String,
     pub body: String,
+}
+
+/// The agent's address is known only once the connection is open.
+pub(super) struct Contact {
+    pub parameters: String,
+    /// Bindings to remove, but for one that has the agent's present address.
+    pub earlier: Vec<Uri>,
+}
+
+impl Request {
+    pub fn is_register(&self) -> bool {
+        self.method == "REGISTER"
+    }
+
+    pub fn set_body(&mut self, media_type: &str, body: String) {
+        let _ = write!(self.headers, "Content-Type: {media_type}\r\n");
+        self.body = body;
+    }
+
+    /// Each part has a media type and a body. The boundary must be random, so that no part holds it.
+    pub fn set_parts(&mut self, boundary: &str, parts: [(String, String); 2]) {
+        let parts = parts.map(|(media_type, part)| {
+            format!("--{boundary}\r\nContent-Type: {media_type}\r\n\r\n{part}\r\n")
+        });
+        let body = format!("{}--{boundary}--\r\n", parts.concat());
+        self.set_body(&format!("multipart/mixed;boundary={boundary}"), body);
+    }
+}
+
+impl Contact {
+    fn lines(&self, account: &Account, local: SocketAddr) -> String {
+        let own = contact_uri(account, local);
+        let mut lines = format!("Contact: <{own}>{}\r\n", self.parameters);
+        let is_own = |uri: &Uri| own.parse().is_ok_and(|own| uri.is_same(&own));
+        for uri in self.earlier.iter().filter(|uri| !is_own(uri)) {
+            let _ = write!(lines, "Contact: <{uri}>;expires=0\r\n");
+        }
+        lines
+    }
 }
 
 pub(super) struct Transaction {
@@ -37,7 +76,7 @@ pub(super) struct Transaction {
     /// When timer E fires, and for how long it was set. A stream needs none.
     timer_e: Option<(Duration, Duration)>,
     is_proceeding: bool,
-    is_retransmitted: bool,
+    copies: u32,
 }
 
 impl Transaction {
@@ -51,9 +90,7 @@ impl Transaction {
     ) -> Self {
         let Request { method, uri, to, call_id, tag, cseq, contact, headers, body } = request;
         let (identity, transport) = (&account.identity, account.transport.name().to_uppercase());
-        let contact = contact.as_ref().map_or(String::new(), |parameters| {
-            format!("Contact: <{}>{parameters}\r\n", contact_uri(account, local))
-        });
+        let contact = contact.as_ref().map_or(String::new(), |it| it.lines(account, local));
         let text = format!(
             "{method} {uri} SIP/2.0\r\n\
              Via: SIP/2.0/{transport} {local};rport;branch={branch}\r\n\
@@ -67,19 +104,29 @@ impl Transaction {
             body.len()
         );
         let timer_e = (!account.transport.is_stream()).then_some((now + t1, t1));
-        Self {
-            branch,
-            sent_at: now,
-            bytes: text.into(),
-            timer_e,
-            is_proceeding: false,
-            is_retransmitted: false,
-        }
+        Self { branch, sent_at: now, bytes: text.into(), timer_e, is_proceeding: false, copies: 0 }
+    }
+
+    /// The bytes, for one more copy on the wire.
+    pub fn take_copy(&mut self) -> Vec<u8> {
+        self.copies += 1;
+        self.bytes.clone()
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.copies > 0
+    }
+
+    /// Sets the time of the next retransmission, and leaves the waits after that as they are.
+    pub fn retransmit_after(&mut self, now: Duration, wait: Duration) {
+        self.timer_e.iter_mut().for_each(|(at, _)| *at = now + wait);
     }
 
     /// A transaction that `yields` leaves the longest wait between its copies.
     pub fn retransmit_at(&self, yields: bool) -> Option<Duration> {
-        let at = self.timer_e.map(|(at, wait)| if yields { at - wait + T2 } else { at });
+        let at = self
+            .timer_e
+            .map(|(at, wait)| if yields { (at + T2).saturating_sub(wait).max(at) } else { at });
         at.filter(|at| *at < self.sent_at + LONGEST_TRANSACTION)
     }
 
@@ -88,14 +135,14 @@ impl Transaction {
         let is_due = self.retransmit_at(yields).is_some_and(|at| at <= now);
         if let Some((at, wait)) = self.timer_e.as_mut().filter(|_| is_due) {
             *wait = if self.is_proceeding { T2 } else { T2.min(*wait * 2) };
-            (*at, self.is_retransmitted) = (now + *wait, true);
+            *at = now + *wait;
         }
         is_due
     }
 
     /// The round trip of an answer that comes now. After a retransmission nobody knows which copy it answers.
     pub fn round_trip(&self, now: Duration) -> Option<Duration> {
-        (!self.is_retransmitted).then(|| now - self.sent_at)
+        (self.copies == 1).then(|| now - self.sent_at)
     }
 
     pub fn note_provisional_response(&mut self) {

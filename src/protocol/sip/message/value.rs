@@ -41,6 +41,10 @@ impl Uri {
         if let SipUriUserPart::User(user) = &self.parsed.user_part { Some(user) } else { None }
     }
 
+    pub fn host(&self) -> String {
+        self.parsed.host_port.host.to_string()
+    }
+
     /// The URI as written, up to and including the `@`.
     pub fn without_host(&self) -> &str {
         self.text.split_inclusive('@').next().unwrap_or_default()
@@ -55,9 +59,8 @@ impl Uri {
 
     /// Whether both URIs have the same user and host. Parameters, which proxies add, do not count.
     pub fn is_same(&self, other: &Self) -> bool {
-        let host = |uri: &Self| uri.parsed.host_port.host.to_string().to_ascii_lowercase();
         self.user() == other.user()
-            && host(self) == host(other)
+            && self.host().eq_ignore_ascii_case(&other.host())
             && self.parsed.host_port.port == other.parsed.host_port.port
     }
 }

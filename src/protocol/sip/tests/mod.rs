@@ -1,11 +1,15 @@
 //! The agent on a virtual clock, against a scripted proxy and server.
 
+mod alarm;
 mod alerts;
+mod detour;
 mod incoming;
 mod outages;
+mod registrars;
 mod rig;
 pub(crate) mod server;
 mod session;
+mod silence;
 mod transactions;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -17,6 +21,7 @@ use super::{Account, Service, Settings, Transport};
 use crate::agent::store::Durability;
 use crate::agent::{self, Handover};
 
+pub(crate) const SERVICES: [Service; 3] = [Service::Mcptt, Service::Mcdata, Service::Mcvideo];
 pub(crate) const PROXY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 
 pub(crate) fn settings(folder: &Path, transport: Transport, seed: u64) -> Settings {
@@ -46,6 +51,10 @@ pub(crate) fn settings(folder: &Path, transport: Transport, seed: u64) -> Settin
         service: Service::Mcptt,
         server: server::IDENTITY.parse().unwrap(),
         trusted: Vec::new(),
+        trusts_other_ports: false,
+        alert_group: None,
+        client_id: None,
+        is_release_17: false,
         has_tokens: true,
         timeout: agent::Settings::TIMEOUT,
         keep_alive: Settings::KEEP_ALIVE,

@@ -1,6 +1,6 @@
 //! Joins the agent to the scripted server by a link with no delay, and feeds it a fix each second.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ pub(super) struct Sent {
     pub at_ms: u64,
     pub connection: ConnectionId,
     pub message: Message,
+    pub bytes: usize,
 }
 
 pub(super) struct Rig {
@@ -33,6 +34,10 @@ pub(super) struct Rig {
     /// All vanishes, and no stream opens.
     pub is_silent: bool,
     pub answers_pings: bool,
+    /// Whether a UDP proxy takes TCP too.
+    pub takes_streams: bool,
+    /// Each stream beside a UDP socket, with that socket.
+    pub streams: BTreeMap<ConnectionId, ConnectionId>,
     pub now_ms: u64,
     pub open: BTreeSet<ConnectionId>,
     pub sent: Vec<Sent>,
@@ -42,9 +47,10 @@ pub(super) struct Rig {
     pub to_strangers: Vec<(SocketAddr, Message)>,
     /// Each token that the agent has asked to have renewed, and whether that was for an alert.
     pub refused_tokens: Vec<(Option<String>, bool)>,
+    pub password_reads: usize,
     news: VecDeque<(ConnectionId, News)>,
     transport: Transport,
-    adjust: fn(&mut Settings),
+    pub adjust: Box<dyn Fn(&mut Settings)>,
     pub folder: TempDir,
 }
 
@@ -62,7 +68,7 @@ pub(super) fn brief(report: &ReportSeen) -> String {
 
 impl Rig {
     /// Nothing has been sent yet.
-    pub fn new(transport: Transport, adjust: fn(&mut Settings)) -> Self {
+    pub fn new(transport: Transport, adjust: impl Fn(&mut Settings) + 'static) -> Self {
         let mut rig = Self {
             agent: None,
             server: Server::default(),
@@ -70,6 +76,8 @@ impl Rig {
             dead: BTreeSet::new(),
             is_silent: false,
             answers_pings: true,
+            takes_streams: false,
+            streams: BTreeMap::new(),
             now_ms: 0,
             open: BTreeSet::new(),
             sent: Vec::new(),
@@ -77,9 +85,10 @@ impl Rig {
             taken: Vec::new(),
             to_strangers: Vec::new(),
             refused_tokens: Vec::new(),
+            password_reads: 0,
             news: VecDeque::new(),
             transport,
-            adjust,
+            adjust: Box::new(adjust),
             folder: tempfile::tempdir().unwrap(),
         };
         rig.start_agent();
@@ -87,7 +96,7 @@ impl Rig {
     }
 
     /// On network at second 3, with no configuration, and with nothing noted.
-    pub fn started(transport: Transport, adjust: fn(&mut Settings)) -> Self {
+    pub fn started(transport: Transport, adjust: impl Fn(&mut Settings) + 'static) -> Self {
         let mut rig = Self::new(transport, adjust);
         rig.run_to(3.0);
         rig.sent.clear();
@@ -95,7 +104,11 @@ impl Rig {
     }
 
     /// Like [`started`](Self::started), and it has just sent its first periodic report.
-    pub fn reporting(transport: Transport, period_s: u32, adjust: fn(&mut Settings)) -> Self {
+    pub fn reporting(
+        transport: Transport,
+        period_s: u32,
+        adjust: impl Fn(&mut Settings) + 'static,
+    ) -> Self {
         let mut rig = Self::started(transport, adjust);
         assert_eq!(rig.instruct(&periodic(period_s)).status(), Some(200));
         assert_eq!(rig.take_reports(), ["tick@3"]);
@@ -135,6 +148,10 @@ impl Rig {
 
     pub fn status(&self) -> Status {
         self.agent.as_ref().unwrap().status(self.now()).0
+    }
+
+    pub fn has_problem(&self, words: &str) -> bool {
+        self.status().problems.iter().any(|problem| problem.contains(words))
     }
 
     pub fn standing(&self) -> Standing {
@@ -255,6 +272,12 @@ impl Rig {
                     self.news.push_back((id, News::Opened { local, proxy: PROXY }));
                 }
             }
+            Action::OpenStream { id, beside } if self.takes_streams => {
+                self.streams.insert(id, beside);
+                let opened = News::Opened { local: ([10, 0, 0, 7], 50_000).into(), proxy: PROXY };
+                self.news.extend((!self.is_silent).then_some((id, opened)));
+            }
+            Action::OpenStream { id, .. } => self.news.push_back((id, News::Closed(None))),
             Action::Close(id) => drop(self.open.take(&id)),
             Action::Send(id, bytes) => self.carry(id, &bytes),
             Action::SendTo(_, address, bytes) => {
@@ -263,7 +286,8 @@ impl Rig {
             Action::RenewToken { refused, is_for_alert } => {
                 self.refused_tokens.push((refused, is_for_alert))
             }
-            Action::ReadPassword | Action::NoteTokenAccepted => {}
+            Action::ReadPassword => self.password_reads += 1,
+            Action::NoteTokenAccepted => {}
         }
     }
 
@@ -278,13 +302,14 @@ impl Rig {
             return self.news.extend((arrives && self.answers_pings).then_some(pong));
         };
         if arrives && message.method().is_some() {
+            let sender = *self.streams.get(&connection).unwrap_or(&connection);
             let answer =
-                (self.script)(&message).unwrap_or_else(|| self.server.answer(connection, &message));
+                (self.script)(&message).unwrap_or_else(|| self.server.answer(sender, &message));
             let report = server::report_in(&message).filter(|_| answer.starts_with("SIP/2.0 2"));
             self.taken.extend(report.map(|report| (self.now_ms, report)));
             self.news
                 .extend((!answer.is_empty()).then(|| (connection, News::Received(answer.into()))));
         }
-        self.sent.push(Sent { at_ms: self.now_ms, connection, message });
+        self.sent.push(Sent { at_ms: self.now_ms, connection, message, bytes: bytes.len() });
     }
 }

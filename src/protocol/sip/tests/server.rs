@@ -2,12 +2,16 @@
 
 use std::collections::HashMap;
 
+use ring::digest::{SHA256, SHA512_256, digest};
+
+use super::SERVICES;
 use crate::model::Emergency;
 use crate::protocol::sip::Service;
 use crate::protocol::sip::message::{Message, split};
 use crate::protocol::sip::xml::{self, ReportSeen};
 
 pub(crate) const IDENTITY: &str = "sip:mc-server@ims.example.org";
+pub(crate) const GROUP: &str = "sip:rescue@mcptt.example.org";
 pub(crate) const PASSWORD: &str = "correct horse";
 pub(crate) const TOKEN: &str = "eyJhbGciOiJub25lIn0.c3ludGhldGlj.signature";
 
@@ -23,6 +27,8 @@ pub(crate) struct Server<C> {
     pub entity_tag: Option<String>,
     pub nonce: u32,
     pub made: u32,
+    /// The `alert-ind` of each MESSAGE that it has taken. Nothing else raises or cancels an alarm.
+    pub alarms: Vec<bool>,
 }
 
 impl<C> Default for Server<C> {
@@ -37,6 +43,7 @@ impl<C> Default for Server<C> {
             entity_tag: None,
             nonce: 1,
             made: 0,
+            alarms: Vec::new(),
         }
     }
 }
@@ -63,7 +70,10 @@ impl<C: Copy + PartialEq> Server<C> {
             _ if self.is_strict && !is_registered => (403, String::new()),
             "PUBLISH" => self.publish(request),
             _ if self.is_strict && self.entity_tag.is_none() => (403, String::new()),
-            _ => (200, String::new()),
+            _ => {
+                self.alarms.extend(alarm_in(request).map(|alarm| alarm.is_on));
+                (200, String::new())
+            }
         };
         response(request, status, &headers)
     }
@@ -77,6 +87,19 @@ impl<C: Copy + PartialEq> Server<C> {
             self.service.location_media_type()
         );
         Some((self.binding?, request("MESSAGE", self.made, &headers, &body)))
+    }
+
+    /// A MESSAGE from this sender, with these parameters in its info document.
+    pub fn inform(&mut self, sender: &str, parameters: &str) -> String {
+        self.made += 1;
+        let (name, namespace) = (self.service.name(), self.service.info_namespace());
+        let body = format!(
+            "<{name}info xmlns='{namespace}'><{name}-Params>{}</{name}-Params></{name}info>",
+            parameters.replace("mcptt", name)
+        );
+        let media_type = self.service.info_media_type();
+        let headers = format!("P-Asserted-Identity: <{sender}>\r\nContent-Type: {media_type}\r\n");
+        request("MESSAGE", self.made, &headers, &body)
     }
 
     fn publish(&mut self, request: &Message) -> (u16, String) {
@@ -105,8 +128,11 @@ impl<C: Copy + PartialEq> Server<C> {
         let field = |name| fields.get(name).map_or("", |value| value.trim_matches('"'));
         let hash = |text: String| match self.algorithm {
             "MD5" => format!("{:x}", md5::compute(text)),
-            _ => format!("{:?}", ring::digest::digest(&ring::digest::SHA256, text.as_bytes()))
-                .replace("SHA256:", ""),
+            name => {
+                let algorithm = if name == "SHA-256" { &SHA256 } else { &SHA512_256 };
+                let hash = digest(algorithm, text.as_bytes());
+                hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+            }
         };
         let (secret, target) =
             (hash(format!("ue7:ims:{PASSWORD}")), hash(format!("{method}:{}", field("uri"))));
@@ -144,13 +170,26 @@ pub(crate) fn response(request: &Message, status: u16, headers: &str) -> String 
 
 pub(crate) fn report_in(request: &Message) -> Option<ReportSeen> {
     let is_its = |it: &Service| request.header("Content-Type") == Some(&it.location_media_type());
-    Some(
-        xml::read_report(
-            [Service::Mcptt, Service::Mcdata, Service::Mcvideo].into_iter().find(is_its)?,
-            &request.body,
-        )
-        .unwrap(),
-    )
+    Some(xml::read_report(SERVICES.into_iter().find(is_its)?, &request.body).unwrap())
+}
+
+/// A MESSAGE that raises an alarm or cancels one.
+pub(crate) struct AlarmSeen {
+    pub is_on: bool,
+    pub report: Option<ReportSeen>,
+}
+
+pub(crate) fn alarm_in(request: &Message) -> Option<AlarmSeen> {
+    SERVICES.into_iter().find_map(|service| {
+        let info = str::from_utf8(request.part(&service.info_media_type()).unwrap()?).unwrap();
+        let info = roxmltree::Document::parse(info).unwrap();
+        let indication = info.descendants().find(|it| it.has_tag_name("alert-ind"))?;
+        let report = request.part(&service.location_media_type()).unwrap();
+        Some(AlarmSeen {
+            is_on: indication.first_child()?.text()?.parse().unwrap(),
+            report: report.map(|it| xml::read_report(service, it).unwrap()),
+        })
+    })
 }
 
 pub(crate) fn is_alert(report: &ReportSeen) -> bool {

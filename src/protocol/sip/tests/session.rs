@@ -7,10 +7,6 @@ use crate::model::{Emergency, Event};
 use crate::protocol::sip::message::{StartLine, parameter};
 use crate::protocol::sip::{News, Service, Settings, Standing, Transport};
 
-fn has_problem(rig: &Rig, words: &str) -> bool {
-    rig.status().problems.iter().any(|problem| problem.contains(words))
-}
-
 #[test]
 fn each_service_registers_authorises_and_reports_under_its_own_names() {
     let services = [
@@ -97,8 +93,7 @@ fn two_requests_that_are_challenged_together_each_answer_their_own_nonce() {
 fn a_wrong_password_is_named_and_tried_with_a_backoff() {
     let mut rig = Rig::new(Transport::Tcp, |it| it.account.password = Some("wrong".into()));
     rig.run_to(120.0);
-    assert!(has_problem(
-        &rig,
+    assert!(rig.has_problem(
         "the agent cannot register: 401 Scripted; it does not accept the user name or the password"
     ));
     assert!(rig.requests("REGISTER").len() < 50, "{:?}", rig.times_of("REGISTER"));
@@ -111,7 +106,7 @@ fn a_wrong_password_is_named_and_tried_with_a_backoff() {
 fn a_challenge_that_cannot_be_answered_is_named() {
     let mut rig = Rig::new(Transport::Tcp, |it| it.account.password = None);
     rig.run_to(1.0);
-    assert!(has_problem(&rig, "sip.password-file is not set"));
+    assert!(rig.has_problem("sip.password-file is not set"));
     for challenge in [
         "WWW-Authenticate: Digest realm=\"ims\", nonce=\"n\", algorithm=AKAv1-MD5\r\n",
         "WWW-Authenticate: Digest realm=\"ims\", nonce=\"n\", algorithm=\"AKAé-MD5\"\r\n",
@@ -120,7 +115,7 @@ fn a_challenge_that_cannot_be_answered_is_named() {
         let mut rig = Rig::new(Transport::Tcp, |_| ());
         rig.refuse("REGISTER", 401, challenge);
         rig.run_to(0.1);
-        assert!(has_problem(&rig, "no IMS-AKA"));
+        assert!(rig.has_problem("no IMS-AKA"));
         assert_eq!(rig.methods(), ["REGISTER"]);
     }
 }
@@ -201,12 +196,12 @@ fn a_refused_token_is_a_problem_and_reports_go_on_if_the_server_takes_them() {
     rig.run_to(3.0);
     rig.instruct(&periodic(1));
     rig.run_to(10.0);
-    assert!(has_problem(
-        &rig,
+    assert!(rig.has_problem(
         "the service is not authorised: 403 Scripted (101 service authorisation failed)"
     ));
     assert_eq!((rig.take_reports().len(), rig.standing().authorised), (8, Some(false)));
-    assert_eq!(rig.times_of("PUBLISH"), [0, 0, 1000, 3000, 7000]);
+    // A 403 costs the nonce, so a try is challenged unless a report has brought another.
+    assert_eq!(rig.times_of("PUBLISH"), [0, 0, 1000, 1000, 3000, 3000, 7000]);
     assert_eq!(rig.refused_tokens[0], (Some(server::TOKEN.into()), false));
     rig.give_token("another");
     assert_eq!((rig.standing().authorised, rig.status().problems), (Some(true), vec![]));
@@ -222,7 +217,7 @@ fn a_refusal_that_quotes_the_secrets_shows_neither() {
     });
     rig.run_to(1.0);
     assert!(
-        has_problem(&rig, "403 Scripted (bad [secret], [secret]... and [secret])"),
+        rig.has_problem("403 Scripted (bad [secret], [secret]... and [secret])"),
         "{:?}",
         rig.status()
     );

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::element::{Element, TRIGGER_ID};
 use super::findings::{Findings, XmlError};
 use super::triggers;
-use crate::model::{Configuration, Items, Profile};
+use crate::model::{Configuration, Items, Profile, Rule};
 use crate::support::json;
 use crate::support::limits::{MAX_MESSAGE_BYTES, MAX_TRIGGERS};
 
@@ -18,6 +18,8 @@ const EMERGENCY_CRITERIA: &str = "EmergencyTriggeringCriteria";
 const SECTIONS: [&str; 4] =
     [NORMAL_INFORMATION, EMERGENCY_INFORMATION, NORMAL_CRITERIA, EMERGENCY_CRITERIA];
 const INTERVAL: &str = "minimumIntervalLength";
+/// A minimum interval below this is never listed as a problem, and one of ten times this always is.
+const USUAL_INTERVAL: Duration = Duration::from_secs(60);
 
 /// One `Configuration` element, which has no error.
 #[derive(Debug, Clone, PartialEq)]
@@ -75,6 +77,34 @@ impl Configured {
         let mut findings = Findings::default();
         self.interpret(&mut findings);
         findings.into_problems()
+    }
+
+    /// Names what is followed as it is written, and yet leaves the server without positions.
+    pub fn silences(&self) -> Vec<String> {
+        let Configuration { normal, emergency, .. } = self.interpret(&mut Findings::default());
+        let mut silences = Vec::new();
+        for (name, profile) in [(NORMAL_INFORMATION, &normal), (EMERGENCY_INFORMATION, &emergency)]
+        {
+            let interval = profile.minimum_interval;
+            let triggers = profile.criteria.iter().chain(&normal.criteria).next();
+            let outlasts_period = triggers
+                .into_iter()
+                .flatten()
+                .any(|trigger| matches!(trigger.rule, Rule::Periodic(period) if period < interval));
+            if interval >= USUAL_INTERVAL * if outlasts_period { 1 } else { 10 } {
+                silences.push(format!(
+                    "{INTERVAL} in the server's {name} holds every triggered report back for {} s; \
+                     its unit is seconds",
+                    interval.as_secs()
+                ));
+            }
+            if profile.items.is_some_and(|items| !items.coordinate) {
+                silences.push(format!(
+                    "only alerts have a position, as the server's {name} lacks GeographicalCoordinate"
+                ));
+            }
+        }
+        silences
     }
 
     fn checked(self) -> Result<Self, XmlError> {

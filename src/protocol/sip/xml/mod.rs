@@ -2,12 +2,12 @@
 //! strictly. `docs/reference/sip-xml.md` says what each element does.
 
 mod areas;
-mod authorisation;
 mod coding;
 mod compact;
 mod configured;
 mod element;
 mod findings;
+mod info;
 mod parse;
 mod report;
 #[cfg(test)]
@@ -16,11 +16,11 @@ mod report_seen;
 mod tests;
 mod triggers;
 
-pub(crate) use authorisation::authorisation;
 pub(crate) use configured::{Change, Configured};
 use element::Element;
 use findings::Findings;
 pub(crate) use findings::XmlError;
+pub(crate) use info::{AlertNews, alert, authorisation, read_alert_news};
 pub(crate) use report::{ReportContext, report};
 #[cfg(test)]
 pub(crate) use report_seen::{ReportSeen, read_report};

@@ -1,4 +1,4 @@
-//! From the bytes of a location-info document to its elements, at a bounded cost.
+//! From the bytes of a document to its elements, at a bounded cost.
 
 use std::borrow::Cow;
 
@@ -19,6 +19,11 @@ const MAX_ATTRIBUTES: usize = 128;
 const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
 pub(super) fn parse(service: Service, body: &[u8]) -> Result<Element, XmlError> {
+    parse_as("location-info", &service.location_namespace(), body)
+}
+
+/// Gives the root, which must have this name.
+pub(super) fn parse_as(name: &str, namespace: &str, body: &[u8]) -> Result<Element, XmlError> {
     if body.len() > MAX_BYTES {
         return Err(XmlError::new(&format!("the document is larger than {MAX_BYTES} bytes")));
     }
@@ -36,12 +41,11 @@ pub(super) fn parse(service: Service, body: &[u8]) -> Result<Element, XmlError> 
     if document.descendants().any(is_encrypted) {
         return Err(XmlError::new("type='Encrypted': XML encryption is not supported"));
     }
-    let namespace = service.location_namespace();
-    let root = convert(document.root_element(), &namespace);
-    match root.is("location-info") {
+    let root = convert(document.root_element(), namespace);
+    match root.is(name) {
         true => Ok(root),
         false => Err(XmlError::new(&format!(
-            "the root is {:.100}, not location-info of {namespace}",
+            "the root is {:.100}, not {name} of {namespace}",
             root.name
         ))),
     }

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::agent::store::Durability;
-use crate::agent::{Capabilities, Core, Notice, Now, Registration, Seeds, Settings};
+use crate::agent::{Core, Notice, Now, Registration, Seeds, Settings};
 use crate::model::{Event, Fix, Position, Timestamp, Verdict};
 
 /// A core whose every message is accepted, one second at a time.
@@ -28,13 +28,9 @@ impl Device {
             retry_max: Duration::from_secs(30),
             fallback: None,
             keeps_notices: true,
-            capabilities: Capabilities {
-                orders_by_time: false,
-                retransmits: false,
-                status: false,
-                location_in_answer: false,
-                handover: crate::agent::Handover::None,
-            },
+            capabilities: crate::protocol::sip::Settings::capabilities(
+                crate::agent::Handover::None,
+            ),
             seeds: Seeds { client_id: [1; 16], id_prefix: second, jitter: 1 },
         };
         let stored = |json: &serde_json::Value| {

@@ -97,6 +97,9 @@ impl Peers<Checkers> for Sip {
                 Action::Open(id) if scene.network.condition() == Condition::Down => {
                     self.agent().handle_news(now, id, News::Closed(Some("no route".into())));
                 }
+                Action::OpenStream { id, .. } => {
+                    self.agent().handle_news(now, id, News::Closed(None))
+                }
                 Action::Open(id) => {
                     self.pipes.insert((run, id), Default::default());
                     match is_stream {

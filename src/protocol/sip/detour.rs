@@ -1,0 +1,130 @@
+//! With UDP, takes large requests over TCP (RFC 3261 clause 18.1.1), as a path may drop IP fragments.
+//!
+//! The proxy may have no TCP, a firewall may drop it, and a server may take requests only from the
+//! socket that registered. So the stream never replaces the datagrams. It carries the first copy, and
+//! the retransmissions go by UDP. Where datagrams have done better, they go first and the stream second.
+
+use std::time::Duration;
+
+use super::connections::{ConnectionId, Connections};
+use super::transaction::{Transaction, patience};
+
+const LARGEST_DATAGRAM: usize = 1300;
+/// After this long the stream gets another chance to go first.
+const DATAGRAMS_FIRST_FOR: Duration = Duration::from_secs(600);
+/// Nothing keeps the stream alive, so a NAT may have forgotten it after this.
+const LONGEST_IDLE: Duration = Duration::from_secs(25);
+/// A stream that owes an answer for this many times the usual wait is replaced.
+const DEAD_AFTER: u32 = 4;
+
+/// What has become of a request's copy for the stream.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum StreamCopy {
+    /// The request is small, or its connection is a stream.
+    Needless,
+    /// It goes when the request is next retransmitted.
+    Spare,
+    /// It waits for this stream to open.
+    Waiting(ConnectionId),
+    Sent(ConnectionId),
+}
+
+#[derive(Default)]
+pub(super) struct Detour {
+    /// The stream, and the socket whose proxy it leads to.
+    stream: Option<(ConnectionId, ConnectionId)>,
+    datagrams_first_until: Duration,
+}
+
+/// The connection that a request was made for, and how fast the link is.
+#[derive(Clone, Copy)]
+pub(super) struct Way {
+    pub connection: ConnectionId,
+    pub round_trip: Duration,
+}
+
+impl Detour {
+    /// Whether the connection is the stream, and is worth keeping open.
+    pub fn keeps(&self, connections: &Connections, id: ConnectionId) -> bool {
+        self.stream
+            .is_some_and(|(stream, beside)| stream == id && connections.get(beside).is_some())
+    }
+
+    /// Sends a request for the first time. `may_detour` is false for a REGISTER, which binds its own socket.
+    pub fn begin(
+        &mut self,
+        now: Duration,
+        connections: &mut Connections,
+        (transaction, may_detour): (&mut Transaction, bool),
+        way: Way,
+    ) -> StreamCopy {
+        let is_large = may_detour && transaction.bytes.len() > LARGEST_DATAGRAM;
+        if !is_large || now < self.datagrams_first_until {
+            connections.ask(now, way.connection, transaction.take_copy());
+            return if is_large { StreamCopy::Spare } else { StreamCopy::Needless };
+        }
+        // An alert must not wait long for a stream that may never open.
+        transaction.retransmit_after(now, patience(Duration::ZERO));
+        let copy = StreamCopy::Waiting(self.stream(now, connections, way));
+        self.advance(now, connections, (transaction, copy), false, way)
+    }
+
+    /// Sends the stream's copy, if its time has come.
+    pub fn advance(
+        &mut self,
+        now: Duration,
+        connections: &mut Connections,
+        (transaction, mut copy): (&mut Transaction, StreamCopy),
+        is_retransmitted: bool,
+        way: Way,
+    ) -> StreamCopy {
+        if is_retransmitted && copy != StreamCopy::Needless {
+            let stream = self.stream(now, connections, way);
+            copy =
+                if copy == StreamCopy::Sent(stream) { copy } else { StreamCopy::Waiting(stream) };
+        }
+        let StreamCopy::Waiting(stream) = copy else { return copy };
+        let is_open = match connections.get(stream) {
+            Some(opening) if opening.ends.is_none() => return copy,
+            stream => stream.is_some(),
+        };
+        let is_first = !transaction.has_left();
+        if is_first {
+            transaction.retransmit_after(now, patience(way.round_trip));
+        }
+        if is_open {
+            let text = String::from_utf8_lossy(&transaction.take_copy()).into_owned();
+            connections.ask(now, stream, text.replacen("SIP/2.0/UDP", "SIP/2.0/TCP", 1).into());
+            return StreamCopy::Sent(stream);
+        }
+        if is_first {
+            connections.ask(now, way.connection, transaction.take_copy());
+        }
+        StreamCopy::Spare
+    }
+
+    /// Takes the outcome of a large request, which came on this connection.
+    pub fn note_outcome(&mut self, now: Duration, connection: ConnectionId, is_success: bool) {
+        let is_on_stream = self.stream.is_some_and(|(stream, _)| stream == connection);
+        if is_on_stream && is_success {
+            self.datagrams_first_until = Duration::ZERO;
+        } else if is_on_stream != is_success && now >= self.datagrams_first_until {
+            self.datagrams_first_until = now + DATAGRAMS_FIRST_FOR;
+        }
+    }
+
+    /// The stream, or a new one if it may be dead.
+    fn stream(&mut self, now: Duration, connections: &mut Connections, way: Way) -> ConnectionId {
+        if let Some((id, _)) = self.stream {
+            let is_fit = connections.get(id).is_some_and(|it| match it.silent_since {
+                Some(since) => now < since + patience(way.round_trip) * DEAD_AFTER,
+                None => it.heard_at.is_none_or(|at| now < at + LONGEST_IDLE),
+            });
+            if is_fit {
+                return id;
+            }
+            connections.close(id);
+        }
+        self.stream.insert((connections.open_stream(now, way.connection), way.connection)).0
+    }
+}
