@@ -51,8 +51,28 @@ pub struct Call {
     pub needs_new_connection: bool,
     /// Whether it is a try of an alert, for which a transport may keep a spare connection ready.
     pub(crate) is_alert: bool,
+    /// What may share its connection, in HTTP/2.
+    pub(crate) traffic: Traffic,
     /// More of the answer's body than this is of no use.
     pub(crate) max_answer_bytes: usize,
+}
+
+/// How a call uses its connection.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Traffic {
+    /// A short message, whose answer is due at once.
+    Prompt,
+    /// A long poll, which only waits.
+    Held,
+    /// A page of history, which would hold up whatever came after it.
+    Bulk,
+}
+
+impl Traffic {
+    #[cfg(feature = "_runtime")]
+    pub fn may_share_with(self, other: Self) -> bool {
+        ![self, other].contains(&Self::Bulk) && [self, other].contains(&Self::Held)
+    }
 }
 
 /// Why a call got no answer.
@@ -83,6 +103,7 @@ impl Call {
             follows_redirects: false,
             needs_new_connection: false,
             is_alert: false,
+            traffic: Traffic::Prompt,
             max_answer_bytes: MAX_MESSAGE_BYTES,
         }
     }
@@ -164,7 +185,7 @@ fn gzip(plain: &[u8]) -> Vec<u8> {
     gzipped
 }
 
-/// The message in a request, of at most `limit` bytes once gzip is undone.
+/// The message in a request, of at most `limit` bytes once its content coding is undone.
 pub(crate) fn read_request<T: DeserializeOwned>(
     request: &Request,
     limit: usize,
@@ -201,14 +222,18 @@ pub(crate) fn header<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'
     headers.get(name)?.to_str().ok().map(str::trim)
 }
 
-/// In a response, this is how a server offers to take gzip (RFC 7694).
 pub(crate) fn accepts_gzip(headers: &HeaderMap) -> bool {
+    accepts_coding(headers, "gzip")
+}
+
+/// In a response, this is how a server offers to take a content coding (RFC 7694).
+pub(crate) fn accepts_coding(headers: &HeaderMap, wanted: &str) -> bool {
     let values =
         headers.get_all(ACCEPT_ENCODING).into_iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split(',')).any(|coding| {
         let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
         let is_refused = weight.trim().strip_prefix("q=").is_some_and(|q| q.parse() == Ok(0.0));
-        name.trim().eq_ignore_ascii_case("gzip") && !is_refused
+        name.trim().eq_ignore_ascii_case(wanted) && !is_refused
     })
 }
 

@@ -1,8 +1,8 @@
 //! Bounds on what a peer may send. `docs/reference/limits.md` lists them.
 
-/// A configuration, a request, a registration or any answer, once gzip is undone.
+/// A configuration, a request, a registration or any answer, once its content coding is undone.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 256 << 10;
-/// A page of history, once gzip is undone.
+/// A page of history, once its content coding is undone.
 pub(crate) const MAX_PAGE_BYTES: usize = 16 << 20;
 pub(crate) const MAX_DEPTH: usize = 32;
 /// In one set of criteria, and in one history filter.

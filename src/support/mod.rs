@@ -2,7 +2,7 @@
 //! and the drawing of the two web pages.
 
 pub(crate) mod backoff;
-mod content_coding;
+pub(crate) mod content_coding;
 pub(crate) mod exchange;
 #[cfg(feature = "_runtime")]
 pub(crate) mod export;

@@ -64,7 +64,7 @@ impl From<Undecodable> for Problem {
     fn from(fault: Undecodable) -> Self {
         let status = match fault {
             Undecodable::UnknownCoding => StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            Undecodable::NotGzip(_) => StatusCode::BAD_REQUEST,
+            Undecodable::Damaged { .. } => StatusCode::BAD_REQUEST,
             Undecodable::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
         };
         Self::new(status, fault)

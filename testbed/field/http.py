@@ -94,10 +94,12 @@ class GuardedLms(Lms, Site):
         self.tokens = TokenService(bed, self.host, record, random.Random(seed).choice([20, 40]))
         self.authority, self.switches = bed.folder / "ca.pem", bed.folder / "switches"
         self.switches.mkdir()
+        # The agent speaks what the front end offers: HTTP/2 on odd seeds.
+        listening = listen(SERVER).replace(" ssl;", " ssl http2;" if seed % 2 else " ssl;")
         self.front_end = start_nginx(
             bed,
             self.host,
-            f"""server {{ {listen(SERVER)}
+            f"""server {{ {listening}
                 location / {{
                     {switched_rules(self.switches)}
                     auth_request /admit;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
 use std::sync::Arc;
 
-use flate2::read::GzDecoder;
+use flate2::read::{DeflateDecoder, GzDecoder};
 use reqwest::blocking::Client;
 use rustls::crypto::CryptoProvider;
 use rustls::{ClientConfig, RootCertStore};
@@ -18,7 +18,7 @@ pub struct Request {
     pub path: String,
     /// By lower-case name.
     pub headers: BTreeMap<String, String>,
-    /// With gzip undone; a string if it is a form, and null if it is neither that nor JSON.
+    /// With its content coding undone; a string if it is a form, and null if it is neither that nor JSON.
     pub body: Value,
 }
 
@@ -34,9 +34,13 @@ impl Request {
         let headers: BTreeMap<_, _> = lines.map_while(header).collect();
         let mut bytes = vec![0; headers.get("content-length").map_or(0, |n| n.parse().unwrap())];
         stream.read_exact(&mut bytes).ok()?;
-        if headers.contains_key("content-encoding") {
-            let packed = std::mem::take(&mut bytes);
-            GzDecoder::new(&*packed).read_to_end(&mut bytes).unwrap();
+        match headers.get("content-encoding").map(String::as_str) {
+            None => {}
+            Some("mcloc-1") => bytes = inflate_after_dictionary(&bytes),
+            Some(_) => {
+                let packed = std::mem::take(&mut bytes);
+                GzDecoder::new(&*packed).read_to_end(&mut bytes).unwrap();
+            }
         }
         let body = match headers.get("content-type").is_some_and(|it| it.ends_with("urlencoded")) {
             true => String::from_utf8_lossy(&bytes).into(),
@@ -58,6 +62,16 @@ impl Request {
     pub fn history(&self) -> &[Value] {
         self.body["locationHistoryData"].as_array().map_or(&[], Vec::as_slice)
     }
+}
+
+const DICTIONARY: &[u8] = include_bytes!("../../src/support/content_coding/mcloc-1.dictionary");
+
+/// Undoes `mcloc-1`, which in HTTP/1.1 has no header. A stored block holds the dictionary.
+fn inflate_after_dictionary(body: &[u8]) -> Vec<u8> {
+    let (length, mut plain) = (DICTIONARY.len() as u16, Vec::new());
+    let stream = [&[0], &length.to_le_bytes()[..], &(!length).to_le_bytes(), DICTIONARY, body];
+    DeflateDecoder::new(&*stream.concat()).read_to_end(&mut plain).unwrap();
+    plain.split_off(DICTIONARY.len())
 }
 
 pub enum Reply {

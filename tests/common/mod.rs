@@ -53,7 +53,7 @@ pub fn every_fix() -> Value {
 }
 
 /// Lays the TOML text `changes` over `base`, table by table.
-fn overlay(base: &str, changes: &str) -> String {
+pub fn overlay(base: &str, changes: &str) -> String {
     fn merge(base: &mut toml::Table, changes: toml::Table) {
         for (key, value) in changes {
             match (base.get_mut(&key), value) {

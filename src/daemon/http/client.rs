@@ -16,7 +16,7 @@ use crate::daemon::token::{Token, TokenSource};
 use crate::protocol::http::Secret;
 use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response};
 use crate::support::net::{
-    self, Client, Host, Proxy, Redirects, Reloading, Reuse, Transport, Urgency,
+    self, Client, Host, HttpVersion, Proxy, Redirects, Reloading, Reuse, Transport, Urgency,
 };
 use crate::support::system::Stopwatch;
 
@@ -59,12 +59,17 @@ struct Refusals {
 }
 
 impl AuthenticatedClient {
-    pub fn new(transport: Transport, tokens: TokenSource, secret: Option<&Secret>) -> Self {
+    pub fn new(
+        version: HttpVersion,
+        transport: Transport,
+        tokens: TokenSource,
+        secret: Option<&Secret>,
+    ) -> Self {
         let secrets = transport.proxy.iter().flat_map(Proxy::secrets);
         let sender = Sender {
             secrets: secrets.chain(secret.map(|it| it.as_str().into())).collect(),
             tls: transport.tls.clone(),
-            client: Client::new(transport, Redirects::Anywhere),
+            client: Client::speaking(version, transport, Redirects::Anywhere),
             tokens,
             clock: Stopwatch::start(),
             refusals: Mutex::default(),

@@ -15,10 +15,11 @@ use crate::daemon::tls_clock::TlsClock;
 use crate::daemon::token::{Inherited, TokenConfig};
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
-use crate::support::net::{self, ClientTls, Proxy, Reloading, SecretFile, ServerTls};
+use crate::support::net::{self, ClientTls, HttpVersion, Proxy, Reloading, SecretFile, ServerTls};
 
 pub(super) struct HttpDestination {
     pub settings: Settings,
+    pub version: HttpVersion,
     pub token: TokenConfig,
     pub tls: Reloading<ClientConfig>,
     pub proxy: Option<Proxy>,
@@ -42,6 +43,7 @@ struct Server {
     #[serde(default, with = "humantime_serde")]
     retry_max: Option<Duration>,
     extensions: Option<bool>,
+    http: Option<toml::Value>,
     #[serde(default)]
     allow_plain_http: bool,
     proxy: Option<String>,
@@ -86,7 +88,7 @@ impl Server {
         callback: Option<&Callback>,
     ) -> Result<HttpDestination, FileError> {
         let settings = self.settings(file, common)?;
-        let proxy = self.proxy(file, &settings)?;
+        let (version, proxy) = (self.version(file)?, self.proxy(file, &settings)?);
         let inherited = Inherited {
             table: "server",
             store: &settings.store,
@@ -108,7 +110,7 @@ impl Server {
             Some(callback) => callback.load(file, &settings.api_root, self.allow_plain_http)?,
             None => None,
         };
-        Ok(HttpDestination { settings, token, tls, proxy, callbacks })
+        Ok(HttpDestination { settings, version, token, tls, proxy, callbacks })
     }
 
     fn settings(&self, file: &TextFile, common: &Common) -> Result<Settings, FileError> {
@@ -132,9 +134,19 @@ impl Server {
             timeout: wait(file, "server.timeout", self.timeout, defaults.timeout)?,
             retry_max: wait(file, "server.retry-max", self.retry_max, defaults.retry_max)?,
             extensions: self.extensions.unwrap_or(defaults.extensions),
+            compress_reports: true,
             fallback: common.fallback.clone(),
             ..defaults
         })
+    }
+
+    fn version(&self, file: &TextFile) -> Result<HttpVersion, FileError> {
+        match self.http.as_ref().map(toml::Value::as_str) {
+            None | Some(Some("auto")) => Ok(HttpVersion::Negotiated),
+            Some(Some("1.1")) => Ok(HttpVersion::Http1),
+            Some(Some("2")) => Ok(HttpVersion::Http2),
+            _ => Err(file.fault("server.http", r#"must be "auto", "1.1" or "2", with the quotes"#)),
+        }
     }
 
     fn proxy(&self, file: &TextFile, settings: &Settings) -> Result<Option<Proxy>, FileError> {

@@ -63,7 +63,8 @@ pub(super) struct HttpEndpoint {
 impl HttpEndpoint {
     /// Opens the store and starts to listen for callbacks.
     pub fn open(destination: HttpDestination, now: Now) -> Result<Self, StartError> {
-        let HttpDestination { settings, token, tls, proxy, callbacks: mut listening } = destination;
+        let HttpDestination { settings, version, token, tls, proxy, callbacks: mut listening } =
+            destination;
         let next_hop = proxy.as_ref().map_or(&settings.api_root, |proxy| proxy.url()).clone();
         let (api_root, names) =
             (settings.api_root.clone(), Names::default().saved_beside(&settings.store));
@@ -83,7 +84,7 @@ impl HttpEndpoint {
         let routes = if address.can_change() { Routes::watch() } else { Routes::default() };
         let tokens = TokenSource::start(token, &names);
         let transport = Transport { tls, proxy, names, sends_probes: false };
-        let client = AuthenticatedClient::new(transport, tokens, Some(agent.secret()));
+        let client = AuthenticatedClient::new(version, transport, tokens, Some(agent.secret()));
         let (mut first_look_up, server) = (JoinSet::new(), client.host(&api_root));
         if address.can_change() && listening.is_some() && server.addresses().is_empty() {
             first_look_up.spawn(async move {

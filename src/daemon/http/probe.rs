@@ -21,7 +21,7 @@ use crate::support::net::{Names, Transport};
 use crate::support::problem::Problem;
 
 pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -> Found {
-    let HttpDestination { settings, token, tls, proxy, .. } = destination;
+    let HttpDestination { settings, version, token, tls, proxy, .. } = destination;
     let lock = match token {
         TokenConfig::File(_) => Ok(None),
         TokenConfig::OAuth(_) if is_agent_running => Err("the running agent does that".into()),
@@ -31,7 +31,7 @@ pub(super) async fn call(destination: HttpDestination, is_agent_running: bool) -
     let tokens = TokenSource::start(token, &names);
     tokens.set_link_down(lock.is_err());
     let transport = Transport { tls, proxy, names, sends_probes: false };
-    let mut client = AuthenticatedClient::new(transport, tokens, None);
+    let mut client = AuthenticatedClient::new(version, transport, tokens, None);
     let found = async {
         let configuration = fetch_configuration(&mut client, &settings).await?;
         Ok::<_, String>(format!("{configuration}; {}", check_user(&mut client, &settings).await?))

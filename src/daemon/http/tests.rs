@@ -5,9 +5,9 @@ use tokio::task::JoinHandle;
 use super::client::AuthenticatedClient;
 use crate::daemon::token::{TokenConfig, TokenSource};
 use crate::support::exchange::{Call, CallError, Outcome};
-use crate::support::net::TokenFile;
 use crate::support::net::tests::Mood::*;
 use crate::support::net::tests::{Mood, Peer, Site, call, soon, try_of_alert, until};
+use crate::support::net::{HttpVersion, TokenFile};
 
 struct Rig<const N: usize> {
     client: AuthenticatedClient,
@@ -22,8 +22,11 @@ impl<const N: usize> Rig<N> {
         let (path, transport) = (site.folder.path().join("token"), site.transport());
         std::fs::write(&path, "token").unwrap();
         let tokens = TokenSource::start(TokenConfig::File(TokenFile::new(&path)), &transport.names);
-        let mut rig =
-            Self { client: AuthenticatedClient::new(transport, tokens, None), peers, _site: site };
+        let mut rig = Self {
+            client: AuthenticatedClient::new(HttpVersion::Negotiated, transport, tokens, None),
+            peers,
+            _site: site,
+        };
         rig.status(call(0)).await;
         rig
     }

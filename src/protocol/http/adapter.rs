@@ -21,7 +21,7 @@ use super::{callbacks, encode};
 use crate::agent::{Core, Departure, Lane, Now, OpenError, Outgoing, Registration, Status};
 use crate::input::nmea::NOT_BEFORE;
 use crate::model::{Event, Fix, Refusal, RefusalKind, Timestamp, Verdict};
-use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response};
+use crate::support::exchange::{self, Call, CallError, CallId, Outcome, Response, Traffic};
 use crate::support::limits::MAX_MESSAGE_BYTES;
 use crate::support::problem::Problem;
 
@@ -146,9 +146,11 @@ impl Agent {
         if self.poll.is_open(id) {
             return self.poll_ended(now, outcome, server_time);
         }
-        let Some((call, verdict)) = self.calls.end(id, &outcome, server_time) else { return };
-        if verdict == Verdict::SendAgain && outcome.is_err() {
-            // A NAT that has forgotten one connection has most likely forgotten all.
+        let ended = self.calls.end(now.uptime, id, &outcome, server_time);
+        let Some((call, verdict)) = ended else { return };
+        if outcome.is_err() && (verdict == Verdict::SendAgain || self.calls.is_http2) {
+            // A NAT that has forgotten one connection has most likely forgotten all, and in HTTP/2
+            // that one may well have been the poll's.
             self.poll.replace();
         }
         let InFlight { purpose, departure, .. } = call;
@@ -157,7 +159,7 @@ impl Agent {
             self.core.handle_answer(now, departure);
         }
         match purpose {
-            Purpose::Message { id, is_alert } => {
+            Purpose::Message { id, is_alert, .. } => {
                 if is_alert && verdict == Verdict::Accepted {
                     self.end_pauses();
                 }
@@ -312,7 +314,7 @@ impl Agent {
         if self.must_register_first(now.uptime) && is_due(self.core.link().retry_at()) {
             Some(self.registration_call(now))
         } else if let Some(outgoing) = self.core.poll_outgoing(now) {
-            Some(self.report_call(outgoing))
+            Some(self.report_call(now, outgoing))
         } else if is_due(self.fetch_at()) {
             Some(self.fetch_call())
         } else if self.core.link().is_on()
@@ -328,24 +330,31 @@ impl Agent {
         self.calls.make(self.core.link(), method, url)
     }
 
-    fn report_call(&mut self, Outgoing { id, lane, message, .. }: Outgoing) -> (Call, Purpose) {
+    fn report_call(&mut self, now: Now, outgoing: Outgoing) -> (Call, Purpose) {
+        let Outgoing { id, lane, message, .. } = outgoing;
+        let (is_alert, is_page) = (matches!(lane, Lane::Alert { .. }), message.page.is_some());
         let page = message.page.as_ref().map(|page| (page.number, page.reports.len()));
         let location = encode::ue_location(message, &self.core, &self.settings);
         let call = self.call(Method::POST, self.settings.resource("/locationreports"));
         let mut call = call.with_json(&location);
+        let Calls { compression, is_http2, .. } = &self.calls;
         if let Some((number, reports)) = page {
             // The OpenAPI lets a server send the whole page back in its 201.
             call.headers.insert(ACCEPT_ENCODING, exchange::GZIP);
-            call = if self.calls.may_gzip() { call.gzipped() } else { call };
+            call = if compression.may_gzip() { call.gzipped() } else { call };
+            call.traffic = if is_alert { Traffic::Prompt } else { Traffic::Bulk };
             debug!(number, reports, bytes = call.body.len(), "sending a page");
+        } else if !is_alert {
+            // An alert fits one packet as it is, and must not lose a round trip to a refused coding.
+            call =
+                compression.shrink_report(now.uptime, call, &location, &self.settings, *is_http2);
         }
         if let Lane::Alert { routing, .. } = lane {
             call.is_alert = true;
             call.needs_new_connection |= routing.needs_own_connection || routing.follows_silence;
             call.timeout = routing.timeout.unwrap_or(call.timeout);
         }
-        let is_alert = call.is_alert;
-        (call, Purpose::Message { id, is_alert })
+        (call, Purpose::Message { id, is_alert, is_page })
     }
 
     fn registration_call(&mut self, now: Now) -> (Call, Purpose) {
@@ -433,7 +442,7 @@ impl Agent {
             Next::Nothing => {}
             Next::Renew => self.registration.mark_stale(),
             Next::Serve(mut call) => {
-                call.accept_gzip(self.calls.may_gzip());
+                call.accept_gzip(self.calls.compression.may_gzip());
                 let response = self.serve(now, call.callback, &call.request);
                 self.poll.answer(call.name, response);
             }

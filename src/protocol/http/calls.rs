@@ -3,18 +3,20 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{Method, Version};
 use url::Url;
 
+use super::compression::{Coding, Compression};
 use super::verdict::verdict;
 use crate::agent::{Departure, Link, MessageId};
 use crate::model::{Timestamp, Verdict};
-use crate::support::exchange::{self, Call, CallError, CallId, Outcome};
+use crate::support::exchange::{Call, CallError, CallId, Outcome};
 
 pub(super) enum Purpose {
     Message {
         id: MessageId,
         is_alert: bool,
+        is_page: bool,
     },
     Registration {
         is_renewal: bool,
@@ -29,23 +31,17 @@ pub(super) enum Purpose {
 pub(super) struct InFlight {
     pub purpose: Purpose,
     pub departure: Departure,
-    is_gzipped: bool,
+    coding: Option<Coding>,
     is_on_new_connection: bool,
-}
-
-/// Whether the server takes gzipped pages (RFC 7694).
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Gzip {
-    NotOffered,
-    Offered,
-    Refused,
 }
 
 pub(super) struct Calls {
     in_flight: BTreeMap<CallId, InFlight>,
     made: u64,
     timeout: Duration,
-    gzip: Gzip,
+    pub compression: Compression,
+    /// Whether the latest answer came by HTTP/2, in which calls share the poll's connection.
+    pub is_http2: bool,
     /// Set when a reused connection has closed, until all that was due then has been sent.
     needs_new_connections: bool,
 }
@@ -56,7 +52,8 @@ impl Calls {
             in_flight: BTreeMap::new(),
             made: 0,
             timeout,
-            gzip: Gzip::NotOffered,
+            compression: Compression::default(),
+            is_http2: false,
             needs_new_connections: false,
         }
     }
@@ -77,10 +74,6 @@ impl Calls {
         Some(id)
     }
 
-    pub fn may_gzip(&self) -> bool {
-        self.gzip == Gzip::Offered
-    }
-
     pub fn make(&mut self, link: &Link, method: Method, url: Url) -> Call {
         self.made += 1;
         let mut call = Call::new(CallId(self.made), method, url, link.timeout(self.timeout));
@@ -89,10 +82,9 @@ impl Calls {
     }
 
     pub fn begin(&mut self, call: &Call, purpose: Purpose, departure: Departure) {
-        let is_gzipped = call.headers.contains_key(http::header::CONTENT_ENCODING);
-        let is_on_new_connection = call.needs_new_connection;
+        let (coding, is_on_new_connection) = (Coding::of(call), call.needs_new_connection);
         self.in_flight
-            .insert(call.id, InFlight { purpose, departure, is_gzipped, is_on_new_connection });
+            .insert(call.id, InFlight { purpose, departure, coding, is_on_new_connection });
     }
 
     pub fn note_nothing_due(&mut self) {
@@ -108,11 +100,13 @@ impl Calls {
     /// means if it is not the success that they look for themselves.
     pub fn end(
         &mut self,
+        now: Duration,
         id: CallId,
         outcome: &Outcome,
         server_time: Timestamp,
     ) -> Option<(InFlight, Verdict)> {
         let call = self.in_flight.remove(&id)?;
+        let is_page = matches!(call.purpose, Purpose::Message { is_page: true, .. });
         let verdict = match outcome {
             // Servers close idle connections, and a call may cross that on its way.
             Err(CallError::Closed) if !call.is_on_new_connection => {
@@ -120,16 +114,16 @@ impl Calls {
                 Verdict::SendAgain
             }
             Ok(response)
-                if call.is_gzipped && response.status() == StatusCode::UNSUPPORTED_MEDIA_TYPE =>
+                if let Some(coding) = call.coding
+                    && self.compression.handle_answer(now, coding, is_page, response.status()) =>
             {
-                self.gzip = Gzip::Refused;
                 Verdict::SendAgain
             }
             _ => verdict(outcome, matches!(call.purpose, Purpose::Message { .. }), server_time),
         };
-        let is_offer = outcome.as_ref().is_ok_and(|it| exchange::accepts_gzip(it.headers()));
-        if is_offer && self.gzip == Gzip::NotOffered {
-            self.gzip = Gzip::Offered;
+        if let Ok(response) = outcome {
+            self.compression.note_offers(response);
+            self.is_http2 = response.version() == Version::HTTP_2;
         }
         Some((call, verdict))
     }

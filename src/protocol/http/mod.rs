@@ -6,6 +6,7 @@
 mod adapter;
 mod callbacks;
 mod calls;
+mod compression;
 mod configuration;
 mod encode;
 mod poll;

@@ -14,7 +14,7 @@ use url::Url;
 
 use super::wire::poll::{self, CONFIGURATION, LONGEST_WAIT, Query, REQUEST};
 use crate::support::backoff::Backoff;
-use crate::support::exchange::{self, Call, CallId, Outcome, Request, Response};
+use crate::support::exchange::{self, Call, CallId, Outcome, Request, Response, Traffic};
 use crate::support::problem::Problem;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -27,6 +27,9 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(5);
 const WAIT_GROWS_AFTER: Duration = Duration::from_secs(1800);
 /// What one byte of an answer may take, which is 2 kbit/s.
 const SLOWEST_BYTE: Duration = Duration::from_millis(4);
+/// An answer with a first page of history may be this long and still share the reports' connection.
+/// That is half a second at 64 kbit/s.
+const MAX_SHARED_BYTES: usize = 4000;
 
 /// A call that has come down the poll. It is served like a callback, and needs [`PollClient::answer`].
 pub(super) struct Delivered {
@@ -202,6 +205,8 @@ impl PollClient {
             call.headers.extend(call.body.is_empty().then(|| (CONTENT_LENGTH, 0.into())));
         }
         call.needs_new_connection |= matches!(self.health, Health::Checking { .. });
+        call.traffic =
+            if call.body.len() > MAX_SHARED_BYTES { Traffic::Bulk } else { Traffic::Held };
         call.timeout += wait + SLOWEST_BYTE * call.body.len() as u32;
         self.open = Some(Open { id: call.id, sent_at: now, wait, is_doubted: false });
         self.not_before = now + SPACING;

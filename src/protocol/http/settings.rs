@@ -43,6 +43,9 @@ pub struct Settings {
     pub retry_max: Duration,
     /// Whether messages carry the member `ext`.
     pub extensions: bool,
+    /// Whether live reports are compressed too, where the server offers that, and not only pages of
+    /// history. Off by default, and on in `lmc`.
+    pub compress_reports: bool,
     /// In force until a server has given a configuration. Without either, only alerts are recorded.
     pub fallback: Option<Fallback>,
     pub(crate) durability: Durability,
@@ -72,6 +75,7 @@ impl Settings {
             timeout: agent::Settings::TIMEOUT,
             retry_max: agent::Settings::RETRY_MAX,
             extensions: true,
+            compress_reports: false,
             fallback: None,
             durability: Durability::Synced,
             keeps_notices: false,

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 pub(crate) use config::Config;
 use http::StatusCode;
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use http::request::Parts;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
@@ -21,6 +22,7 @@ pub(crate) use trace::Trace;
 use tracing::info;
 
 use crate::server::{Gate, Now, Schemas, Server, Ticket, schemas_of};
+use crate::support::content_coding::dictionary;
 use crate::support::exchange::{CallId, Outcome, Request, Response};
 use crate::support::limits::MAX_PAGE_BYTES;
 use crate::support::lock::LockFile;
@@ -55,7 +57,7 @@ pub(crate) async fn run(config: Config, trace: Trace) -> Result<(), String> {
     open_files::raise_limit();
     let not_listening = |error| format!("cannot listen on {listen}: {error}");
     let scheme = if tls.is_some() { "https" } else { "http" };
-    let listener = Listener::bind(listen, tls).map_err(not_listening)?;
+    let listener = Listener::bind(listen, tls).map_err(not_listening)?.offering_http2();
     let address = listener.address().map_err(not_listening)?;
     if settings.follows_host_header {
         let _ = settings.api_root.set_port(Some(address.port()));
@@ -108,11 +110,18 @@ impl Handler for Frontend {
 
     async fn respond(&self, peer: IpAddr, request: Request) -> Response {
         let (reply, answer) = oneshot::channel();
+        let knows_offer =
+            request.headers().get(CONTENT_ENCODING).is_some_and(|it| it == dictionary::NAME);
         // If the core is gone, `reply` is dropped with the message.
         let _ = self.inputs.send(Input::Request(peer, request, reply)).await;
-        answer.await.unwrap_or_else(|_| {
+        let mut response = answer.await.unwrap_or_else(|_| {
             Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the server is stopping").into()
-        })
+        });
+        if knows_offer {
+            // The device would pay for hearing it again with each report.
+            response.headers_mut().remove(ACCEPT_ENCODING);
+        }
+        response
     }
 }
 

@@ -1,8 +1,10 @@
 //! Names, sockets, TLS and HTTP, for both programs. This module moves bytes and enforces limits,
 //! and leaves the meaning of a message to the agent or the server.
 
+mod body;
 #[cfg_attr(not(feature = "daemon"), expect(dead_code, reason = "the server sends no alerts"))]
 mod client;
+mod delayed_acks;
 mod failure;
 mod listener;
 mod proxy;
@@ -19,7 +21,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 pub(crate) use client::{Client, Redirects};
 #[cfg(feature = "daemon")]
-pub(crate) use client::{Connection, Reuse, Transport, redirect_target};
+pub(crate) use client::{Connection, HttpVersion, Reuse, Transport, redirect_target};
 pub(crate) use listener::{Handler, Limits, Listener};
 #[cfg(feature = "daemon")]
 pub(crate) use proxy::Proxy;
@@ -30,6 +32,10 @@ pub(crate) use secret::{SecretFile, without_secrets};
 pub(crate) use tls::{ClientTls, Reloading, ServerTls};
 pub(crate) use token::{TokenFile, bearer};
 use url::Url;
+
+/// The names by which a TLS handshake settles the version of HTTP (RFC 7301).
+const ALPN_HTTP1: &[u8] = b"http/1.1";
+const ALPN_HTTP2: &[u8] = b"h2";
 
 /// Whether traffic to this URL stays on the machine.
 pub(crate) fn is_loopback(url: &Url) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use geographiclib_rs::{DirectGeodesic, Geodesic};
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -89,6 +89,7 @@ pub struct Sent {
     pub at: Duration,
     pub method: Method,
     pub path: String,
+    pub headers: HeaderMap,
     pub is_gzipped: bool,
     pub is_on_new_connection: bool,
     pub body: Value,
@@ -394,6 +395,7 @@ impl Harness {
             at: self.now,
             method: call.method.clone(),
             path: call.url.to_string(),
+            headers: call.headers.clone(),
             is_gzipped: call.headers.contains_key("content-encoding"),
             is_on_new_connection: call.needs_new_connection,
             body: serde_json::from_slice(&body).unwrap_or_default(),

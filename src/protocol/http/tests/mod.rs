@@ -3,6 +3,7 @@
 mod alerts;
 mod areas;
 mod belief;
+mod compression;
 mod configuration;
 mod fallback;
 mod harness;

@@ -273,3 +273,26 @@ fn only_a_renewal_that_is_answered_with_a_registration_withdraws_the_offer() {
     harness.wait(2000);
     assert!(harness.status().problems[0].contains("offers no poll"));
 }
+
+#[test]
+fn in_http_2_a_report_that_gets_no_answer_has_the_poll_replaced() {
+    for (version, polls) in [(http::Version::HTTP_11, 0), (http::Version::HTTP_2, 1)] {
+        let mut harness = start(held);
+        harness.push(every(3));
+        let mut reports = 0;
+        harness.script(move |sent| {
+            reports += u8::from(sent.kind() == "report");
+            let mut answer = response(201, &[], &json!({}));
+            *answer.version_mut() = version;
+            match sent.kind() {
+                "poll" => held(sent),
+                _ if reports == 2 => Reply::Never,
+                _ => Reply::With(answer),
+            }
+        });
+        harness.sent.clear();
+        harness.drive(30, 20.0);
+        assert_eq!(harness.status().link, LinkState::OnNetwork);
+        assert_eq!(harness.all("poll").len(), polls, "{version:?}");
+    }
+}

@@ -1,27 +1,29 @@
-//! Sends a core's calls, on hyper's connections. A ready-made client would hide what an alert
-//! needs: the socket, the choice of connection, and the moment at which a request leaves.
+//! Sends a core's calls, on the connections of hyper and h2. A ready-made client would hide what an
+//! alert needs: the socket, the choice of connection, and the moment at which a request leaves.
 
 mod connection;
+mod http2;
 mod pool;
+mod route;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use connection::Route;
-pub(crate) use connection::{Connection, Transport};
+pub(crate) use connection::Connection;
 use http::StatusCode;
 use http::header::{AUTHORIZATION, LOCATION};
-use http_body_util::BodyExt;
-use hyper::body::{Bytes, Incoming};
+use hyper::body::Bytes;
 use pool::Pool;
 pub(crate) use pool::Reuse;
+use route::Route;
+pub(crate) use route::{HttpVersion, Transport};
 use url::Url;
 
+use super::body::Body;
 use super::reach::{Fault, Host, Urgency};
 use super::{is_loopback, peer_url};
 use crate::support::exchange::{self, Call, CallError, Outcome, Response};
-use crate::support::limits::MAX_PAGE_BYTES;
 use crate::support::system::Stopwatch;
 
 const MAX_REDIRECTS: usize = 5;
@@ -46,13 +48,19 @@ pub(crate) struct Client(Arc<Shared>);
 struct Shared {
     transport: Transport,
     redirects: Redirects,
+    version: HttpVersion,
     /// By origin.
     pools: Mutex<BTreeMap<String, Arc<Pool>>>,
 }
 
 impl Client {
+    /// One that speaks HTTP/1.1.
     pub fn new(transport: impl Into<Transport>, redirects: Redirects) -> Self {
-        Self(Shared { transport: transport.into(), redirects, pools: Mutex::default() }.into())
+        Self::speaking(HttpVersion::Http1, transport.into(), redirects)
+    }
+
+    pub fn speaking(version: HttpVersion, transport: Transport, redirects: Redirects) -> Self {
+        Self(Shared { transport, redirects, version, pools: Mutex::default() }.into())
     }
 
     pub async fn send(&self, call: Call) -> Outcome {
@@ -65,7 +73,7 @@ impl Client {
     /// The first half of [`send`](Self::send), in which nothing of the call leaves the device.
     pub async fn connect(&self, call: &Call, reuse: Reuse) -> Result<Connection, CallError> {
         let pool = self.pool(&call.url);
-        let connection = pool.connection(reuse, call.timeout);
+        let connection = pool.connection(reuse, call.traffic, call.timeout);
         pool.route
             .host
             .pace
@@ -128,10 +136,11 @@ impl Client {
         urgency: Urgency,
     ) -> Outcome {
         let pool = self.pool(&call.url);
-        let (host, request) = (&pool.route.host, pool.route.request(call, body)?);
+        let (route, host) = (&pool.route, &pool.route.host);
         let (peer, was_used, sent_at) = (connection.peer, connection.is_used, pool.clock.elapsed());
-        let answer =
-            async { Ok(read(connection.send(request).await?, call.max_answer_bytes).await) };
+        let answer = async {
+            Ok(read(route.send(&mut connection, call, body).await?, call.max_answer_bytes).await)
+        };
         // On a narrow link, the next try would only be in this one's way.
         let turn = (urgency == Urgency::Urgent).then(|| host.pace.occupy());
         let answer =
@@ -164,7 +173,7 @@ impl Client {
             _ => host.note_success(peer),
         }
         let time_left = (sent_at + call.timeout).saturating_sub(pool.clock.elapsed());
-        let is_reusable = async { discard(rest).await && connection.is_reusable().await };
+        let is_reusable = connection.finish(rest);
         if host.pace.timeout(time_left.min(LONGEST_DISCARD), is_reusable).await == Some(true) {
             // The other tries of an acknowledged alert are about to be withdrawn.
             pool.put(connection, urgency == Urgency::Normal || !response.status().is_success());
@@ -177,7 +186,7 @@ impl Client {
         if !pools.contains_key(&origin) && (pools.len() + 1) % SWEEP_AFTER_ORIGINS == 0 {
             pools.retain(|_, pool| Arc::strong_count(pool) > 1 || pool.has_idle());
         }
-        let new = || Pool::new(Route::new(url, self.0.transport.clone())).into();
+        let new = || Pool::new(Route::new(url, self.0.transport.clone(), self.0.version)).into();
         pools.entry(origin).or_insert_with(new).clone()
     }
 
@@ -206,28 +215,14 @@ pub(crate) fn redirect_target(from: &Url, response: &Response) -> Option<Url> {
 
 /// Gives the answer, and what is unread of its body. A body that breaks off or is past the limit is
 /// cut: its status still counts, and its reader refuses it.
-async fn read(answer: http::Response<Incoming>, limit: usize) -> (Response, Incoming) {
+async fn read(answer: http::Response<Body>, limit: usize) -> (Response, Body) {
     let ((head, mut rest), mut body) = (answer.into_parts(), Vec::new());
     while body.len() <= limit
-        && let Some(Ok(frame)) = rest.frame().await
+        && let Some(Ok(data)) = rest.next().await
     {
-        body.extend_from_slice(&frame.into_data().unwrap_or_default());
+        body.extend_from_slice(&data);
     }
-    let mut response = exchange::empty_response(head.status);
-    (*response.headers_mut(), *response.body_mut()) = (head.headers, body);
-    (response, rest)
-}
-
-/// A connection is used again only if its answer was read to the end, and a server may send a whole
-/// page back. Says whether the end was reached.
-async fn discard(mut rest: Incoming) -> bool {
-    let mut bytes = 0;
-    while bytes <= MAX_PAGE_BYTES
-        && let Some(Ok(frame)) = rest.frame().await
-    {
-        bytes += frame.data_ref().map_or(0, Bytes::len);
-    }
-    bytes <= MAX_PAGE_BYTES
+    (Response::from_parts(head, body), rest)
 }
 
 #[cfg(test)]

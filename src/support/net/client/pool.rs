@@ -1,4 +1,7 @@
 //! The idle connections to one origin, and which connection each call gets.
+//!
+//! A call takes an HTTP/1.1 connection out of the pool. One in HTTP/2 stays there, and counts as idle
+//! for whichever calls may share it with those that it carries.
 
 use std::cmp::Reverse;
 use std::net::SocketAddr;
@@ -9,8 +12,9 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::connection::{Connection, Route};
-use crate::support::exchange::{Call, CallError};
+use super::connection::Connection;
+use super::route::Route;
+use crate::support::exchange::{Call, CallError, Traffic};
 use crate::support::net::reach::{Fault, Standing, Urgency};
 use crate::support::system::Stopwatch;
 
@@ -84,6 +88,14 @@ impl State {
     }
 }
 
+/// What a call asks of its connection.
+#[derive(Clone, Copy)]
+struct Need {
+    urgency: Urgency,
+    traffic: Traffic,
+    heard_since: Duration,
+}
+
 struct Idle {
     connection: Connection,
     /// The end of its handshake, or of its last answer.
@@ -106,6 +118,7 @@ impl Pool {
     pub async fn connection(
         self: &Arc<Self>,
         reuse: Reuse,
+        traffic: Traffic,
         limit: Duration,
     ) -> Result<Connection, CallError> {
         let now = self.clock.elapsed();
@@ -129,23 +142,24 @@ impl Pool {
             Urgency::Normal => Standing::Preferred,
             Urgency::Urgent => Standing::Doubtful,
         };
-        let take_idle = || self.take_idle(heard_since, |_, standing| standing <= worst);
-        let connection = match take_idle() {
+        let need = Need { urgency: reuse.urgency(), traffic, heard_since };
+        let take_idle = || self.take_idle(need, |_, standing| standing <= worst);
+        let mut connection = match take_idle() {
             Some(connection) => {
                 if reuse == (Reuse::FirstTry { opens_spare: true }) {
                     self.open_spare(connection.peer, limit);
                 }
                 connection
             }
-            None if reuse.urgency() == Urgency::Normal => {
-                self.open(Urgency::Normal, None, heard_since).await?
-            }
-            None => self.open_for_try(reuse, heard_since, take_idle).await?,
+            None if reuse.urgency() == Urgency::Normal => self.open(need, None).await?,
+            None => self.open_for_try(reuse, need, take_idle).await?,
         };
         if reuse.urgency() == Urgency::Urgent {
             self.state().awaited = Some(connection.peer);
         }
-        Ok(connection)
+        let Some(lent) = connection.lend(traffic) else { return Ok(connection) };
+        self.put(connection, false);
+        Ok(lent)
     }
 
     pub fn note_answer_to_try(&self, address: SocketAddr, is_accepted: bool) {
@@ -157,7 +171,7 @@ impl Pool {
     /// With `is_for_tries`, a try that is still connecting may take it at once.
     pub fn put(&self, connection: Connection, is_for_tries: bool) {
         let idle = &mut self.state().idle;
-        idle.retain(|idle| idle.connection.is_open());
+        idle.retain(|idle| idle.connection.is_open() && !idle.connection.is_same_as(&connection));
         if idle.len() >= MAX_IDLE {
             // Oldest first, so this is an old spare if there is one.
             idle.remove(idle.iter().position(|idle| !idle.connection.is_used).unwrap_or(0));
@@ -196,41 +210,44 @@ impl Pool {
 
     fn take_idle(
         &self,
-        heard_since: Duration,
+        Need { urgency, traffic, heard_since }: Need,
         suits: impl Fn(SocketAddr, Standing) -> bool,
     ) -> Option<Connection> {
         self.has_idle().then_some(())?;
         let mut state = self.state();
         let rank = |(place, Idle { connection, heard_at }): (usize, &Idle)| {
             let standing = self.route.host.standing(connection.peer);
-            let is_fit = connection.is_open() && *heard_at >= heard_since;
+            let is_fit = connection.is_open()
+                && connection.has_room_for(traffic)
+                && *heard_at >= heard_since;
             let is_needed_as_spare = state.awaited.is_some() && !connection.is_used;
+            // Calls join the poll, so that one connection stays warm. A try takes the likeliest to live.
+            let joins_poll = urgency == Urgency::Normal
+                && traffic == Traffic::Prompt
+                && connection.carries_poll();
             (is_fit && suits(connection.peer, standing)).then_some((
                 standing,
                 is_needed_as_spare,
+                !joins_poll,
                 Reverse(place),
             ))
         };
         let (.., Reverse(best)) = state.idle.iter().enumerate().filter_map(rank).min()?;
-        Some(state.idle.remove(best).connection)
+        let lent = state.idle[best].connection.lend(traffic);
+        lent.or_else(|| Some(state.idle.remove(best).connection))
     }
 
     /// If no better address answers, an idle connection to a worse one still saves a handshake.
-    async fn open(
-        &self,
-        urgency: Urgency,
-        busy: Option<SocketAddr>,
-        heard_since: Duration,
-    ) -> Result<Connection, CallError> {
+    async fn open(&self, need: Need, busy: Option<SocketAddr>) -> Result<Connection, CallError> {
         let handshake = |tcp, peer| async move {
-            match self.take_idle(heard_since, |address, _| address == peer) {
+            match self.take_idle(need, |address, _| address == peer) {
                 Some(connection) => Ok(connection),
                 None => self.route.handshake(tcp, peer).await,
             }
         };
         // Boxed, as most calls need no handshake, and its state is large.
-        Box::pin(self.route.host.connect(urgency, busy, handshake)).await.or_else(|error| {
-            self.take_idle(heard_since, |_, _| true).ok_or_else(|| self.route.explain(&error))
+        Box::pin(self.route.host.connect(need.urgency, busy, handshake)).await.or_else(|error| {
+            self.take_idle(need, |_, _| true).ok_or_else(|| self.route.explain(&error))
         })
     }
 
@@ -238,7 +255,7 @@ impl Pool {
     async fn open_for_try(
         &self,
         reuse: Reuse,
-        heard_since: Duration,
+        need: Need,
         take_idle: impl Fn() -> Option<Connection>,
     ) -> Result<Connection, CallError> {
         let offered = async {
@@ -255,7 +272,7 @@ impl Pool {
             if let Some(spare) = spare {
                 let _ = spare.await;
             }
-            self.open(Urgency::Urgent, None, heard_since).await
+            self.open(need, None).await
         };
         tokio::select! {
             biased;
@@ -270,8 +287,9 @@ impl Pool {
             && state.spare.as_ref().is_none_or(JoinHandle::is_finished)
         {
             state.spare = Some(tokio::spawn(async move {
-                let opened = timeout(limit, pool.open(Urgency::Urgent, Some(busy), Duration::MAX));
-                if let Ok(Ok(connection)) = opened.await {
+                let (traffic, heard_since) = (Traffic::Prompt, Duration::MAX);
+                let need = Need { urgency: Urgency::Urgent, traffic, heard_since };
+                if let Ok(Ok(connection)) = timeout(limit, pool.open(need, Some(busy))).await {
                     pool.put(connection, true);
                 }
             }));
@@ -286,18 +304,19 @@ impl Pool {
 #[cfg(all(test, feature = "daemon"))]
 mod tests {
     use super::*;
+    use crate::support::net::HttpVersion;
     use crate::support::net::tests::{Mood, Site, call};
 
     /// Whether a call gets the idle connection, which is older than a time of zero.
     async fn reuses(reuse: Reuse, trusted_for: Duration, kept_for: Duration) -> bool {
         let (site, _peer) = Site::with([Mood::Answers(201)]);
-        let pool = Pool::new(Route::new(&call(0).url, site.transport()));
+        let pool = Pool::new(Route::new(&call(0).url, site.transport(), HttpVersion::Http1));
         let pool = Arc::new(Pool { trusted_for, kept_for, ..pool });
-        let mut idle = pool.connection(Reuse::Never, KEPT_FOR).await.unwrap();
+        let mut idle = pool.connection(Reuse::Never, Traffic::Prompt, KEPT_FOR).await.unwrap();
         idle.is_used = true;
         pool.put(idle, false);
         tokio::time::sleep(Duration::from_millis(1)).await;
-        pool.connection(reuse, KEPT_FOR).await.unwrap().is_used
+        pool.connection(reuse, Traffic::Prompt, KEPT_FOR).await.unwrap().is_used
     }
 
     #[tokio::test]

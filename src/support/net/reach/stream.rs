@@ -11,9 +11,12 @@ use rustls::pki_types::ServerName;
 use socket2::{SockRef, Socket};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 use tokio_rustls::{Connect, TlsConnector};
 
 use super::host::Host;
+use crate::support::net::delayed_acks::DelayedAcks;
+use crate::support::net::{ALPN_HTTP2, tls};
 
 trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -24,6 +27,9 @@ pub(crate) struct Stream {
     /// Holds the handshake's last message back until the first write, or for the kernel's limit of
     /// about 200 ms. The two then share a packet, and there is one fewer to lose.
     cork: Option<Socket>,
+    corks_next_write: bool,
+    /// The protocol that the TLS handshake has settled on.
+    alpn: Option<Vec<u8>>,
 }
 
 impl Host {
@@ -33,9 +39,20 @@ impl Host {
         tcp: TcpStream,
         tls: Option<Arc<ClientConfig>>,
     ) -> io::Result<Stream> {
-        let Some(tls) = tls else { return Ok(Stream { io: Box::new(tcp), cork: None }) };
+        self.secure_offering(tcp, tls, &[]).await
+    }
+
+    /// The same, with a choice of protocols for the host.
+    pub async fn secure_offering(
+        &self,
+        tcp: TcpStream,
+        tls: Option<Arc<ClientConfig>>,
+        alpn: &[&[u8]],
+    ) -> io::Result<Stream> {
+        let Some(tls) = tls else { return Ok(Stream::plain(tcp)) };
         let cork = SockRef::from(&tcp).try_clone().ok();
-        let mut handshake = Box::pin(handshake(tls, &self.name, tcp)?);
+        let tcp = DelayedAcks::new(tcp, alpn.contains(&ALPN_HTTP2));
+        let mut handshake = Box::pin(handshake(tls, &self.name, alpn, tcp)?);
         let corked = poll_fn(|context| {
             set_cork(&cork, true);
             let polled = handshake.as_mut().poll(context);
@@ -43,27 +60,52 @@ impl Host {
             polled
         });
         let began_at = self.clock.elapsed();
-        let io = Box::new(corked.await?);
+        let stream = Stream::secured(corked.await?);
         self.pace.note_exchange(self.clock.elapsed() - began_at);
-        Ok(Stream { io, cork })
+        Ok(Stream { cork, ..stream })
     }
 }
 
 impl Stream {
-    /// Shakes hands with the host `name`, at the far end of a proxy's tunnel.
+    /// Shakes hands with the host `name` at the far end of a proxy's tunnel, if there is `tls`.
     pub async fn secure_tunnel(
         tunnel: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         name: &str,
-        tls: Arc<ClientConfig>,
+        tls: Option<Arc<ClientConfig>>,
+        alpn: &[&[u8]],
     ) -> io::Result<Self> {
+        let Some(tls) = tls else { return Ok(Self::plain(tunnel)) };
         let tunnel: Box<dyn Io> = Box::new(tunnel);
-        Ok(Self { io: Box::new(Box::pin(handshake(tls, name, tunnel)?).await?), cork: None })
+        Ok(Self::secured(Box::pin(handshake(tls, name, alpn, tunnel)?).await?))
+    }
+
+    pub fn alpn(&self) -> Option<&[u8]> {
+        self.alpn.as_deref()
+    }
+
+    /// The next write waits with the end of the handshake, for the write after it.
+    pub fn cork_next_write(&mut self) {
+        self.corks_next_write = true;
+    }
+
+    fn plain(io: impl Io + 'static) -> Self {
+        Self { io: Box::new(io), cork: None, corks_next_write: false, alpn: None }
+    }
+
+    fn secured(io: TlsStream<impl Io + 'static>) -> Self {
+        Self { alpn: io.get_ref().1.alpn_protocol().map(Vec::from), ..Self::plain(io) }
     }
 }
 
-fn handshake<T: Io>(tls: Arc<ClientConfig>, name: &str, io: T) -> io::Result<Connect<T>> {
+fn handshake<T: Io>(
+    tls: Arc<ClientConfig>,
+    name: &str,
+    alpn: &[&[u8]],
+    io: T,
+) -> io::Result<Connect<T>> {
     let name = ServerName::try_from(name.trim_matches(['[', ']']).to_owned());
-    Ok(TlsConnector::from(tls).connect(name.map_err(io::Error::other)?, io))
+    let (name, alpn) = (name.map_err(io::Error::other)?, alpn.iter().map(|it| it.to_vec()));
+    Ok(TlsConnector::from(tls).with_alpn(alpn.collect()).connect(name, io))
 }
 
 /// Where the option is missing, a handshake only takes one more packet.
@@ -77,7 +119,9 @@ impl AsyncRead for Stream {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_read(context, buffer)
+        // HTTP/2 keeps only the text of an error, so a TLS alert is put into words here.
+        let explained = |error| tls::explain(&error).map_or(error, io::Error::other);
+        Pin::new(&mut self.io).poll_read(context, buffer).map_err(explained)
     }
 }
 
@@ -96,7 +140,9 @@ impl AsyncWrite for Stream {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.io).poll_write_vectored(context, parts);
-        set_cork(&self.cork.take(), false);
+        if !std::mem::take(&mut self.corks_next_write) {
+            set_cork(&self.cork.take(), false);
+        }
         written
     }
 

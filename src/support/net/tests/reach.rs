@@ -1,6 +1,10 @@
 //! Names that fail, and names with several addresses.
 
+use rustls::HandshakeKind;
 use socket2::SockRef;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 
 use super::Mood::*;
 use super::*;

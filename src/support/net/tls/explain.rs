@@ -49,6 +49,9 @@ pub(crate) fn explain(mut error: &(dyn Error + 'static)) -> Option<String> {
             "the peer refuses the certificate in cert-file; it must be in date, and signed by an \
              authority that the peer trusts"
         }
+        rustls::Error::AlertReceived(Alert::NoApplicationProtocol) => {
+            "the peer does not speak this version of HTTP; see server.http"
+        }
         rustls::Error::NoCertificatesPresented => {
             "the peer has no client certificate, and client-ca-file demands one"
         }

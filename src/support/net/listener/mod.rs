@@ -1,5 +1,10 @@
 //! Takes HTTP requests, within limits on every size, count and wait.
 
+#[cfg(feature = "server")]
+mod http2;
+#[cfg(test)]
+mod tests;
+
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -7,11 +12,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use http::header::CACHE_CONTROL;
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
-use http_body_util::{BodyExt, Full};
-use hyper::body::{Body, Bytes, Incoming};
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -23,6 +28,8 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
+use super::body::Body;
+use super::delayed_acks::DelayedAcks;
 use super::tls::Reloading;
 use crate::support::exchange::{self, Request, Response};
 use crate::support::problem::Problem;
@@ -58,6 +65,7 @@ pub(crate) trait Handler: Send + Sync + 'static {
 pub(crate) struct Listener {
     socket: TcpListener,
     tls: Option<Reloading<ServerConfig>>,
+    offers_http2: bool,
 }
 
 impl Listener {
@@ -65,7 +73,13 @@ impl Listener {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(ACCEPT_QUEUE)?, tls })
+        Ok(Self { socket: socket.listen(ACCEPT_QUEUE)?, tls, offers_http2: false })
+    }
+
+    /// Beside HTTP/1.1. A device's own listeners do without, which keeps its program small.
+    #[cfg(feature = "server")]
+    pub fn offering_http2(self) -> Self {
+        Self { offers_http2: true, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -77,6 +91,7 @@ impl Listener {
         let shared = Arc::new(Shared {
             handler,
             limits,
+            offers_http2: self.offers_http2,
             rate: Mutex::new(RateLimiter::new(limits.requests_per_s)),
         });
         let mut tasks = JoinSet::new();
@@ -116,6 +131,7 @@ impl Listener {
 struct Shared<H> {
     handler: H,
     limits: Limits,
+    offers_http2: bool,
     rate: Mutex<RateLimiter>,
 }
 
@@ -130,10 +146,24 @@ impl<H: Handler> Connection<H> {
     async fn run(self, stream: TcpStream, tls: Option<Reloading<ServerConfig>>) {
         // If this fails, replies are only slower.
         let _ = stream.set_nodelay(true);
-        let Some(tls) = tls else { return self.serve_http(stream).await };
-        let handshake = TlsAcceptor::from(tls.current()).accept(stream);
-        match timeout(self.shared.limits.head_timeout, handshake).await {
-            Ok(Ok(stream)) => self.serve_http(stream).await,
+        let head_timeout = self.shared.limits.head_timeout;
+        let Some(tls) = tls.map(|tls| tls.current()) else {
+            #[cfg(feature = "server")]
+            if self.shared.offers_http2 {
+                let is_http2 = timeout(head_timeout, http2::begins_with_preface(&stream)).await;
+                let Ok(is_http2) = is_http2 else { return };
+                return self.serve_http(stream, is_http2).await;
+            }
+            return self.serve_http(stream, false).await;
+        };
+        #[cfg(feature = "server")]
+        let tls = if self.shared.offers_http2 { http2::offered_in(&tls).into() } else { tls };
+        let stream = DelayedAcks::new(stream, self.shared.offers_http2);
+        match timeout(head_timeout, TlsAcceptor::from(tls).accept(stream)).await {
+            Ok(Ok(stream)) => {
+                let is_http2 = stream.get_ref().1.alpn_protocol() == Some(super::ALPN_HTTP2);
+                self.serve_http(stream, is_http2).await;
+            }
             Ok(Err(error)) => {
                 let reason = super::tls::explain(&error).unwrap_or_else(|| error.to_string());
                 debug!(peer = %self.peer, "TLS handshake failed: {reason}");
@@ -142,20 +172,13 @@ impl<H: Handler> Connection<H> {
         }
     }
 
-    async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let service = service_fn(|request| async {
-            let mut response = self.answer(request).await.unwrap_or_else(Response::from);
-            // Each answer is for one caller, and a front end's cache must not give it to another.
-            response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-            Ok::<_, Infallible>(response.map(|body| Full::new(Bytes::from(body))))
-        });
-        let served = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(self.shared.limits.head_timeout)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .half_close(true)
-            .serve_connection(TokioIo::new(&mut stream), service)
-            .await;
+    async fn serve_http(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, is_http2: bool) {
+        let served = match is_http2 {
+            // Boxed, as its state is large.
+            #[cfg(feature = "server")]
+            true => Box::pin(self.serve_http2(&mut stream)).await.map_err(|it| it.to_string()),
+            _ => self.serve_http1(&mut stream).await.map_err(|it| it.to_string()),
+        };
         if let Err(error) = served {
             debug!(peer = %self.peer, "connection ended: {error}");
         }
@@ -168,18 +191,38 @@ impl<H: Handler> Connection<H> {
         let _ = timeout(LINGER, lingering).await;
     }
 
-    async fn answer(&self, request: http::Request<Incoming>) -> Result<Response, Problem> {
-        let Shared { handler, limits, rate } = &*self.shared;
-        let (head, body) = request.into_parts();
+    async fn serve_http1(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> hyper::Result<()> {
+        let service = service_fn(|request: http::Request<Incoming>| async {
+            let (head, body) = request.into_parts();
+            let response = self.answer(head, Body::Http1(body)).await;
+            Ok::<_, Infallible>(response.map(|body| Full::new(Bytes::from(body))))
+        });
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.shared.limits.head_timeout)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .half_close(true)
+            .serve_connection(TokioIo::new(stream), service)
+            .await
+    }
+
+    async fn answer(&self, head: Parts, body: Body) -> Response {
+        let mut response = self.answer_or_refuse(head, body).await.unwrap_or_else(Response::from);
+        // Each answer is for one caller, and a front end's cache must not give it to another.
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+    }
+
+    async fn answer_or_refuse(&self, head: Parts, body: Body) -> Result<Response, Problem> {
+        let Shared { handler, limits, rate, .. } = &*self.shared;
         handler.admit(&head)?;
         self.admitted.store(true, Ordering::Relaxed);
-        let body = timeout(limits.body_timeout, read_body(body, limits.body_bytes))
+        let body = timeout(limits.body_timeout, read_body(&head, body, limits.body_bytes))
             .await
             .map_err(|_| {
-                let detail =
-                    format!("the body took longer than {} s", limits.body_timeout.as_secs());
-                Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
-            })??;
+            let detail = format!("the body took longer than {} s", limits.body_timeout.as_secs());
+            Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
+        })??;
         if !rate.lock().is_ok_and(|mut rate| rate.allows_one_more()) {
             let detail = format!("more than {} a second", count(limits.requests_per_s, "request"));
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, detail));
@@ -188,13 +231,12 @@ impl<H: Handler> Connection<H> {
     }
 }
 
-async fn read_body(mut body: Incoming, limit: usize) -> Result<Vec<u8>, Problem> {
+async fn read_body(head: &Parts, mut body: Body, limit: usize) -> Result<Vec<u8>, Problem> {
+    let promised = exchange::header(&head.headers, &CONTENT_LENGTH).and_then(|it| it.parse().ok());
     let mut bytes = Vec::new();
-    // The hint is what Content-Length still promises.
-    while (bytes.len() as u64).saturating_add(body.size_hint().lower()) <= limit as u64 {
-        let Some(frame) = body.frame().await else { return Ok(bytes) };
-        let frame = frame.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-        bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
+    while promised.unwrap_or(0).max(bytes.len() as u64) <= limit as u64 {
+        let Some(data) = body.next().await else { return Ok(bytes) };
+        bytes.extend_from_slice(&data.map_err(|why| Problem::new(StatusCode::BAD_REQUEST, why))?);
     }
     Err(exchange::too_large(limit))
 }
@@ -223,49 +265,5 @@ impl RateLimiter {
             self.next_arrival = next_arrival;
         }
         is_allowed
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::io::AsyncReadExt;
-
-    use super::*;
-
-    struct Anyone;
-
-    impl Handler for Anyone {
-        fn admit(&self, _: &Parts) -> Result<(), Problem> {
-            Ok(())
-        }
-
-        async fn respond(&self, _: IpAddr, _: Request) -> Response {
-            Response::default()
-        }
-    }
-
-    /// What a sender hears who stops after `sent`.
-    async fn heard_after(sent: &str, head_timeout: Duration, body_timeout: Duration) -> String {
-        let limits =
-            Limits { connections: 1, body_bytes: 9, head_timeout, body_timeout, requests_per_s: 9 };
-        let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None).unwrap();
-        let mut socket = TcpStream::connect(listener.address().unwrap()).await.unwrap();
-        socket.write_all(sent.as_bytes()).await.unwrap();
-        tokio::spawn(listener.serve(limits, Anyone));
-        let mut heard = String::new();
-        timeout(Duration::from_secs(60), socket.read_to_string(&mut heard)).await.unwrap().unwrap();
-        heard
-    }
-
-    #[tokio::test]
-    async fn a_slow_sender_is_cut_off_in_the_head_and_told_so_in_the_body() {
-        let (short, long) = (Duration::from_millis(50), Duration::from_secs(600));
-        assert_eq!(heard_after("", short, long).await, "");
-        assert_eq!(heard_after("POST / HTTP/1.1\r\nHost:", short, long).await, "");
-        let heard = heard_after("POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\n{", long, short).await;
-        assert!(
-            heard.starts_with("HTTP/1.1 408") && heard.contains("the body took longer"),
-            "{heard}"
-        );
     }
 }

@@ -1,5 +1,9 @@
 //! Undoes the `Content-Encoding` of a body (RFC 9110 clause 8.4).
 
+pub(crate) mod dictionary;
+#[cfg(test)]
+mod tests;
+
 use std::borrow::Cow;
 use std::io::{self, Read};
 
@@ -9,10 +13,10 @@ use http::header::CONTENT_ENCODING;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Undecodable {
-    #[error("Content-Encoding must be gzip or absent")]
+    #[error("Content-Encoding must be gzip, mcloc-1 or absent")]
     UnknownCoding,
-    #[error("the body is not gzip: {0}")]
-    NotGzip(#[from] io::Error),
+    #[error("the body is not {coding}: {cause}")]
+    Damaged { coding: &'static str, cause: io::Error },
     #[error("the body is larger than {limit} bytes")]
     TooLarge { limit: usize },
 }
@@ -24,12 +28,18 @@ pub(super) fn decode<'a>(
     limit: usize,
 ) -> Result<Cow<'a, [u8]>, Undecodable> {
     let coding = headers.get(CONTENT_ENCODING).and_then(|value| value.to_str().ok());
+    let damaged = |coding| move |cause| Undecodable::Damaged { coding, cause };
     let plain = match coding.map(|name| name.trim().to_ascii_lowercase()).as_deref() {
         None | Some("identity") => Cow::Borrowed(body),
         Some("gzip") => {
             let mut plain = Vec::new();
-            MultiGzDecoder::new(body).take(limit as u64 + 1).read_to_end(&mut plain)?;
+            let mut gzip = MultiGzDecoder::new(body).take(limit as u64 + 1);
+            gzip.read_to_end(&mut plain).map_err(damaged("gzip"))?;
             Cow::Owned(plain)
+        }
+        Some(dictionary::NAME) => {
+            let header = headers.get(dictionary::HEADER).map_or(&[][..], |it| it.as_bytes());
+            dictionary::decode(header, body, limit).map_err(damaged(dictionary::NAME))?.into()
         }
         Some(_) => return Err(Undecodable::UnknownCoding),
     };
