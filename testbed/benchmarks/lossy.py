@@ -29,13 +29,14 @@ DEVICES, ALERTS_EACH = 20, 10
 # After an arrival, so that the tries for one alert do not carry the next.
 PAUSE_S = 5, 8
 NARROW_BITS_PER_S, NARROW_ALERT_S, NARROW_DRAIN_S = 2000, 60, 600
+SILENCE_S = 600
 presses = itertools.count(1)
 
 
 class Device:
     """On a host and a link of its own, which loses nothing at first."""
 
-    def __init__(self, rig: Rig, destination: Destination, number: int) -> None:
+    def __init__(self, rig: Rig, destination: Destination, number: int, keys: str = "") -> None:
         self.link, host, config = (
             Link(rig, promise.ROUND_TRIP, promise.BITS_PER_S, number),
             Host(rig),
@@ -43,7 +44,7 @@ class Device:
         )
         self.folder = config.parent
         self.link.join(host, destination.host, number)
-        destination.configure(config, number, 'gnss = { source = "-", max-age = "1h" }')
+        destination.configure(config, number, 'gnss = { source = "-", max-age = "1h" }\n' + keys)
         self.agent, self.destination, self.chance = Agent(rig, config, host=host), destination, random.Random(number)
         # A clean stop would wait for the link.
         rig.callback(self.agent.stop, signal.SIGKILL)
@@ -126,6 +127,27 @@ def lossy(rig: Rig) -> Iterator[Row]:
             # The targets are set for HTTP.
             (middle <= TARGETS_S[loss][0] and most <= TARGETS_S[loss][1]) if protocol == "HTTP" else None,
         )
+
+
+def silence(rig: Rig) -> Iterator[Row]:
+    """The devices poll, and have nothing to report."""
+    rig.lmc, size = rig.build("device"), 5
+    lms = Lms(rig, 2 * size)
+    devices = [Device(rig, lms, it, 'server.http = "1.1"' * (it >= size)) for it in range(2 * size)]
+    for device in devices:
+        device.agent.wait_until_configured()
+        device.drive(range(1))
+    time.sleep(rig.scaled(SILENCE_S))
+    for device in devices:
+        press = device.press()
+        wait_for("the alert arrives", lambda: first_arrivals(lms).get(press))  # noqa: B023
+    delays = [first_arrivals(lms)[press] - at for it in devices for press, at in it.pressed.items()]
+    yield Row(
+        "An alert after ten silent minutes, at 200 ms round trip",
+        "0.2 s",
+        f"{max(delays[:size]):.2f} s at worst, against {max(delays[size:]):.2f} s in HTTP/1.1",
+        max(delays[:size]) <= 0.2,
+    )
 
 
 def narrow_times(device: Device, fixes: int) -> tuple[float, float]:

@@ -1,12 +1,13 @@
 """A device that the server cannot call: how soon a request reaches it, and what its SIM pays for."""
 
+import json
 import random
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing
 from http.client import HTTPConnection
 from itertools import islice
-from pathlib import Path
 from statistics import median
 
 from .. import sites
@@ -15,12 +16,15 @@ from ..link import Link
 from ..network import Host
 from ..nmea import Pty
 from ..programs import DISPATCHER, USER, Agent, Server, every, is_on_network, post
+from ..web import start_nginx
+from .peer import Peer
 from .rig import MB, Rig, Row
 
 DAY_S = 86_400
 MONTH_DAYS = 30
 POLL_S = 55
 RENEWAL_S = 1800
+PORT = 8480
 # Just after each of the first four polls has ended.
 SAMPLES_S = [POLL_S * poll + 2 for poll in range(1, 5)]
 
@@ -58,16 +62,28 @@ def request_delays(rig: Rig, polls: bool) -> list[float]:
 
 
 class Site:
-    """What `lms init` writes, running in a network namespace that carries nothing else."""
+    """What `lms init` writes, running in a network namespace of its own.
 
-    def __init__(self, rig: Rig, period_s: int | None) -> None:
-        site, host, self.receiver = rig.new_folder() / "site", Host(rig), Pty(rig)
-        host.ip("link set lo mtu 1400")
+    A standard server has neither the poll nor the dictionary: it is nginx with HTTP/2, before a server that takes gzip.
+    """
+
+    def __init__(self, rig: Rig, period_s: int | None, keys: str = "", *, is_standard: bool = False) -> None:
+        site, self.host, self.receiver = rig.new_folder() / "site", Host(rig), Pty(rig)
+        self.host.ip("link set lo mtu 1400")
+        hook = f"type filter hook output priority 0; tcp sport {PORT} counter name spent; tcp dport {PORT} counter name spent"
+        self.host.run("nft", f"table inet sim {{ counter spent {{}}; chain out {{ {hook}; }}; }}")
         reporting = every(period_s) if period_s else {"triggeringCriteria": {}}
-        sites.init(rig, reporting, "--host=localhost", folder=site, source=self.receiver.path)
+        sites.init(rig, reporting, "--host=localhost", folder=site, source=self.receiver.path, keys=keys)
         edit(site / "device/lmc.toml", r"\Z", "\n[callback]\nenabled = false\n")
-        self.lms = Server(rig, site / "lms.toml", host=host)
-        self.agent = Agent(rig, site / "device/lmc.toml", host=host, is_started=False)
+        if is_standard:
+            with self.host:
+                rig.serve(peer := Peer(reporting))
+            tls = f"ssl_protocols TLSv1.3; ssl_certificate {site}/lms.pem; ssl_certificate_key {site}/lms.key;"
+            behind = f"location / {{ proxy_pass http://127.0.0.1:{peer.server_port}; }}"
+            start_nginx(rig, self.host, f"server {{ listen {PORT} ssl http2; {tls} {behind} }}")
+        else:
+            Server(rig, site / "lms.toml", host=self.host)
+        self.agent = Agent(rig, site / "device/lmc.toml", host=self.host, is_started=False)
         # An agent renews its registration a minute after a restart, and otherwise every half hour.
         if not period_s:
             self.start().stop()
@@ -78,49 +94,60 @@ class Site:
         return self.agent
 
     def ip_bytes(self) -> int:
-        """Both ways, since both ends send from this namespace."""
-        lines = Path(f"/proc/{self.lms.pid}/net/netstat").read_text().splitlines()
-        names, values = (line.split() for line in lines if line.startswith("IpExt:"))
-        return int(values[names.index("OutOctets")])
+        listed = json.loads(self.host.run("nft", "-j", "list counter inet sim spent"))
+        return int(listed["nftables"][1]["counter"]["bytes"])
 
 
 def data_use(rig: Rig) -> Iterator[Row]:
-    """Three sites side by side, since all of this is waiting."""
-    periods = [None, 10, 60]
-    places = [Site(rig, period_s) for period_s in periods]
-    agents = [site.start() for site in places]
-    start, samples = time.monotonic(), []
+    """All sites side by side, since this is mostly waiting."""
+    http1 = 'http = "1.1"'
+    places = {
+        "idle": Site(rig, None),
+        "10 s": Site(rig, 10),
+        "60 s": Site(rig, 60),
+        "idle in HTTP/1.1": Site(rig, None, http1),
+        "HTTP/1.1": Site(rig, 10, http1),
+        "standard": Site(rig, 10, is_standard=True),
+    }
+    for site in places.values():
+        site.start()
+    start, spent, live = time.monotonic(), defaultdict[str, list[int]](list), defaultdict[str, list[int]](list)
     for second, epoch in enumerate(islice(rig.drive.seconds(), SAMPLES_S[-1] + 1)):
         time.sleep(max(0, start + second - time.monotonic()))
-        if second in SAMPLES_S:
-            samples.append(
-                [(it.ip_bytes(), agent.count("delivered_live")) for it, agent in zip(places, agents, strict=True)]
-            )
-        if second == SAMPLES_S[0]:
-            # This closes idle connections, so the renewal must open one, as it would after half an hour.
-            agents[0].say(event="link-up")
-        for site in places:
+        for name, site in places.items():
+            if second in SAMPLES_S:
+                spent[name].append(site.ip_bytes())
+                live[name].append(site.agent.count("delivered_live"))
             site.receiver.feed(epoch)
-    if problems := [problem for agent in agents for problem in agent.status()["problems"]]:
+    problems = [it for site in places.values() for it in site.agent.status()["problems"] if "offers no poll" not in it]
+    if problems:
         raise RuntimeError(f"the agents have problems: {problems}")
 
-    idle = [sample[0][0] for sample in samples]
-    # The renewal's connection is closed 75 s later, during the second poll.
-    poll = idle[3] - idle[2]
-    renewal = idle[2] - idle[0] - 2 * poll
-    day = poll * DAY_S / POLL_S + renewal * DAY_S / RENEWAL_S
+    def poll(name: str) -> int:
+        return spent[name][3] - spent[name][2]
+
+    def report(name: str, a_poll: int) -> float:
+        return (spent[name][-1] - spent[name][0] - 3 * a_poll) / (live[name][-1] - live[name][0])
+
+    renewal = spent["idle"][1] - spent["idle"][0] - poll("idle")
+    day = poll("idle") * DAY_S / POLL_S + renewal * DAY_S / RENEWAL_S
     yield Row(
-        "An idle poll, with TLS and a token from `lms init`",
-        "1 MB a day",
-        f"{day / MB:.2f} MB: {poll:,.0f} bytes a poll, and {renewal:,.0f} a renewal of the registration",
+        "A day of idle polls, with TLS and a token from `lms init`",
+        "1 MB",
+        f"{day / MB:.2f} MB: {poll('idle'):,} bytes a poll, and {renewal:,} a renewal of the registration",
         day <= MB,
     )
-    for period_s, first, last in zip(periods, samples[0], samples[-1], strict=True):
-        if period_s:
-            size = (last[0] - first[0] - 3 * poll) / (last[1] - first[1])
-            month = size * DAY_S / period_s * MONTH_DAYS
-            yield Row(
-                f"A live report every {period_s} s, with TCP and TLS",
-                "",
-                f"{size:,.0f} bytes; {month / MB:.0f} MB a month, or {(month + day * MONTH_DAYS) / MB:.0f} with the poll",
-            )
+    for period_s in 10, 60:
+        size = report(f"{period_s} s", poll("idle"))
+        month = size * DAY_S / period_s * MONTH_DAYS / MB
+        with_poll = month + day * MONTH_DAYS / MB
+        yield Row(
+            f"A live report to `lms` every {period_s} s, with TCP and TLS",
+            "480 bytes, and 145 MB a month with the poll",
+            f"{size:,.0f} bytes; {month:.0f} MB a month, or {with_poll:.0f} with the poll",
+            size <= 480 and with_poll <= 145,
+        )
+    size = report("HTTP/1.1", poll("idle in HTTP/1.1"))
+    yield Row("A live report to `lms` in HTTP/1.1", "", f"{size:,.0f} bytes, and {poll('idle in HTTP/1.1'):,} a poll")
+    size = report("standard", 0)
+    yield Row("A live report to a standard server with HTTP/2 and gzip", "750 bytes", f"{size:,.0f} bytes", size <= 750)
