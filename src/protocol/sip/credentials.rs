@@ -23,6 +23,8 @@ pub(super) struct Credentials {
     /// For other requests, and for REGISTERs.
     latest: [Vec<Latest>; 2],
     has_lost_nonce: bool,
+    /// A registrar outside an IMS may refuse credentials that have no nonce, as Kamailio's `auth` does.
+    omits_introduction: bool,
 }
 
 /// The challenges to one request.
@@ -31,6 +33,7 @@ pub(super) struct Challenged {
     challenges: Vec<Challenge>,
     /// Whether the request as last sent has a nonce that an earlier request had too.
     has_used_nonce: bool,
+    has_introduction: bool,
     has_begun_again: bool,
 }
 
@@ -75,7 +78,8 @@ impl Credentials {
         own.has_used_nonce = chosen.iter().any(|it| it.is_used());
         let answers_server = chosen.iter().any(|it| it.realm.0 == Challenger::Server);
         let mut lines = String::new();
-        if request.is_register() && !answers_server {
+        own.has_introduction = request.is_register() && !answers_server && !self.omits_introduction;
+        if own.has_introduction {
             lines = digest::introduction(account, &request.uri);
         }
         for challenge in chosen {
@@ -93,8 +97,13 @@ impl Credentials {
         (sent_at, now): (Duration, Duration),
     ) -> Next {
         let end = |hint, doubts_password| Next::End { hint, doubts_password };
-        if response.status() == Some(403) {
-            return self.handle_forbidden(request, own, response);
+        match response.status() {
+            Some(400) if own.has_introduction => {
+                self.omits_introduction = true;
+                return Next::SendAgain;
+            }
+            Some(403) => return self.handle_forbidden(request, own, response),
+            _ => {}
         }
         let challenges = match Challenge::in_response(response) {
             None => return end(None, false),
@@ -138,6 +147,10 @@ impl Credentials {
         if own.has_used_nonce && may_be_about_nonce && !own.has_begun_again {
             *own = Challenged { has_begun_again: true, ..Challenged::default() };
             return Next::SendAgain;
+        }
+        if request.is_register() {
+            // Nothing tells which kind of registrar this is, so the next try goes the other way.
+            self.omits_introduction = own.has_introduction;
         }
         let hint = match own.challenges.is_empty() {
             true => "check that it knows sip.identity and sip.username",

@@ -39,6 +39,20 @@ fn the_first_register_names_the_private_identity() {
 }
 
 #[test]
+fn a_registrar_that_refuses_the_empty_nonce_gets_a_register_without_it() {
+    for (status, registered_by_s) in [(400, 0.0), (403, 2.0)] {
+        for mut rig in rigs(Transport::Tcp) {
+            rig.script = Box::new(move |request| {
+                request.header("Authorization").filter(|it| it.contains("nonce=\"\""))?;
+                Some(response(request, status, ""))
+            });
+            rig.run_to(registered_by_s);
+            assert!(rig.status().registered, "{status}");
+        }
+    }
+}
+
+#[test]
 fn after_a_403_the_nonce_is_forgotten_and_the_password_is_read_again() {
     for mut rig in rigs(Transport::Tcp) {
         rig.script = Box::new(|it| nonce(it, "Authorization").map(|_| response(it, 403, "")));
