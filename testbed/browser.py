@@ -4,6 +4,8 @@ import base64
 import json
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from subprocess import PIPE
 from typing import Any
 
@@ -50,6 +52,7 @@ class Browser:
             "--remote-debugging-pipe",
             "--disable-background-networking",
             "--hide-scrollbars",
+            "--autoplay-policy=document-user-activation-required",
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             f"--user-data-dir={bed.folder}/profile",
@@ -62,9 +65,9 @@ class Browser:
         self.screenshots.mkdir(parents=True, exist_ok=True)
         self.events: list[dict[str, Any]] = []
         self.session: dict[str, str] = {}
-        tab = self.call("Target.createTarget", url="about:blank")
-        self.session = self.call("Target.attachToTarget", flatten=True, **tab)
-        for domain in ("Runtime", "Network", "Log", "Page"):
+        self.tab = self.call("Target.createTarget", url="about:blank")
+        self.session = self.call("Target.attachToTarget", flatten=True, **self.tab)
+        for domain in ("Runtime", "Network", "Log", "Page", "WebAudio"):
             self.call(f"{domain}.enable")
         self.resize(DESKTOP)
 
@@ -93,6 +96,69 @@ class Browser:
 
     def click(self, selector: str) -> None:
         self.run(f"document.querySelector({selector!r}).click()")
+
+    def press(self, words: str, clicks: int = 1) -> None:
+        """With the mouse, the first button that has these words. `clicks` is 2 for the second of a double click."""
+        find = f"""(() => {{
+            const isIt = (it) => it.textContent === {words!r} && it.checkVisibility() && !it.disabled;
+            const button = Array.from(document.querySelectorAll("button")).find(isIt);
+            button?.scrollIntoView({{ block: "nearest" }});
+            const {{ x, y, width, height }} = button?.getBoundingClientRect() ?? {{}};
+            const centre = {{ x: x + width / 2, y: y + height / 2 }};
+            if (!button || document.elementFromPoint(centre.x, centre.y) !== button) return null;
+            // The page may move before the mouse comes down, and a press that misses must do nothing.
+            const judge = (event) => (window.isHit = event.target === button) || event.stopPropagation();
+            addEventListener("click", judge, {{ capture: true, once: true }});
+            return centre;
+        }})()"""
+
+        def hits() -> bool:
+            if not (centre := self.run(find)):
+                return False
+            for kind in "mousePressed", "mouseReleased":
+                self.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=clicks, **centre)
+            return bool(self.run("{ const was = window.isHit; window.isHit = false; was }"))
+
+        wait_for(f"{words} can be pressed", hits)
+
+    def fill(self, selector: str, value: str) -> None:
+        self.run(f"""{{
+            const field = Object.assign(document.querySelector({selector!r}), {{ value: {value!r} }});
+            for (const kind of ["input", "change"]) field.dispatchEvent(new Event(kind));
+        }}""")
+
+    def reload(self) -> None:
+        """Asks the page nothing meanwhile, as a script fails if its page goes away."""
+        before = len(self.events)
+        self.call("Page.reload")
+
+        def has_loaded() -> bool:
+            self.call("Browser.getVersion")
+            return any(it.get("method") == "Page.loadEventFired" for it in self.events[before:])
+
+        wait_for("the new page", has_loaded)
+
+    @contextmanager
+    def hidden(self) -> Iterator[None]:
+        """Behind another tab."""
+        other = self.call("Target.createTarget", url="about:blank")
+        wait_for("the tab is hidden", lambda: self.run("document.hidden"))
+        yield
+        self.call("Target.closeTarget", **other)
+        self.call("Target.activateTarget", **self.tab)
+
+    def tones(self) -> int:
+        """How many the page has begun since the last check of the log. The console begins none that is blocked."""
+        self.run("0")
+        return sum(it["params"].get("node", {}).get("nodeType", "").startswith("Oscillator") for it in self.events)
+
+    def wait_for_sound(self) -> None:
+        before = self.tones()
+        wait_for("a sound", lambda: self.tones() > before)
+
+    def names_on_map(self) -> list[str]:
+        label: str = self.run("document.querySelector('.track-plot canvas').ariaLabel")
+        return label.partition("Named: ")[2].split("; ")
 
     def centre(self, selector: str) -> tuple[float, float]:
         box = self.run(f"document.querySelector({selector!r}).getBoundingClientRect().toJSON()")
@@ -127,6 +193,7 @@ class Browser:
     def screenshot(self, name: str, width: int = DESKTOP, scheme: str = "light") -> None:
         """Of the whole page, on which nothing may be clipped."""
         self.resize(width, scheme)
+        self.run("scrollTo(0, 0)")
         page = {"x": 0, "y": 0, "width": width, "height": self.run("document.body.scrollHeight"), "scale": 1}
         clipped = self.run(CLIPPED)
         overflows = self.run("document.documentElement.scrollWidth > innerWidth")
@@ -135,7 +202,7 @@ class Browser:
         assert not overflows, f"{name} is wider than the window"
         assert not clipped, f"clipped in {name}: {clipped}"
 
-    def check_log(self, *origins: str, may_fail: str | None = None) -> None:
+    def check_log(self, *origins: str, may_fail: str | tuple[str, ...] | None = None) -> None:
         """Since the last check: no request to another origin, and no error, but for requests below `may_fail`."""
         self.run("0")
         events, self.events = self.events, []

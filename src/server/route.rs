@@ -11,6 +11,7 @@ use super::common::Context;
 use super::common::access::{Caller, RelaySecrets, Secrets, not_found};
 use super::common::incoming::{Incoming, Ticket};
 use super::common::outgoing::Schemas;
+use super::console::Action;
 use super::device_calls::DeviceCalls;
 use super::history::cancel_scope;
 use super::parts::Parts;
@@ -41,9 +42,7 @@ enum Route<'a> {
     Alarms,
     Acknowledge(&'a str),
     Devices,
-    Track(&'a str),
-    FetchHistory(&'a str),
-    CancelHistory(&'a str),
+    Device(&'a str, Action),
 }
 
 impl<'a> Route<'a> {
@@ -82,10 +81,13 @@ impl<'a> Route<'a> {
                 &[(M::POST, Self::Acknowledge(id))]
             }
             (CONSOLE, ["devices"]) => &[(M::GET, Self::Devices)],
-            (CONSOLE, ["devices", n, "track"]) => &[(M::GET, Self::Track(n))],
-            (CONSOLE, ["devices", n, "history"]) => {
-                &[(M::POST, Self::FetchHistory(n)), (M::DELETE, Self::CancelHistory(n))]
-            }
+            (CONSOLE, ["devices", n, "track"]) => &[(M::GET, Self::Device(n, Action::Track))],
+            (CONSOLE, ["devices", n, "location"]) => &[(M::POST, Self::Device(n, Action::Locate))],
+            (CONSOLE, ["devices", n, "history"]) => &[
+                (M::GET, Self::Device(n, Action::Download)),
+                (M::POST, Self::Device(n, Action::FetchHistory)),
+                (M::DELETE, Self::Device(n, Action::CancelHistory)),
+            ],
             _ => return Err(not_found("no such resource")),
         };
         routes.iter().find(|(known, _)| known == method).map(|&(_, route)| route).ok_or_else(|| {
@@ -222,12 +224,6 @@ fn serve(
         Route::Alarms => parts.alarms.list(cx, incoming).map(Some),
         Route::Acknowledge(id) => parts.alarms.acknowledge(cx, caller, id).map(Some),
         Route::Devices => console::list_devices(cx, parts, incoming).map(Some),
-        Route::Track(number) => console::track(cx, parts, incoming, number).map(Some),
-        Route::FetchHistory(number) => {
-            console::fetch_history(cx, parts, incoming, number).map(Some)
-        }
-        Route::CancelHistory(number) => {
-            console::cancel_history(cx, parts, incoming, number).map(|()| None)
-        }
+        Route::Device(number, action) => console::act(cx, parts, incoming, number, action),
     }
 }

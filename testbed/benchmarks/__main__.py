@@ -1,6 +1,7 @@
 """Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
 
-Needs root, gpsd, gpsdecode, gpsbabel, GNU time, Kamailio and an idle machine. docs/performance.md has the methods.
+Needs root, gpsd, gpsdecode, gpsbabel, GNU time, Kamailio, Chromium and an idle machine.
+docs/performance.md has the methods.
 Exits with 1, after it has written the table, if a figure is worse than its bound.
 """
 
@@ -18,7 +19,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..bed import ROOT, run
-from . import alerts, history, load, lossy, modem_manager, nat, reading, sip, steady
+from . import alerts, console, history, load, lossy, modem_manager, nat, reading, sip, steady
 from .drive import Drive
 from .rig import Rig, Row
 
@@ -44,6 +45,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "fleet": load.fleet,
     "fleet-nat": lambda rig: load.fleet(rig, 2000, polls=True),
     "server": load.server,
+    "console": console.alarm,
     "sip": sip.restart,
 }
 

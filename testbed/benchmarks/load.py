@@ -4,13 +4,13 @@ import json
 import resource
 from collections.abc import Iterator
 
-from ..bed import Json, attempt, edit, run
+from ..bed import Json, Word, attempt, edit, run
 from ..programs import Server, every, write_json
 from .rig import Rig, Row, processor_s
 
 
-def run_fleet(rig: Rig, devices: int, speed: int, *flags: str, polls: bool = False) -> Json:
-    """The fleet's summary, with what the server's store holds and the cores that each side used."""
+def start_server(rig: Rig, devices: int, speed: int, *, polls: bool = False) -> tuple[Server, list[Word]]:
+    """Gives an lms that asks for a report a second, and the command of a fleet for it."""
     files, log = rig.folder / "fleet", rig.folder / "drive.nmea"
     rig.drive.write_epochs(log, len(rig.drive.epochs))
     command = rig.full_lmc, "fleet", f"--devices={rig.scaled(devices)}"
@@ -20,9 +20,14 @@ def run_fleet(rig: Rig, devices: int, speed: int, *flags: str, polls: bool = Fal
     lms, agents = Server(rig, files / "lms.toml"), files / "lmc.toml"
     edit(agents, ":8480", f":{lms.port}")
     edit(agents, "speed = 1", f"speed = {speed}")
+    return lms, [*command, "--config", agents]
 
+
+def run_fleet(rig: Rig, devices: int, speed: int, *flags: str, polls: bool = False) -> Json:
+    """The fleet's summary, with what the server's store holds and the cores that each side used."""
+    lms, command = start_server(rig, devices, speed, polls=polls)
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    done = attempt(*command, "--config", agents, "--json", *flags)
+    done = attempt(*command, "--json", *flags)
     fleet_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
     assert done.stdout, f"the fleet did not run: {done.stderr}"
     summary = dict(json.loads(done.stdout))

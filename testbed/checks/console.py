@@ -36,6 +36,8 @@ def check_history(browser: Browser, agent: Agent) -> None:
     browser.wait_for(SELECTED, r"(?s)EMERGENCY.*\b[3-9]\d\d stored")
     agent.lmc("event", "emergency-end")
     before = agent.count("stored")
+    browser.click("#cancel")
+    browser.wait_for("#outcome", "^No transfer is running")
 
     # Watched from inside the page, as nothing else is quick enough to catch the transfer running.
     browser.run(f"""(async () => {{
@@ -46,10 +48,17 @@ def check_history(browser: Browser, agent: Agent) -> None:
     browser.click("#request")
     browser.wait_for("#outcome", "Cancelled at the device and the server")
     browser.wait_for(".track-legend", r"history\s+\d\d")
+    browser.wait_for("#progress", "Incomplete: the requester cancelled")
     browser.screenshot("cancelled")
     assert agent.count("stored") > 0, "the cancel stopped nothing"
 
+    browser.run("""window.said = [];
+        new MutationObserver(() => said.push([progress.innerText, bar.checkVisibility()]))
+            .observe(progress, { childList: true });""")
     browser.click("#request")
+    browser.wait_for("#progress", "Complete")
+    *running, ended = browser.run("said")
+    assert any(re.search("Waiting|Receiving", text) and has_bar for text, has_bar in running) and not ended[1], running
     wait_for("the transfer's end", lambda: not re.search("stored|history", browser.text(SELECTED)))
     browser.wait_for(".track-legend", r"history\s+[4-9]\d\d")
     assert agent.count("stored") == 0
@@ -65,7 +74,7 @@ with Bed() as bed:
     agent = start_agent(UNIT7, LABEL)
     start_agent(UNIT8, "Ambulance 8")
     check_access(browser)
-    browser.check_log(url, may_fail=f"{url}/console/devices")
+    browser.check_log(url, may_fail=(f"{url}/console/devices", f"{url}/lms-information/v1/alarms"))
     browser.sign_in(token(DISPATCHER))
     browser.wait_for("#devices", "Ambulance 8")
     browser.wait_for("#devices", re.escape(LABEL))

@@ -5,6 +5,7 @@ Screenshots go to target/console.
 
 import math
 import random
+from datetime import UTC, datetime, timedelta
 from http.client import HTTPConnection
 
 from ..bed import Bed, Json, free_port, wait_for
@@ -33,47 +34,58 @@ def user(number: int) -> str:
 
 
 def report(second: int, place: Place) -> Json:
+    """Second 20 is now."""
     coordinate = {"geographicalCoordinate": {"lon": place[0], "lat": place[1]}}
-    time = f"2026-03-01T09:00:{second:02}Z"
+    time = (datetime.now(UTC) + timedelta(seconds=second - 20)).isoformat(timespec="milliseconds")
     return {"locTimestamp": time, "triggerId": ["periodic"], "locationData": {"currentCoordinate": coordinate}}
 
 
+def report_position(server: HTTPConnection, number: int) -> None:
+    chance = random.Random(number)
+    message = report(20, (math.remainder(chance.uniform(179, 181.5), 360), chance.uniform(64.4, 65.2)))
+    if number == URGENT:
+        message = {**report(20, TRACK[-1]), "reportType": "EMERGENCY"}
+    label = "W" * 200 if number == WORDY else f"Unit {number}"
+    post(server, user(number), "/lms-reporting/v1/locationreports", {**message, "mcServiceUELabel": label})
+
+
 def add_devices(address: str) -> None:
-    server, chance = HTTPConnection(address), random.Random(1)
+    server = HTTPConnection(address)
     post(server, DISPATCHER, "/lms-information/v1/configrequest", {**every(1), "ext": {"mcServiceId": user(SILENT)}})
+    # Dated before the live report, however long the others take.
+    history = [report(second, place) for second, place in enumerate(TRACK[:-1])]
     # The silent one is first, so that its time passes meanwhile.
     for number in sorted(range(1, DEVICES + 1), key=lambda it: it != SILENT):
         uris = dict.fromkeys(["locationConfigUri", "locationRequestUri"], "https://no-callbacks.invalid/")
         registration = {"mclocClientID": f"c{number}", "expTime": "1970-01-01T00:00:00Z", **uris}
         post(server, user(number), "/lms-reporting/v1/registrations", registration)
-        message = report(20, (math.remainder(chance.uniform(179, 181.5), 360), chance.uniform(64.4, 65.2)))
-        if number == URGENT:
-            message = {**report(20, TRACK[-1]), "reportType": "EMERGENCY"}
-        label = "W" * 200 if number == WORDY else f"Unit {number}"
-        post(server, user(number), "/lms-reporting/v1/locationreports", {**message, "mcServiceUELabel": label})
-    history = [report(second, place) for second, place in enumerate(TRACK[:-1])]
+        report_position(server, number)
     post(server, user(URGENT), "/lms-reporting/v1/locationreports", {"locationHistoryData": history[::-1]})
 
 
-def check_list(browser: Browser) -> None:
+def check_list(browser: Browser, address: str) -> None:
     browser.wait_for("#fleet header", r"1,000 devices\s+1 in emergency\s+1 overdue")
+    # Or their positions may be stale by now.
+    server = HTTPConnection(address)
+    for number in set(range(1, DEVICES + 1)) - {SILENT}:
+        report_position(server, number)
+    browser.wait_for(".track-legend", r"in contact\s+998\s+overdue\s+1\s+in emergency\s+1")
     browser.wait_for("#devices li:nth-child(1)", rf"Unit {URGENT}\s+heard \d+ (s|min) ago\s+EMERGENCY")
-    browser.wait_for("#devices li:nth-child(2)", rf"Unit {SILENT}\s+heard (\d\d+ s|\d min) ago\s+OVERDUE\s+sip:")
+    browser.wait_for(
+        "#devices li:nth-child(2)", rf"Unit {SILENT}\s+heard (\d\d+ s|\d+ min) ago\s+OVERDUE\s+position.*old\s+sip:"
+    )
     names = browser.run("[...document.querySelectorAll('.name')].map((it) => it.textContent)")
     assert len(names) == DEVICES and names[2:5] == ["Unit 1", "Unit 3", "Unit 4"], names[:5]
-    browser.wait_for(".track-legend", r"in contact\s+998\s+overdue\s+1\s+in emergency\s+1")
-
-
-def search(browser: Browser, words: str) -> None:
-    browser.run(f"filter.value = {words!r}; filter.dispatchEvent(new Event('input'))")
 
 
 def check_search(browser: Browser) -> None:
-    search(browser, f"UNIT{WORDY}@")
-    assert browser.run("devices.children.length") == 1 and "1 in emergency" in browser.text("#fleet header")
-    browser.click("#devices button")
+    browser.fill("#filter", f"UNIT{WORDY}@")
+    # The one that matches, below the emergency.
+    assert browser.run("devices.children.length") == 2 and "1 in emergency" in browser.text("#fleet header")
+    assert f"Unit {URGENT}" in browser.text("#devices li") and f"Unit {URGENT}" in browser.names_on_map()[0]
+    browser.click("#devices li:last-child button")
     browser.screenshot("fleet-long-label-phone", PHONE)
-    search(browser, "")
+    browser.fill("#filter", "")
     browser.click("#all")
 
 
@@ -104,11 +116,11 @@ with Bed() as bed:
     users = [user(number) for number in range(1, DEVICES + 1)]
     configure_server("lms.toml", f"127.0.0.1:{free_port()}", every(1000), tiles.table, users)
     url = (lms := Server(bed, "lms.toml")).url
-    add_devices(url.removeprefix("http://"))
+    add_devices(address := url.removeprefix("http://"))
     browser.call("Page.addScriptToEvaluateOnNewDocument", source=WRONG_CLOCK)
     browser.call("Page.navigate", url=f"{url}/console")
     browser.sign_in(token(DISPATCHER))
-    check_list(browser)
+    check_list(browser, address)
     browser.screenshot("fleet")
     browser.screenshot("fleet-phone", PHONE)
     check_search(browser)
@@ -125,6 +137,6 @@ with Bed() as bed:
     browser.click("#sign-out")
     browser.check_log(url, tiles.origin, may_fail=url)
     browser.sign_in(token(DISPATCHER))
-    check_list(browser)
+    check_list(browser, address)
     # The tiles are off again.
     browser.check_log(url)

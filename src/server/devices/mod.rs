@@ -17,6 +17,6 @@ mod tenures;
 pub(crate) use channel::{Channel, Ended, Payload};
 pub(crate) use configuration::Configurations;
 pub(crate) use device::{Device, DeviceKey, Fetch};
-pub(crate) use overdue::overdue_at;
+pub(crate) use overdue::{ReportPeriods, overdue_at};
 pub(crate) use registration::{deregister, register, renew};
 pub(crate) use registry::Devices;

@@ -26,6 +26,16 @@ impl ReportPeriods {
         };
         Self { normal: period(normal), emergency: period(emergency) }
     }
+
+    /// How long the device may make no report, though one goes missing.
+    pub fn longest_gap(self, device: &Device) -> Option<Duration> {
+        let period = if device.reported.in_emergency { self.emergency } else { self.normal };
+        period.map(gap_for)
+    }
+}
+
+fn gap_for(period: Duration) -> Duration {
+    period + period + MARGIN
 }
 
 /// `None` for a trigger that may never fire.
@@ -46,11 +56,10 @@ pub(crate) fn overdue_at(
     periods: ReportPeriods,
 ) -> Option<Timestamp> {
     let registered = device.registration.as_ref()?;
-    let reports = if device.reported.in_emergency { periods.emergency } else { periods.normal };
-    let polls = registered.polls().then_some(poll::LONGEST_WAIT);
+    let polls = registered.polls().then(|| gap_for(poll::LONGEST_WAIT));
     // A device may go on reporting after its registration has run out.
     let expires = registered.terms.expires;
     let renewal = if expires > heard { expires } else { heard + LONGEST_REGISTRATION };
-    let regular = reports.into_iter().chain(polls);
-    Some(regular.map(|period| heard + period + period + MARGIN).fold(renewal, Timestamp::min))
+    let regular = periods.longest_gap(device).into_iter().chain(polls);
+    Some(regular.map(|gap| heard + gap).fold(renewal, Timestamp::min))
 }

@@ -11,6 +11,7 @@ use super::target::{Progress, Target};
 use crate::model::has_identity;
 use crate::protocol::http::wire::information::{INFORMATION_API, InformationRequest};
 use crate::protocol::http::wire::poll::POLLING_ROOT;
+use crate::protocol::http::wire::request::RequestedHistory;
 use crate::server::common::Context;
 use crate::server::common::access::{Caller, forbidden};
 use crate::server::common::incoming::{Incoming, created};
@@ -88,17 +89,24 @@ impl Draft {
         Ok(Self { id, kind: Kind::Subscription, asked, resolved, updates, answer })
     }
 
-    /// The console's request for all of a device's history.
-    pub fn for_console(cx: &mut Context, caller: &Caller, key: DeviceKey) -> Self {
+    /// The console's request for this history of a device, or else for a new location.
+    pub fn for_console(
+        cx: &mut Context,
+        caller: &Caller,
+        key: DeviceKey,
+        history: Option<RequestedHistory>,
+    ) -> Self {
+        let kind = if history.is_some() { Kind::History } else { Kind::Location };
         let mut asked = InformationRequest {
             users: vec![key.user.clone()],
-            history: Some(Default::default()),
+            refresh: history.is_none(),
+            history,
             ..InformationRequest::default()
         };
         asked.ext.requesting_mc_service_id = Some(caller.name().into());
         let mut resolved = Resolved::default();
         resolved.add(key);
-        Self { id: cx.new_id(), kind: Kind::History, asked, resolved, updates: None, answer: None }
+        Self { id: cx.new_id(), kind, asked, resolved, updates: None, answer: None }
     }
 
     /// Takes out the targets, the one last heard from first, each with its selection of history.

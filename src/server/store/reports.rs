@@ -1,9 +1,13 @@
 //! The reports that the server holds.
 
+use std::fmt;
+use std::str::FromStr;
+
 use rusqlite::{Row, params, params_from_iter};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Store, StoreError};
+use super::selection::Span;
 use crate::model::Timestamp;
 use crate::protocol::http::wire::location::HistoryEvent;
 
@@ -19,7 +23,7 @@ pub(crate) struct Scan {
 }
 
 pub(crate) struct Received {
-    pub seq: i64,
+    pub place: Cursor,
     pub is_history: bool,
     pub report: HistoryEvent,
 }
@@ -29,10 +33,21 @@ pub(crate) struct Received {
 pub(crate) struct Cursor {
     time: i64,
     triggered: i64,
-    seq: i64,
+    /// Counts the reports as they arrive.
+    pub seq: i64,
 }
 
 impl Cursor {
+    /// From a row that has `time, triggered, seq` after the report.
+    fn in_row(row: &Row) -> rusqlite::Result<Self> {
+        Ok(Self { time: row.get(3)?, triggered: row.get(4)?, seq: row.get(5)? })
+    }
+
+    /// Of the report's measurement, or else of its arrival.
+    pub fn time(self) -> Timestamp {
+        Timestamp::from_millis(self.time)
+    }
+
     /// Above every report of this time.
     pub fn top_of(time: Timestamp) -> Self {
         Self { time: time.millis(), triggered: i64::MAX, seq: i64::MAX }
@@ -40,6 +55,23 @@ impl Cursor {
 
     pub fn bottom_of(time: Timestamp) -> Self {
         Self { time: time.millis(), triggered: i64::MIN, seq: 0 }
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}_{}_{}", self.time, self.triggered, self.seq)
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        match Vec::from_iter(text.split('_').map(str::parse))[..] {
+            [Ok(time), Ok(triggered), Ok(seq)] => Ok(Self { time, triggered, seq }),
+            _ => Err(()),
+        }
     }
 }
 
@@ -51,6 +83,11 @@ pub(super) fn report_in(row: &Row) -> Result<HistoryEvent, StoreError> {
     }
     report.ext.id = row.get(0)?;
     Ok(report)
+}
+
+/// From a row that goes on with `time, triggered, seq, is_history`.
+fn received_in(row: &Row) -> Result<Received, StoreError> {
+    Ok(Received { place: Cursor::in_row(row)?, is_history: row.get(6)?, report: report_in(row)? })
 }
 
 impl Store {
@@ -79,7 +116,7 @@ impl Store {
                     return Ok(Scan { reports, stopped_at: Some(place) });
                 }
                 reports.extend(Some(report_in(row)?).filter(&is_wanted));
-                place = Cursor { time: row.get(3)?, triggered: row.get(4)?, seq: row.get(5)? };
+                place = Cursor::in_row(row)?;
                 scanned += 1;
             }
             Ok(Scan { reports, stopped_at: None })
@@ -90,15 +127,48 @@ impl Store {
     pub fn arrivals(&mut self, device: i64, after: Option<i64>, most: u32) -> Vec<Received> {
         self.attempt(|db| {
             let mut query = db.prepare_cached(
-                "SELECT id, content, ext, seq, is_history FROM reports
+                "SELECT id, content, ext, time, triggered, seq, is_history FROM reports
                  WHERE device = ?1 AND seq > coalesce(?2,
                      (SELECT seq FROM reports WHERE device = ?1 ORDER BY seq DESC LIMIT ?3, 1), 0)
                  ORDER BY seq LIMIT ?3",
             )?;
-            let rows = query.query_and_then(params![device, after, most], |row| {
-                Ok(Received { report: report_in(row)?, seq: row.get(3)?, is_history: row.get(4)? })
-            })?;
+            let rows = query.query_and_then(params![device, after, most], received_in)?;
             rows.collect()
+        })
+    }
+
+    /// The newest `most` of a span of time, oldest first.
+    pub fn within(&mut self, device: i64, span: Span, most: u32) -> Vec<Received> {
+        let mut reports: Vec<_> = self.attempt(|db| {
+            let mut query = db.prepare_cached(
+                "SELECT id, content, ext, time, triggered, seq, is_history FROM reports
+                 WHERE device = ? AND time BETWEEN ? AND ?
+                 ORDER BY time DESC, triggered DESC, seq DESC LIMIT ?",
+            )?;
+            let bounds = params![device, span.start.millis(), span.end.millis(), most];
+            query.query_and_then(bounds, received_in)?.collect()
+        });
+        reports.reverse();
+        reports
+    }
+
+    /// The oldest `most` that are above a place and no later than `end`, oldest first.
+    pub fn following(
+        &mut self,
+        device: i64,
+        floor: Cursor,
+        end: Timestamp,
+        most: u32,
+    ) -> Vec<Received> {
+        self.attempt(|db| {
+            let mut query = db.prepare_cached(
+                "SELECT id, content, ext, time, triggered, seq, is_history FROM reports
+                 WHERE device = ? AND (time, triggered, seq) > (?, ?, ?) AND time <= ?
+                 ORDER BY time, triggered, seq LIMIT ?",
+            )?;
+            let bounds =
+                params![device, floor.time, floor.triggered, floor.seq, end.millis(), most];
+            query.query_and_then(bounds, received_in)?.collect()
         })
     }
 

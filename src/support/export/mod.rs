@@ -48,6 +48,12 @@ impl<W: Write> TrackWriter<W> {
         Self { out, format, is_of_fixes: false, has_begun: false, text: String::new() }
     }
 
+    /// For a later part of a document that another writer has begun.
+    #[cfg(feature = "server")]
+    pub fn continuing(out: W, format: Format) -> Self {
+        Self { has_begun: true, ..Self::new(out, format) }
+    }
+
     /// Has the columns of a fix, in place of those of a report.
     pub fn of_fixes(out: W, format: Format) -> Self {
         Self { is_of_fixes: true, ..Self::new(out, format) }

@@ -13,6 +13,12 @@ class Pen {
       context.lineTo(x + r, y + dy);
     }
   };
+  static target = (context, x, y, r) => {
+    for (const radius of [1.7 * r, 1.3 * r, 0.3 * r]) {
+      context.moveTo(x + radius, y);
+      Pen.circle(context, x, y, radius);
+    }
+  };
 
   // Both in the order of drawing, so that what needs attention lies on top.
   static REPORTS = {
@@ -26,8 +32,10 @@ class Pen {
   static DEVICES = {
     "not registered": { colour: "discarded", shape: Pen.square, hasRim: true },
     "in contact": { colour: "stored", shape: Pen.circle, hasRim: true },
+    "stale position": { colour: "history", shape: Pen.circle, isOutline: true },
     overdue: { colour: "overdue", shape: Pen.polygon([0, -1.4], [1.3, 1], [-1.3, 1]), hasRim: true },
     "in emergency": { colour: "emergency", shape: Pen.star(8, 1.7, 0.95), hasRim: true },
+    alarm: { colour: "emergency", shape: Pen.target, isOutline: true },
   };
 
   static star(points, outer, inner) {
@@ -78,26 +86,6 @@ class Pen {
     Object.assign(this.context, style);
     this.context.strokeText(text, x, y);
     this.context.fillText(text, x, y);
-  }
-
-  // Names marks, the first ones first, on a side where the name is whole and covers nothing.
-  // `reserved` has boxes to keep clear too, each as [left, top, right, bottom].
-  names(marks, reserved) {
-    const taken = reserved.concat(marks.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]));
-    const isFree = ([left, top, right, bottom]) =>
-      left > 2 && top > 2 && right < this.width - 2 && bottom < this.height - 2 &&
-      !taken.some((box) => left < box[2] && right > box[0] && top < box[3] && bottom > box[1]);
-    for (const { name, x, y } of marks) {
-      const letters = Array.from(name);
-      const text = letters.length > 24 ? `${letters.slice(0, 23).join("")}…` : name;
-      const { width } = this.context.measureText(text);
-      const box = [x + 15, x - 15 - width].map((left) => [left, y - 7, left + width, y + 7]).find(isFree);
-      if (!box) continue;
-      taken.push(box);
-      this.context.fillStyle = this.colour("card");
-      this.context.fillRect(box[0] - 2, box[1], width + 4, 15);
-      this.text(text, "text", box[0], y + 4, "left");
-    }
   }
 
   // A cell of the grid is as wide as the scale bar.

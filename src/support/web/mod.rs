@@ -9,11 +9,24 @@ pub(crate) use tiles::{TileKeys, Tiles};
 pub(crate) const TRACK_JS: &str = concat!(
     include_str!("viewport.js"),
     include_str!("marks.js"),
+    include_str!("names.js"),
     include_str!("tiles.js"),
     include_str!("track.js"),
 );
 pub(crate) const STYLE_CSS: &str = include_str!("style.css");
 
-pub(crate) const CONSOLE_HTML: &str = include_str!("console.html");
-pub(crate) const CONSOLE_JS: &str = concat!(include_str!("devices.js"), include_str!("console.js"));
-pub(crate) const CONSOLE_CSS: &str = include_str!("console.css");
+pub(crate) const CONSOLE_HTML: &str = include_str!("console/page.html");
+pub(crate) const CONSOLE_CSS: &str = include_str!("console/page.css");
+pub(crate) const CONSOLE_JS: &str = concat!(
+    include_str!("console/words.js"),
+    include_str!("console/calls.js"),
+    include_str!("console/sound.js"),
+    include_str!("console/rows.js"),
+    include_str!("console/devices.js"),
+    include_str!("console/alarms.js"),
+    include_str!("console/selection.js"),
+    include_str!("console/detail.js"),
+    include_str!("console/history.js"),
+    include_str!("console/main.js"),
+);
+pub(crate) const TICKER_JS: &str = include_str!("console/ticker.js");

@@ -37,7 +37,8 @@ class TrackMap {
 
   // path:    [[lon, lat], ...] from start to end, a thin line
   // points:  [{ lon, lat, kind, emergency, title }], where kind is one of Pen.REPORTS
-  // devices: [{ lon, lat, kind, name, title, isSelected }], most urgent first; kind is one of Pen.DEVICES
+  // devices: [{ lon, lat, kind, name, remark, title, isSelected, isUrgent }], most urgent first;
+  //          kind is one of Pen.DEVICES, and the urgent are always named, with their remarks
   // What is left out stays as it is.
   draw({ path, points, devices }) {
     const located = (things) =>
@@ -90,6 +91,7 @@ class TrackMap {
     const [points, devices] = [this.#points, this.#devices].map((things) =>
       things.flatMap((thing) => {
         const [x, y] = viewport.project(thing.place);
+        if (thing.kind === "alarm" && !viewport.contains(x, y)) return TrackMap.#atEdge(thing, x, y, viewport);
         return viewport.contains(x, y, 10) ? { thing, x, y } : [];
       }),
     );
@@ -125,21 +127,35 @@ class TrackMap {
     }
   }
 
-  // In a crowd only the urgent are large and named, and their names may cover the others.
+  // An alarm that is out of view stands at the edge, with an arrow towards its place.
+  static #atEdge(thing, x, y, { width, height }) {
+    const [dx, dy] = [x - width / 2, y - height / 2];
+    const share = Math.min((width / 2 - 14) / Math.abs(dx), (height / 2 - 14) / Math.abs(dy));
+    const arrow = "→↘↓↙←↖↑↗".at(Math.round((Math.atan2(dy, dx) * 4) / Math.PI));
+    return { thing, x: width / 2 + dx * share, y: height / 2 + dy * share, arrow };
+  }
+
+  // In a crowd only those that need attention are large and named.
   #drawDevices(pen, devices) {
-    const isUrgent = ({ thing }) => thing.isSelected || ["in emergency", "overdue"].includes(thing.kind);
-    const candidates = devices.length > TrackMap.MOST_NAMES ? devices.filter(isUrgent) : devices;
-    const prominent = candidates.slice(0, TrackMap.MOST_NAMES);
+    const standsOut = ({ thing }) => thing.isUrgent || thing.isSelected || thing.kind === "overdue";
+    const candidates = devices.length > TrackMap.MOST_NAMES ? devices.filter(standsOut) : devices;
+    const prominent = candidates.toSorted((a, b) => b.thing.isUrgent - a.thing.isUrgent).slice(0, TrackMap.MOST_NAMES);
     for (const mark of devices.toReversed()) {
       pen.mark(Pen.DEVICES[mark.thing.kind], mark.x, mark.y, prominent.includes(mark) ? 6 : 3.5);
     }
-    // The selected device's name would cover its track.
-    const named = prominent.filter(({ thing }) => !thing.isSelected);
     const ends = this.ends.filter((end) => !end.hidden).map((end) => {
       const [plot, label] = [this.canvas, end.firstChild].map((element) => element.getBoundingClientRect());
       return [label.left - plot.left, label.top - plot.top, label.right - plot.left, label.bottom - plot.top];
     });
-    pen.names(named.map(({ thing, x, y }) => ({ name: thing.name, x, y })), ends);
+    const names = new Names(pen, prominent, ends);
+    const isAtOwnAlarm = ({ thing, x, y }) =>
+      prominent.some((it) => it.thing.kind === "alarm" && it.thing.number === thing.number && Math.hypot(it.x - x, it.y - y) < 10);
+    for (const mark of prominent.filter((it) => it.thing.remark || !isAtOwnAlarm(it))) {
+      if (mark.thing.isUrgent) names.addUrgent(mark);
+      // At the end of its track, the selected device's name would only cover the track.
+      else if (!mark.thing.isSelected || String(mark.thing.place) !== String(this.#path.at(-1))) names.addPlain(mark);
+    }
+    if (names.written.length > 0) this.canvas.ariaLabel += `. Named: ${names.written.join("; ")}`;
   }
 
   #showEnds(viewport) {
