@@ -11,6 +11,7 @@ use super::devices::{Channel, Device, DeviceKey, Devices, Ended, Fetch, Payload}
 use super::history::{Owner, Transfer, missing};
 use super::parts::Parts;
 use super::requesters::TargetId;
+use crate::model::Timestamp;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::request::{LocationRequest, RequestExt, RequestedHistory};
@@ -20,6 +21,9 @@ use crate::support::problem::Problem;
 /// How long a device that needs checking may be silent.
 const CHECK_AFTER: Duration = Duration::from_secs(15);
 
+/// How an answer counts, given when it was asked for.
+type ArrivalAt = fn(Timestamp) -> Arrival;
+
 enum Purpose {
     /// With the count of changes that it brings the device up to.
     Configure(u64),
@@ -27,9 +31,9 @@ enum Purpose {
     /// Starts the transfer of this number.
     History(u64),
     /// Asks for a location or a status on behalf of a request.
-    Ask(TargetId, Arrival),
+    Ask(TargetId, ArrivalAt),
     /// An operator's request for anything but history, sent once.
-    Operator(Arrival),
+    Operator(ArrivalAt),
     /// Asks for a status, for the sake of the state that comes with it.
     Check,
 }
@@ -260,9 +264,9 @@ fn handle_ended(
     (key, purpose, ended): (DeviceKey, Purpose, Ended),
 ) {
     match ended {
-        Ended::Answered(answer) => {
+        Ended::Answered(answer, asked) => {
             clear_pending(parts, &key, &purpose);
-            handle_answer(cx, parts, &key, purpose, *answer);
+            handle_answer(cx, parts, &key, purpose, *answer, asked);
         }
         Ended::Refused(reason) => {
             clear_pending(parts, &key, &purpose);
@@ -292,26 +296,29 @@ fn handle_answer(
     key: &DeviceKey,
     purpose: Purpose,
     mut answer: UeLocation,
+    asked: Timestamp,
 ) {
     match purpose {
         Purpose::Configure(_) => {}
-        Purpose::Cancel | Purpose::Check => parts.receive(cx, key, answer, Arrival::Answered, None),
+        Purpose::Cancel | Purpose::Check => {
+            parts.receive(cx, key, answer, Arrival::Answered(asked), None)
+        }
         Purpose::History(number) => {
             let running = parts.transfers.get_mut(key).filter(|transfer| transfer.number == number);
             let step = running.map(|transfer| transfer.handle_answer(&answer, cx.now.uptime));
             // The last page, or a cancel, has overtaken the answer, whose status is from before.
             answer.location_history_status.take_if(|_| step.is_none());
-            parts.receive(cx, key, answer, Arrival::Answered, step);
+            parts.receive(cx, key, answer, Arrival::Answered(asked), step);
         }
         Purpose::Ask(target, arrival) => {
             let (top, status) = (top_level(&answer), answer.location_history_status.clone());
-            parts.receive(cx, key, answer, arrival, None);
+            parts.receive(cx, key, answer, arrival(asked), None);
             let mut location = parts.devices.last_known(&cx.settings, key);
             location.set_top_level(top);
             location.ext.location_history_status = status;
             parts.requesters.requests.take_answer(&target, location);
         }
-        Purpose::Operator(arrival) => parts.receive(cx, key, answer, arrival, None),
+        Purpose::Operator(arrival) => parts.receive(cx, key, answer, arrival(asked), None),
     }
 }
 
@@ -335,6 +342,6 @@ fn handle_refusal(parts: &mut Parts, key: &DeviceKey, purpose: Purpose, reason: 
     }
 }
 
-fn arrival_of(request: &LocationRequest) -> Arrival {
+fn arrival_of(request: &LocationRequest) -> ArrivalAt {
     if request.request_history_status == Some(true) { Arrival::Answered } else { Arrival::Located }
 }

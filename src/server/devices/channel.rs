@@ -14,6 +14,7 @@ use super::mailbox::Mailbox;
 use super::message::check_sizes;
 use super::registration;
 use super::registry::Devices;
+use crate::model::Timestamp;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::location::UeLocation;
 use crate::protocol::http::wire::poll::{self, Query};
@@ -44,13 +45,12 @@ pub(crate) enum Payload<'a> {
 
 /// How a call ended.
 pub(crate) enum Ended {
-    Answered(Box<UeLocation>),
+    /// With the time at which the call was made.
+    Answered(Box<UeLocation>, Timestamp),
     /// The device said no, for this reason, so trying again is pointless.
     Refused(String),
     /// The call may be tried again once the device's backoff has passed.
-    Failed {
-        may_have_arrived: bool,
-    },
+    Failed { may_have_arrived: bool },
 }
 
 /// When a successful answer holds an MCUELocation.
@@ -60,9 +60,9 @@ enum AnswerBody {
     Always,
 }
 
-/// The calls to devices that are in flight, each with its purpose `P`.
+/// The calls to devices that are in flight, each with its purpose `P` and its time.
 pub(crate) struct Channel<P> {
-    in_flight: BTreeMap<CallId, (DeviceKey, AnswerBody, P)>,
+    in_flight: BTreeMap<CallId, (DeviceKey, AnswerBody, P, Timestamp)>,
     /// Of the devices that poll.
     mailboxes: BTreeMap<DeviceKey, Mailbox>,
 }
@@ -105,7 +105,7 @@ impl<P> Channel<P> {
         if !matches!(payload, Payload::Unawaited(_)) {
             device.retry.call = Some(call.id);
         }
-        self.in_flight.insert(call.id, (key.clone(), body, purpose));
+        self.in_flight.insert(call.id, (key.clone(), body, purpose, cx.now.time));
         if polls {
             let dropped = self.mailbox(cx, key).push(cx, call, callback, device.retry.call);
             self.forget(&dropped);
@@ -138,8 +138,8 @@ impl<P> Channel<P> {
             device.retry.call.take_if(|_| lost.is_some());
         }
         let lost = lost.and_then(|call| self.in_flight.remove(&call));
-        let lost =
-            lost.map(|(key, _, purpose)| (key, purpose, Ended::Failed { may_have_arrived: false }));
+        let lost = lost
+            .map(|(key, _, purpose, _)| (key, purpose, Ended::Failed { may_have_arrived: false }));
         self.forget(&polled.dropped);
         let answered = (polled.answered)
             .and_then(|(call, response)| self.handle_outcome(cx, devices, call, &Ok(response)));
@@ -193,14 +193,14 @@ impl<P> Channel<P> {
         call: CallId,
         outcome: &Outcome,
     ) -> Option<(DeviceKey, P, Ended)> {
-        let (key, body, purpose) = self.in_flight.remove(&call)?;
+        let (key, body, purpose, made) = self.in_flight.remove(&call)?;
         let retry = &mut devices.get_mut(&key)?.retry;
         // If not, the device has come back since, and a failure says nothing of it now.
         let is_awaited = retry.call.take_if(|awaited| *awaited == call).is_some();
         let ended = match read_answer(&body, outcome) {
             Ok(answer) => {
                 retry.clear_failures();
-                Ended::Answered(answer.into())
+                Ended::Answered(answer.into(), made)
             }
             Err(_) if !is_awaited => return None,
             Err(reason) if is_refusal(outcome) => {

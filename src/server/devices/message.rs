@@ -20,15 +20,22 @@ pub(crate) enum Arrival {
     Published,
     /// Published, as a page of only some items. A report that goes without its position stays stored.
     Narrowed,
-    /// The answer to a location request.
-    Located,
+    /// The answer to a location request that the server made at this time.
+    Located(Timestamp),
     /// The answer to any other request, whose top level is no report.
-    Answered,
+    Answered(Timestamp),
 }
 
 impl Arrival {
     pub fn is_published(self) -> bool {
         matches!(self, Self::Published | Self::Narrowed)
+    }
+
+    pub fn asked(self) -> Option<Timestamp> {
+        match self {
+            Self::Located(asked) | Self::Answered(asked) => Some(asked),
+            Self::Published | Self::Narrowed => None,
+        }
     }
 }
 
@@ -62,7 +69,7 @@ pub(crate) fn is_report(message: &UeLocation, arrival: Arrival) -> bool {
     let is_only_status = (message.location_history_status.is_some() && !is_triggered)
         || has_trigger(message, TriggerKind::Reconnected);
     let is_empty = message.location_data.is_none() && message.trigger_id.is_empty();
-    let is_about_history = arrival == Arrival::Answered
+    let is_about_history = matches!(arrival, Arrival::Answered(_))
         || message.location_history_data.is_some()
         || message.ext.history_cancelled.is_some();
     // A device may give every message an id, so that alone makes none a report.

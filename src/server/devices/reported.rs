@@ -37,7 +37,7 @@ pub(crate) struct Reported {
     /// `None` until its first message.
     #[serde(default)]
     order: Option<Order>,
-    /// A message that was left aside as overtaken may have been the last after all.
+    /// Only the device's clock says which message was the last, and it may have been wrong.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_in_doubt: bool,
     /// When an alert last arrived, or a copy of one.
@@ -81,7 +81,7 @@ impl Reported {
 
     /// The device may have started again, with another clock.
     pub(super) fn note_registration(&mut self) {
-        self.order.iter_mut().for_each(Order::forget_times);
+        self.order.iter_mut().for_each(Order::note_registration);
     }
 
     /// Takes in a message, whose top level is `top`. History changes nothing here.
@@ -90,9 +90,11 @@ impl Reported {
         message: &UeLocation,
         top: &HistoryEvent,
         is_report: bool,
+        asked: Option<Timestamp>,
         now: Timestamp,
     ) -> Update {
-        let (stamp, has_alert) = (Stamp::of(top, is_report, now), is_alert(&top.trigger_id));
+        let stamp = Stamp::of(top, is_report, asked, self.time_of_position(), now);
+        let has_alert = is_alert(&top.trigger_id);
         let place = self.order.get_or_insert_default().place(stamp);
         let is_echo = self.alert_heard.is_some_and(|heard| now.since(heard) < ALERT_ECHO);
         // Had the device been waiting for its acknowledgement, it would have sent copies meanwhile.
@@ -110,8 +112,9 @@ impl Reported {
         if place == Place::Earlier {
             return Update::default();
         }
-        self.is_in_doubt = place == Place::SeemsEarlier || may_end_too_soon;
-        if self.is_in_doubt {
+        let is_left_aside = place == Place::SeemsEarlier || may_end_too_soon;
+        self.is_in_doubt = is_left_aside || place == Place::SeemsLast;
+        if is_left_aside {
             return Update::default();
         }
         if is_report || message.report_type.is_some() {
@@ -140,13 +143,16 @@ impl Reported {
         }
     }
 
+    fn time_of_position(&self) -> Option<Timestamp> {
+        self.current.as_ref().filter(|it| it.has_position())?.loc_timestamp
+    }
+
     /// Until its first fix after a start, a device has only the alerts and the position that it had
     /// saved, and the server may know a later one.
     fn is_outdated(&self, top: &HistoryEvent) -> bool {
         let is_saved =
             is_alert(&top.trigger_id) || top.ext.measurement_code == Some(Measurement::LastKnown);
-        let known = self.current.as_ref().filter(|it| it.has_position());
-        let times = top.loc_timestamp.zip(known.and_then(|it| it.loc_timestamp));
+        let times = top.loc_timestamp.zip(self.time_of_position());
         let is_ahead = |time| self.freshness.is_some_and(|it| time > it.measured + CLOCK_ERROR);
         is_saved
             && !self.order.as_ref().is_some_and(Order::has_had_fix)

@@ -144,7 +144,8 @@ fn note_state(
     device.heard = cx.now.time;
     let reported = &mut device.reported;
     let was_in_emergency = reported.in_emergency;
-    let update = reported.update(message, top, is_report(message, arrival), cx.now.time);
+    let update =
+        reported.update(message, top, is_report(message, arrival), arrival.asked(), cx.now.time);
     reported.update_backlog(message, arrival);
     if reported.in_emergency && !was_in_emergency {
         warn!("{key} reports an emergency");

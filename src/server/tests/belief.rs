@@ -46,12 +46,23 @@ impl Maker {
 
     fn restart(&mut self, lab: &mut Lab) {
         (self.run, self.made) = (self.run + 1, 0);
-        let body = device::registration("client10", "http://127.0.0.1:10");
-        assert_eq!(lab.call(UNIT7, "POST", "/lms-reporting/v1/registrations", body).status, 201);
+        lab.register_again();
     }
 }
 
 impl Lab {
+    fn register_again(&mut self) {
+        let body = device::registration("client10", "http://127.0.0.1:10");
+        assert_eq!(self.call(UNIT7, "POST", "/lms-reporting/v1/registrations", body).status, 201);
+    }
+
+    /// Has the server ask for a location by poll, and gives the address for the answer.
+    fn ask_by_poll(&mut self, polls: &str) -> String {
+        self.ask_refresh();
+        let poll = self.poll(UNIT7, format!("{polls}?n=1"), None);
+        format!("{polls}?n=2&call={}&status=200", self.call_in(poll).0)
+    }
+
     fn unit7(&mut self) -> &Device {
         self.home().parts.devices.iter().next().unwrap().1
     }
@@ -177,6 +188,71 @@ fn a_device_that_starts_again_is_believed_but_not_the_older_position_that_it_had
 }
 
 #[test]
+fn a_registration_does_not_make_news_of_a_message_that_it_has_overtaken() {
+    for (trigger, earlier_s) in [("reconnected", 2), ("tick", 2), ("reconnected", 0)] {
+        for mut maker in Maker::both() {
+            let mut lab = Lab::new();
+            lab.register_again();
+            let late = maker.make(START_S - earlier_s, trigger);
+            lab.send(maker.make(START_S, ALERT));
+            lab.register_again();
+            lab.restart(HOME);
+            assert_eq!(lab.send_after(1, late), (START_S, true), "{trigger} {}", maker.has_ext);
+        }
+    }
+}
+
+#[test]
+fn a_registration_does_not_make_news_of_a_late_alert_of_the_same_run() {
+    let (mut lab, [mut maker, _]) = (Lab::new(), Maker::both());
+    lab.register_again();
+    lab.send(maker.make(START_S - 700, "tick"));
+    let late = maker.make(START_S - 600, ALERT);
+    maker.in_emergency = false;
+    lab.send(maker.make(START_S, "reconnected"));
+    lab.register_again();
+    assert_eq!(lab.send_after(40, late), (START_S, false));
+}
+
+#[test]
+fn the_first_fix_to_arrive_outranks_a_later_time_without_a_fix_only_if_it_is_the_newer_fix() {
+    for (fix, believed) in [(-8, -6), (-4, -4)] {
+        let (mut lab, [mut maker, _]) = (Lab::new(), Maker::both());
+        lab.send(maker.make_without_fix(START_S - 6, START_S, "reconnected"));
+        assert_eq!(
+            lab.send_after(1, maker.make(START_S + fix, "reconnected")).0,
+            START_S + believed
+        );
+    }
+}
+
+#[test]
+fn an_answer_that_polls_have_long_failed_to_bring_does_not_end_a_later_emergency() {
+    for mut maker in Maker::both() {
+        let mut lab = Lab::new();
+        let polls = lab.register_to_poll();
+        let (uri, answer) = (lab.ask_by_poll(&polls), maker.make(START_S, "reconnected"));
+        lab.send_after(1, maker.make(START_S + 1, ALERT));
+        lab.pass(Duration::from_secs(40));
+        lab.poll(UNIT7, uri, Some(answer));
+        assert_eq!(lab.belief(), (START_S + 1, true));
+    }
+}
+
+#[test]
+fn an_answer_outranks_what_had_arrived_when_it_was_asked_for_though_the_clock_was_set_back() {
+    for mut maker in Maker::both() {
+        let mut lab = Lab::new();
+        let polls = lab.register_to_poll();
+        lab.send(maker.make(START_S, "tick"));
+        lab.pass(Duration::from_secs(16));
+        let uri = lab.ask_by_poll(&polls);
+        lab.poll(UNIT7, uri, Some(maker.make(START_S - 4, "reconnected")));
+        assert_eq!(lab.belief().0, START_S - 4);
+    }
+}
+
+#[test]
 fn a_fix_that_was_dated_ahead_does_not_outrank_a_saved_position_even_once_its_time_has_come() {
     let (mut lab, [mut maker, _]) = (Lab::new(), Maker::both());
     lab.send(maker.make(START_S + 300, "tick"));
@@ -234,6 +310,18 @@ fn a_requester_learns_that_a_status_has_called_the_position_the_last_known() {
     lab.send_after(77, maker.make_without_fix(START_S, START_S + 77, "reconnected"));
     assert_eq!(lab.current_second(), START_S);
     assert_eq!(lab.inbox[0]["mcUEResponseList"][0]["ext"]["measurementCode"], "LAST_KNOWN");
+}
+
+#[test]
+fn a_device_is_asked_whether_a_message_dated_ahead_was_really_later_than_its_alert() {
+    let mut lab = Lab::with(|settings| settings.checks_silent_devices = true);
+    let radio = lab.add_radio(UNIT7, []);
+    lab.publish(radio, ALERT, json!({ "reportType": "EMERGENCY" }));
+    lab.radio(radio).report_type = Some("EMERGENCY");
+    let overtaken = json!({ "reportType": "NONEMERGENCY", "locTimestamp": at(START_S + 300) });
+    lab.publish(radio, "reconnected", overtaken);
+    lab.run(160);
+    assert_eq!(lab.belief(), (START_S + 15, true));
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn s(seconds: u64) -> Duration {
 impl Lab {
     /// Registers `UNIT7` to poll, and gives the poll's path.
     pub(super) fn register_to_poll(&mut self) -> String {
-        let answer = self.call(UNIT7, "POST", REGISTRATIONS, registration("c", POLLING));
+        let answer = self.call(UNIT7, "POST", REGISTRATIONS, registration("client10", POLLING));
         format!("/lms-reporting/v1/polls/{}", answer.body["ext"]["pollId"].as_str().unwrap())
     }
 
@@ -36,7 +36,7 @@ impl Lab {
     }
 
     /// The name of the call that a poll has brought, its callback, and its body.
-    fn call_in(&self, poll: Ticket) -> (String, String, Value) {
+    pub(super) fn call_in(&self, poll: Ticket) -> (String, String, Value) {
         let response = self.polls[&poll].as_ref().expect("the poll is still held");
         let header = |name| response.headers()[name].to_str().unwrap().to_owned();
         (
@@ -50,7 +50,7 @@ impl Lab {
         serde_json::from_slice(self.polls[&poll].as_ref().unwrap().body()).unwrap()
     }
 
-    fn ask_refresh(&mut self) -> String {
+    pub(super) fn ask_refresh(&mut self) -> String {
         self.post(DISPATCH, REQUESTS, json!({ "mcServiceIds": [UNIT7], "refresh": true })).location
     }
 }

@@ -13,6 +13,8 @@ use crate::protocol::http::wire::location::{ReportType, UeLocation};
 
 /// The time of a position, and whether there is an emergency.
 type State = (Option<Timestamp>, bool);
+/// The exchange of a message, and when it was sent: a request that arrives twice has two answers.
+type Sending = (u64, Duration);
 
 #[derive(Clone, Copy)]
 struct Made {
@@ -37,8 +39,10 @@ pub(super) struct Belief {
     /// The last fix of this run, and when it was fed in.
     last_fix: Option<(Duration, Timestamp)>,
     reports: HashMap<String, Made>,
-    /// The messages that are no report, by number.
-    others: HashMap<u64, Made>,
+    /// The messages that are no report.
+    others: HashMap<Sending, Made>,
+    /// The answers that polls have carried, by the name of their call.
+    answers: HashMap<String, Made>,
     served: Vec<Served>,
     checked: usize,
     /// The era of the message that the server believed, if it was right when last checked.
@@ -68,14 +72,16 @@ impl Belief {
         self.reports.insert(id, made);
     }
 
-    pub fn on_sent(&mut self, exchange: u64) {
-        let made = self.next();
-        self.others.insert(exchange, made);
+    /// Polls repeat the answer to `call` until one succeeds, and it is as old as the first.
+    pub fn on_sent(&mut self, sending: Sending, call: Option<String>) {
+        let new = self.next();
+        let made = call.map_or(new, |call| *self.answers.entry(call).or_insert(new));
+        self.others.insert(sending, made);
     }
 
-    pub fn on_served(&mut self, exchange: u64, location: &UeLocation, is_taken: bool) {
+    pub fn on_served(&mut self, sending: Sending, location: &UeLocation, is_taken: bool) {
         let report = location.ext.id.as_ref().and_then(|id| self.reports.get(id));
-        let made = *report.unwrap_or_else(|| &self.others[&exchange]);
+        let made = *report.unwrap_or_else(|| &self.others[&sending]);
         let coordinate =
             location.location_data.as_ref().and_then(|it| it.current_coordinate.as_ref());
         let time = coordinate.and(location.loc_timestamp);

@@ -17,6 +17,7 @@ use crate::model::{Event, Fix, ReportId};
 use crate::protocol::http::Agent;
 use crate::protocol::http::wire::information::Alarm;
 use crate::protocol::http::wire::location::UeLocation;
+use crate::protocol::http::wire::poll::Query;
 use crate::server::Server;
 use crate::support::exchange;
 use crate::tools::sim::chaos::checkers::{Answer, Call, Common, Handshakes};
@@ -202,7 +203,7 @@ impl HttpObserver for Checkers {
             self.configurations.on_registration(message);
         }
         let Some(location) = location else { return };
-        self.belief.on_sent(message.exchange);
+        self.belief.on_sent((message.exchange, now), answered_call(message));
         let faults = (self.truthful.check(&location).into_iter())
             .chain(self.history.on_sent(message, &location, &self.truthful))
             .chain(self.live.on_sent(message, &location, &self.truthful));
@@ -217,7 +218,7 @@ impl HttpObserver for Checkers {
         let call = Call { began: message.sent_at, ids: ids_in(&location), is_alert_alone };
         self.common.on_served(now, &call);
         let is_taken = message.is_call() && message.topic != Topic::Poll;
-        self.belief.on_served(message.exchange, &location, is_taken);
+        self.belief.on_served((message.exchange, message.sent_at), &location, is_taken);
         if is_taken {
             self.alarms.on_taken(&call.ids);
         }
@@ -235,6 +236,12 @@ impl HttpObserver for Checkers {
         self.live.on_call_ended(exchange);
         self.open_poll.take_if(|open| *open == exchange);
     }
+}
+
+/// The name of the call whose answer a poll carries.
+fn answered_call(message: &Message) -> Option<String> {
+    let Content::Request(request) = &message.content else { return None };
+    Some(Query::of(request.uri()).ok()?.answers?.0)
 }
 
 fn ids_in(location: &UeLocation) -> Vec<String> {
