@@ -98,10 +98,7 @@ impl DeviceCalls {
         transfers.end_silent(cx, devices, &mut requesters.requests);
         let mut waiting = missing::still_waiting(cx, devices, &mut requesters.requests);
         transfers.end_cancelled(devices, &requesters.requests);
-        for key in devices.keys_where(|_, device| {
-            device.pending.has_any()
-                || (cx.settings.checks_silent_devices && device.needs_checking())
-        }) {
+        for key in devices.with_work() {
             waiting.entry(key).or_default();
         }
         for (key, targets) in waiting {

@@ -83,10 +83,6 @@ impl Pending {
     pub fn has_configuration(&self) -> bool {
         self.configurations > self.configurations_taken
     }
-
-    pub fn has_any(&self) -> bool {
-        self.fetch == Fetch::Due || self.cancel || self.has_configuration()
-    }
 }
 
 /// The setting `fetch-history` for one device: asking, unprompted, for the history it announces.
@@ -163,6 +159,11 @@ impl Device {
     /// Whether its silence may hide something: a device need not say that its emergency has ended.
     pub fn needs_checking(&self) -> bool {
         self.reported.in_emergency || self.reported.is_in_doubt
+    }
+
+    pub fn has_work(&self) -> bool {
+        let Pending { fetch, cancel, .. } = self.pending;
+        fetch == Fetch::Due || cancel || self.pending.has_configuration() || self.needs_checking()
     }
 
     /// The device's registration, if the device can be called under it now.

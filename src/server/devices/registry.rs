@@ -1,6 +1,6 @@
 //! All devices that the server has heard from.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::device::{Device, DeviceKey};
 use crate::model::Timestamp;
@@ -19,15 +19,36 @@ pub(crate) struct Devices {
     table: Table<DeviceKey, Device>,
     /// When each device last polled. Kept in memory, so that an idle poll writes nothing to the disk.
     polled: BTreeMap<DeviceKey, Timestamp>,
+    /// Those that may need a call, so that no commit has to look through the whole fleet.
+    with_work: BTreeSet<DeviceKey>,
 }
 
 impl Devices {
     pub fn load(store: &Store) -> Result<Self, StoreError> {
-        Ok(Self { table: Table::load(store, DOCUMENT_KIND)?, polled: BTreeMap::new() })
+        let table = Table::<_, Device>::load(store, DOCUMENT_KIND)?;
+        let with_work = BTreeSet::from_iter(table.keys_where(|_, device| device.has_work()));
+        Ok(Self { table, polled: BTreeMap::new(), with_work })
     }
 
     pub fn save(&mut self, store: &mut Store) {
+        self.note_work();
         self.table.save(store, DOCUMENT_KIND);
+    }
+
+    /// The devices that may need a call, whether or not a requester waits for them.
+    pub fn with_work(&mut self) -> Vec<DeviceKey> {
+        self.note_work();
+        self.with_work.iter().cloned().collect()
+    }
+
+    fn note_work(&mut self) {
+        for key in self.table.changed() {
+            if self.table.get(key).is_some_and(Device::has_work) {
+                self.with_work.insert(key.clone());
+            } else {
+                self.with_work.remove(key);
+            }
+        }
     }
 
     pub fn get(&self, key: &DeviceKey) -> Option<&Device> {

@@ -55,7 +55,9 @@ impl Store {
             _ => return Err(StoreError::Foreign),
         };
         db.execute_batch(if durable {
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768"
+            // Each device keeps changing the same few pages, and a checkpoint copies each only once.
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768;
+             PRAGMA wal_autocheckpoint = 4000"
         } else {
             // For simulations, where no power fails and nobody else reads the store.
             "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE"

@@ -34,6 +34,11 @@ where
         }
     }
 
+    /// The keys whose rows may have changed, or gone, since the last `save`.
+    pub fn changed(&self) -> impl Iterator<Item = &K> {
+        self.changed.iter()
+    }
+
     pub fn get(&self, key: &K) -> Option<&V> {
         self.rows.get(key)
     }
