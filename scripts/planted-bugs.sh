@@ -68,3 +68,13 @@ plant alert "Over SIP, an alert waits for the registrar's pause" src/protocol/si
     'match carried.is_alert {' 'match carried.is_alert && false {'
 plant last-position "Over SIP, a replay ends on an old report" src/agent/delivery/last_position.rs \
     'Position::Stored(time) => (time, false),' 'Position::Stored(time) => (time, true),'
+
+simulation=sim::chaos::traccar
+plant alarm "To Traccar, an alert ends no earlier alarm first" src/protocol/traccar/alarm.rs \
+    '(!self.was_off).then(' 'false.then('
+plant alarm "To Traccar, history follows an alert at once" src/protocol/traccar/bursts.rs \
+    'burst_ends_at: now, pause_ends_at: now + PAUSE' 'burst_ends_at: now, pause_ends_at: now'
+plant marker "To Traccar, history never pauses" src/protocol/traccar/bursts.rs \
+    'Duration::from_millis(2200)' 'Duration::from_secs(2200)'
+plant accounted "To Traccar, a late alert's report is forgotten" src/agent/delivery/alerts.rs \
+    'spool.acknowledge_alarms(now, &taken);' 'spool.acknowledge(now, taken);'

@@ -3,7 +3,7 @@
 #
 #   scripts/simulate.sh COUNT [FIRST]
 #
-# Each seed is run over TS 24.283 and over SIP. ONLY=http or ONLY=sip picks one.
+# Each seed is run over TS 24.283, over SIP and to Traccar. ONLY=http, ONLY=sip or ONLY=traccar picks one.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

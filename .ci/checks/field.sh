@@ -6,3 +6,4 @@ set -euo pipefail
 [ ! -w /dev/shm ] || export TMPDIR=/dev/shm
 python3 -m testbed.field --fault each --jobs 18
 python3 -m testbed.field --seeds 1-6 --duration 2m --jobs 6
+python3 -m testbed.field --protocol traccar --seeds 1-6 --duration 90s --jobs 6

@@ -45,6 +45,14 @@ impl Core {
         self.last_alert.map(|id| id.to_string())
     }
 
+    pub fn is_emergency(&self) -> bool {
+        self.spool.session().is_emergency
+    }
+
+    pub fn has_waiting_alerts(&self) -> bool {
+        self.delivery.waiting_alerts().next().is_some()
+    }
+
     pub fn alert_state(&self, id: &str) -> AlertState {
         let is_it = |known: ReportId| known.to_string() == id;
         if self.spool.acknowledged_alerts().any(is_it) {

@@ -1,5 +1,7 @@
 //! What the core says to a server: the messages that are due, and the answers to requests.
 
+use std::time::Duration;
+
 use tracing::{field, info};
 
 use super::Core;
@@ -7,7 +9,7 @@ use super::delivery::{Content, Lane, MessageId, Next};
 use super::now::Now;
 use super::spool::Unreadable;
 use crate::model::{
-    Cancelled, Fired, Items, Message, Page, ReplyTo, Request, RequestKind, TriggerKind,
+    Cancelled, Fired, Items, Message, Page, ReplyTo, Report, Request, RequestKind, TriggerKind,
     is_same_identity,
 };
 
@@ -41,6 +43,21 @@ impl Core {
     pub fn poll_last_location(&mut self, now: Now) -> Option<Outgoing> {
         let next = self.delivery.poll_last_location(now.uptime)?;
         Some(self.outgoing(now, next))
+    }
+
+    /// Where the device is now, for an adapter that raises a late alert there.
+    pub fn location(&self, now: Now) -> Report {
+        self.current_location(now, None, None, false).report
+    }
+
+    /// Sends the current location, now or on the return to the network.
+    pub fn announce_location(&mut self) {
+        self.delivery.announce_location();
+    }
+
+    /// No page of history begins before this uptime.
+    pub fn hold_history(&mut self, until: Duration) {
+        self.delivery.history.held_until = until;
     }
 
     /// Gives the answer. A location is also sent as a report, and history as pages.

@@ -38,7 +38,8 @@ pub use status::{LinkState, Status};
 use tracing::{debug, info};
 
 use crate::model::{
-    Configuration, Event, Fix, Recorded, ReplyTo, Report, ReportId, Signal, Timestamp, Verdict,
+    Configuration, Event, Fix, Radio, Recorded, ReplyTo, Report, ReportId, Signal, Timestamp,
+    Verdict,
 };
 
 /// Passes input to the parts, and what one part makes to the next.
@@ -279,6 +280,15 @@ impl Core {
     /// The receiver's time, carried forward; before the first fix, the system's or the server's.
     pub fn time(&self, now: Now) -> Timestamp {
         self.reporting.situation().time(now)
+    }
+
+    /// The latest fix, which has more than a report keeps.
+    pub fn fix(&self) -> Option<&Fix> {
+        self.reporting.situation().fix()
+    }
+
+    pub fn radio(&self) -> &Radio {
+        &self.reporting.situation().radio
     }
 
     /// False for a try of alerts that another has got through. An adapter need not go on with it.

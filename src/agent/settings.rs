@@ -66,10 +66,21 @@ pub(crate) struct Capabilities {
 pub(crate) enum Handover {
     /// Newest first, in pages of at most this many, which the server knows for history.
     Pages(usize),
+    /// Unasked, newest first, in pages of at most this many, whose reports travel singly and side by
+    /// side. The server only files these by time, so an alert among them alarms nobody. A late
+    /// alert is therefore raised on the current position, and then stays stored as history.
+    Singles(usize),
     /// Unasked, oldest first, and one at a time with this pause between them.
     Replay(Duration),
     /// They stay stored.
     None,
+}
+
+impl Handover {
+    /// Whether an alert's report that arrives as history has got through.
+    pub(super) fn carries_alerts(self) -> bool {
+        !matches!(self, Self::Singles(_))
+    }
 }
 
 /// All the randomness that the core will ever use.

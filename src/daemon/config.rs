@@ -8,13 +8,13 @@ use serde::Deserialize;
 use toml::de::{DeTable, DeValue};
 use url::Url;
 
-use super::destination::{Common, Destination, Protocol};
+use super::destination::{Common, Destination, Protocol, reporting_file};
 use super::protocols::PROTOCOLS;
+use super::stores::{self, StoreFile};
 use super::token::OAuthKeys;
 use crate::agent;
 use crate::input::modem::{ModemConfig, ModemTable};
 use crate::input::source::GnssConfig;
-use crate::protocol::{Fallback, FallbackError};
 use crate::support::file::{FileError, TextFile};
 use crate::support::limits::MAX_ID_BYTES;
 
@@ -32,21 +32,22 @@ pub(crate) struct Config {
     pub modem: Option<ModemConfig>,
     pub control_socket: PathBuf,
     pub metrics: Option<SocketAddr>,
+    stores: Vec<StoreFile>,
 }
 
 /// The agent's paths and identity. `lmc status`, `event` and `export` need only these, and may not
 /// be allowed to read the token or the keys.
 pub(crate) struct Files {
-    /// One for each destination.
-    pub stores: Vec<PathBuf>,
+    pub stores: Vec<StoreFile>,
     pub control_socket: PathBuf,
     pub mc_service_ids: Vec<String>,
+    pub ue_label: Option<String>,
 }
 
 /// The tables that are not one protocol's. [`table_names`] has them too.
 #[derive(Deserialize)]
 struct Tables {
-    identity: Identity,
+    identity: Option<Identity>,
     gnss: GnssConfig,
     modem: Option<ModemTable>,
     oauth: Option<OAuthKeys>,
@@ -64,7 +65,7 @@ struct Tables {
     protocol_keys: Vec<(&'static dyn Protocol, &'static str)>,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Identity {
     mc_service_ids: Vec<String>,
@@ -113,12 +114,11 @@ impl Files {
         let file = TextFile::read(path)?;
         let tables = Tables::read(&file)?;
         let (store, control_socket) = tables.paths(&file);
-        let stores = match tables.protocols(&file) {
-            Ok(protocols) => protocols.iter().map(|protocol| protocol.store(&store)).collect(),
-            // Stored reports can be exported even if the file names no usable destination.
-            Err(_) => vec![store],
-        };
-        Ok(Self { stores, control_socket, mc_service_ids: tables.identity.mc_service_ids })
+        // Stored reports can be exported even if the file names no usable destination.
+        let protocols = tables.protocols(&file).unwrap_or_default();
+        let stores = stores::find(&protocols, &store);
+        let Identity { mc_service_ids, ue_label, .. } = tables.identity.unwrap_or_default();
+        Ok(Self { stores, control_socket, mc_service_ids, ue_label })
     }
 }
 
@@ -129,7 +129,7 @@ impl Config {
 
     pub fn read(file: &TextFile) -> Result<Self, FileError> {
         let mut tables = Tables::read(file)?;
-        tables.identity.check(file)?;
+        tables.identity.iter().try_for_each(|identity| identity.check(file))?;
         tables.gnss.check(file)?;
         let modem = tables.modem.as_ref().map(|modem| modem.check(file)).transpose()?;
         let (store, control_socket) = tables.paths(file);
@@ -139,13 +139,20 @@ impl Config {
             }
         }
         let (mut common, mut destinations) = (tables.common(file, store.clone())?, Vec::new());
-        for protocol in tables.protocols(file)? {
+        let protocols = tables.protocols(file)?;
+        for protocol in &protocols {
             common.store = protocol.store(&store);
             destinations.push(protocol.load(file, &common)?);
         }
         let metrics = tables.metrics.map(|metrics| metrics.address(file)).transpose()?;
-        let (mc_service_ids, gnss) = (tables.identity.mc_service_ids, tables.gnss);
-        Ok(Self { mc_service_ids, destinations, gnss, modem, control_socket, metrics })
+        let mc_service_ids = tables.identity.unwrap_or_default().mc_service_ids;
+        let (gnss, stores) = (tables.gnss, stores::find(&protocols, &store));
+        Ok(Self { mc_service_ids, destinations, gnss, modem, control_socket, metrics, stores })
+    }
+
+    /// Says so if reports are stored for a destination that is no longer configured.
+    pub fn unused_store(&self) -> Option<String> {
+        stores::warning(&self.stores)
     }
 }
 
@@ -192,20 +199,36 @@ impl Tables {
         (resolve(&self.store.path, "lmc.db"), resolve(&self.control.socket, "lmc.sock"))
     }
 
-    /// The protocols of the destinations. A file may have only one destination.
+    /// The protocols of the destinations: the MC server's, if there is one, and then the others.
     fn protocols(&self, file: &TextFile) -> Result<Vec<&'static dyn Protocol>, FileError> {
         let keys = || self.protocol_keys.iter().copied();
-        let Some((chosen, table)) = keys().rfind(|(protocol, key)| protocol.table() == *key) else {
+        let with_table = || keys().filter(|(it, key)| it.table() == *key).map(|(it, _)| it);
+        let server = with_table().rfind(|it| it.is_mc_server());
+        let others = with_table().filter(|it| !it.is_mc_server());
+        let chosen = Vec::from_iter(server.into_iter().chain(others));
+        if chosen.is_empty() {
             let others = PROTOCOLS[1..].iter().map(|it| format!(", and so is [{}]", it.table()));
             let why = format!("is missing{}", String::from_iter(others));
             return Err(file.fault(PROTOCOLS[0].table(), why));
-        };
-        if let Some((other, key)) = keys().find(|(protocol, _)| protocol.table() != table) {
-            let name = other.name();
-            let why = format!("is for {name}, and [{table}] takes its place; keep only one");
-            return Err(file.fault(key, why));
         }
-        Ok(vec![chosen])
+        let is_unused = |it: &dyn Protocol| chosen.iter().all(|used| used.table() != it.table());
+        if let Some((other, key)) = keys().find(|(protocol, _)| is_unused(*protocol)) {
+            let why = match server {
+                Some(server) => format!("[{}] takes its place; keep only one", server.table()),
+                None => format!("there is no [{}]", other.table()),
+            };
+            return Err(file.fault(key, format!("is for {}, and {why}", other.name())));
+        }
+        match (server, &self.identity, &self.oauth) {
+            (Some(server), None, _) => {
+                Err(file
+                    .fault("identity", format!("is missing, and [{}] needs it", server.table())))
+            }
+            (None, _, Some(_)) => {
+                Err(file.fault("oauth", "is for an MC server, and there is none"))
+            }
+            _ => Ok(chosen),
+        }
     }
 
     fn common(&self, file: &TextFile, store: PathBuf) -> Result<Common<'_>, FileError> {
@@ -222,30 +245,20 @@ impl Tables {
         let max_reports = count("store.max-reports", self.store.max_reports, MAX_REPORTS)?;
         let page_reports =
             count("history.max-page-reports", self.history.max_page_reports, MAX_PAGE_REPORTS)?;
+        let (identity, fallback) = (self.identity.as_ref(), self.reporting.fallback.as_ref());
         Ok(Common {
-            mc_service_ids: &self.identity.mc_service_ids,
-            groups: &self.identity.groups,
-            ue_label: self.identity.ue_label.as_deref(),
+            mc_service_ids: identity.map_or(&[], |it| &it.mc_service_ids),
+            groups: identity.map_or(&[], |it| &it.groups),
+            ue_label: identity.and_then(|it| it.ue_label.as_deref()),
             store,
             max_reports: max_reports.unwrap_or(agent::Settings::MAX_REPORTS),
             max_page_reports: page_reports.map(|reports| reports as usize),
             sync_within,
             max_fix_age: self.gnss.max_age,
-            fallback: self.reporting.fallback(file)?,
+            fallback: fallback
+                .map(|it| reporting_file(file, "reporting.fallback", it))
+                .transpose()?,
             oauth: self.oauth.as_ref(),
-        })
-    }
-}
-
-impl Reporting {
-    fn fallback(&self, file: &TextFile) -> Result<Option<Fallback>, FileError> {
-        let Some(path) = &self.fallback else { return Ok(None) };
-        let json = TextFile::read(&file.resolve(path));
-        let json = json.map_err(|error| file.fault("reporting.fallback", error))?;
-        json.text.parse().map(Some).map_err(|FallbackError(invalid)| {
-            let fault = invalid.in_file(&json);
-            // A fault of the whole document is at its start.
-            FileError { line: fault.line.or(Some(1)), ..fault }
         })
     }
 }

@@ -9,7 +9,7 @@ use super::snapshot::Snapshot;
 use super::tls_clock::TlsClock;
 use super::token::OAuthKeys;
 use crate::agent::Now;
-use crate::protocol::Fallback;
+use crate::protocol::{Fallback, FallbackError};
 use crate::support::file::{FileError, TextFile};
 
 /// What a probe found of one part, in plain words.
@@ -28,6 +28,12 @@ pub(crate) trait Protocol {
     /// Further tables, and dotted keys of the common tables, that no other protocol uses.
     fn other_keys(&self) -> &'static [&'static str] {
         &[]
+    }
+
+    /// A device has at most one MC server, which needs `[identity]` and may use `[oauth]`. Any other
+    /// destination can be beside it.
+    fn is_mc_server(&self) -> bool {
+        true
     }
 
     /// The destination's store, given `store.path`. Destinations that run together need one each.
@@ -114,6 +120,20 @@ pub(crate) struct Common<'a> {
     pub(super) max_fix_age: Duration,
     pub(super) fallback: Option<Fallback>,
     pub(super) oauth: Option<&'a OAuthKeys>,
+}
+
+/// Reads the triggers in the file that `key` names.
+pub(super) fn reporting_file(
+    file: &TextFile,
+    key: &str,
+    path: &Path,
+) -> Result<Fallback, FileError> {
+    let json = TextFile::read(&file.resolve(path)).map_err(|error| file.fault(key, error))?;
+    json.text.parse().map_err(|FallbackError(invalid)| {
+        let fault = invalid.in_file(&json);
+        // A fault of the whole document is at its start.
+        FileError { line: fault.line.or(Some(1)), ..fault }
+    })
 }
 
 /// Checks a `timeout` or a `retry-max`.

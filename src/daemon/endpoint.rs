@@ -60,3 +60,21 @@ pub(crate) enum Receipt {
     /// The cause, in plain words.
     Failed(String),
 }
+
+#[cfg(feature = "tools")]
+impl Receipt {
+    /// For a message with at most one report. `None` if the message is to be sent again.
+    pub(super) fn of_single(
+        report: Option<crate::model::ReportId>,
+        is_live: bool,
+        verdict: &crate::model::Verdict,
+        took: Duration,
+    ) -> Option<Self> {
+        if *verdict != crate::model::Verdict::Accepted {
+            return verdict.cause().map(Self::Failed);
+        }
+        let id = report.map(|id| id.to_string());
+        let (live, history) = if is_live { (id, None) } else { (None, id) };
+        Some(Self::Accepted { live, history: Vec::from_iter(history), took })
+    }
+}

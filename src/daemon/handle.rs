@@ -22,11 +22,12 @@ pub(super) enum Command {
     CheckStores,
 }
 
-/// A part that runs as a task of its own, and tells the agent of its problem.
+/// A part outside the destinations, which tells the agent of its problem.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Part {
     Modem,
     ControlSocket,
+    Stores,
 }
 
 /// What the agent has made of an event.

@@ -13,15 +13,18 @@ mod metrics;
 mod path_watch;
 mod probe;
 mod protocols;
+mod proxy;
 mod routes;
 #[cfg(feature = "sip")]
 mod sip;
 mod snapshot;
+mod stores;
 mod systemd;
 #[cfg(test)]
 mod tests;
 mod tls_clock;
 mod token;
+mod traccar;
 mod trigger_clock;
 
 pub(crate) use config::{Config, Files};
@@ -34,12 +37,14 @@ pub(crate) use endpoint::{Endpoint, Receipt};
 pub(crate) use handle::AlertProgress;
 #[cfg(feature = "tools")]
 pub(crate) use handle::Handle;
+use handle::Part;
 pub(crate) use probe::{Finding, probe};
 pub(crate) use protocols::PROTOCOLS;
 pub(crate) use snapshot::Snapshot;
+pub(crate) use stores::StoreFile;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::input::{modem, source};
 use crate::support::net;
@@ -49,8 +54,11 @@ pub(crate) async fn run(config: Config) -> Result<(), StartError> {
     let stop = net::stop_signal()?;
     // A file size limit must fail a write, as a full disk does, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let unused_store = config.unused_store();
     let Config { destinations, gnss, modem, control_socket, metrics, .. } = config;
     let mut driver = Driver::start(destinations)?;
+    unused_store.iter().for_each(|problem| warn!("{problem}"));
+    driver.handle().set_problem(Part::Stores, unused_store).await;
     let mut tasks = JoinSet::new();
     let control = control::Server::open(control_socket, driver.handle())?;
     tasks.spawn(driver.handle().watch_stores(driver.store_paths()));

@@ -9,6 +9,7 @@ pub(crate) const PROTOCOLS: &[&dyn Protocol] = &[
     &super::sip::Sip,
     #[cfg(not(feature = "sip"))]
     &LeftOut { table: "sip", name: "SIP" },
+    &super::traccar::Traccar,
 ];
 
 /// A protocol that this build lacks. Its feature has the name of its table.

@@ -218,6 +218,11 @@ impl Radio {
         self.has_had_cell |= known.plmn.is_some() && !known.serving.is_empty();
     }
 
+    /// The tracking area's code, if this is a serving cell.
+    pub fn tac_of(&self, cell: Cell) -> Option<u32> {
+        self.known.tac.filter(|_| self.serving().any(|serving| serving == cell))
+    }
+
     pub fn is_rrc_inactive(&self) -> bool {
         self.known.rrc_inactive == Some(true)
     }

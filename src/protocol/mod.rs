@@ -4,5 +4,7 @@ pub(crate) mod http;
 mod location_configuration;
 #[cfg(feature = "sip")]
 pub(crate) mod sip;
+#[cfg(feature = "daemon")]
+pub(crate) mod traccar;
 
 pub use location_configuration::{Fallback, FallbackError};

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..bed import ROOT, run
-from . import alerts, console, history, load, lossy, modem_manager, nat, reading, sip, steady
+from . import alerts, console, history, load, lossy, modem_manager, nat, reading, sip, steady, traccar
 from .drive import Drive
 from .rig import Rig, Row
 
@@ -47,6 +47,9 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "server": load.server,
     "console": console.alarm,
     "sip": sip.restart,
+    "traccar": traccar.backlog,
+    "traccar-beside": traccar.beside,
+    "traccar-memory": traccar.memory,
 }
 
 

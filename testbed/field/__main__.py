@@ -15,9 +15,10 @@ from . import trial
 from .faults import FAULTS, faults_of
 from .http import GuardedLms
 from .site import Site
+from .traccar import Traccar
 from .world import WAYS
 
-SITES: dict[str, type[Site]] = {"http": GuardedLms}
+SITES: dict[str, type[Site]] = {"http": GuardedLms, "traccar": Traccar}
 
 
 def seeds(text: str) -> range:

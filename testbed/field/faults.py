@@ -236,7 +236,7 @@ def front_end_wants_a_user_agent(world: World) -> Steps:
 # While the store fails, reports are in memory only. So these faults need the process, which must not end meanwhile.
 @fault("store", "process")
 def store_deleted(world: World) -> Steps:
-    for file in world.state.glob("lmc.db*"):
+    for file in world.state.glob("lmc*.db*"):
         file.unlink(missing_ok=True)
     yield
 
@@ -250,7 +250,7 @@ def store_and_socket_wiped(world: World) -> Steps:
 
 @fault("store", "process")
 def store_locked(world: World) -> Steps:
-    with closing(sqlite3.connect(world.state / "lmc.db")) as other:
+    with closing(sqlite3.connect(world.store)) as other:
         other.execute("BEGIN IMMEDIATE")
         yield
 
@@ -262,7 +262,7 @@ def store_opens_late(world: World) -> Steps:
         with world.record.during(Condition.NO_PATH), stopped(world.site.front_end):
             world.press(WAYS[0])
             with world.agent_away(signal.SIGTERM):
-                other = lock.enter_context(closing(sqlite3.connect(world.state / "lmc.db")))
+                other = lock.enter_context(closing(sqlite3.connect(world.store)))
                 other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
         world.sleep(2)
     yield

@@ -13,6 +13,7 @@ from typing import ClassVar, Protocol
 
 from ..bed import Bed, Process
 from ..network import Host
+from . import promise
 from .judges import JUDGES, Judge
 from .record import Arrival, Record, Shown
 from .services import Resolver, TokenService
@@ -46,8 +47,11 @@ class Site(Destination):
     """A server behind a front end with a name, and what its users see."""
 
     # The faults that the site cannot have, by their names or by what they need.
-    lacks: ClassVar[set[str]] = set()
+    lacks: ClassVar[frozenset[str]] = frozenset()
     judges: ClassVar[Sequence[Judge]] = JUDGES
+    store: ClassVar[str] = "lmc.db"
+    # How long the server may take to show an event and the position.
+    shown_s: ClassVar[float] = promise.SHOWN
 
     resolver: Resolver
     front_end: Process

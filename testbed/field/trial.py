@@ -87,7 +87,7 @@ def judge_what_is_shown(world: World) -> list[Breach]:
             else:
                 world.tell("emergency-end")
             while breaches := list(shows_the_device(world.site.shown(), is_emergency, since)):
-                if time.time() > since + promise.SHOWN:
+                if time.time() > since + world.site.shown_s:
                     return breaches
                 world.sleep(0.5)
     return []

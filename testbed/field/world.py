@@ -73,6 +73,7 @@ class World(Bed):
         self.site.configure(self.folder / "lmc.toml", 0, KEYS)
         self.state = self.folder / "state"
         self.state.mkdir()
+        self.store = self.state / self.site.store
         self.cable = self.enter_context(ExitStack())
         self.plug_in()
         under = mounted(self.site.resolver.resolv_conf, "/etc/resolv.conf")

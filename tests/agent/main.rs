@@ -26,6 +26,7 @@ mod sources;
 mod storage;
 mod syscalls;
 mod tls;
+mod traccar;
 
 use std::collections::BTreeSet;
 use std::process::Command;

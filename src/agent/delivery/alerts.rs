@@ -95,6 +95,8 @@ pub(super) struct Try {
     pub routing: Routing,
     /// Whether another message could go just ahead of this one, without delaying or endangering it.
     pub has_room_ahead: bool,
+    /// Whether the server will still have to get the reports, as history.
+    pub leaves_reports: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -119,6 +121,9 @@ pub(super) struct Alerts {
     /// With reporting cancelled, alerts are stored and not sent.
     is_held: bool,
     has_alarms: bool,
+    /// Whether a late try only sets an alarm off, and so stands for any number of alerts at no cost.
+    /// Their reports stay stored.
+    is_one_for_all: bool,
     tries: Tries,
     health: Health,
     alarm_health: Health,
@@ -132,6 +137,7 @@ impl Alerts {
             unacknowledged: Vec::new(),
             is_held: false,
             has_alarms: capabilities.separate_alarm,
+            is_one_for_all: !capabilities.handover.carries_alerts(),
             tries: Tries::new(capabilities.retransmits),
             alarm_health: Health::new(ALARM),
             health: Health::new(ALERT),
@@ -201,7 +207,9 @@ impl Alerts {
     /// Takes up the stored alerts that are not being tried.
     pub fn restore(&mut self, now: Duration, spool: &mut Spool) {
         for recorded in spool.stored_alerts(now, MAX_ALERTS) {
-            if self.unacknowledged.len() < MAX_ALERTS && !self.has(recorded.id) {
+            let is_raised =
+                self.is_one_for_all && spool.acknowledged_alerts().any(|id| id == recorded.id);
+            if self.unacknowledged.len() < MAX_ALERTS && !self.has(recorded.id) && !is_raised {
                 let due_at = now + STATUS_HEAD_START;
                 let alert =
                     |part: &Part| Alert::new(recorded.clone(), *part, Duration::ZERO, due_at);
@@ -290,6 +298,7 @@ impl Alerts {
         let has_several = !conditions.is_on_network && self.unacknowledged.len() > 1;
         let fits_page = |alert: &&Alert| match alert.last_try {
             _ if alert.is_alarm() || alert.is_fresh(now) || now < alert.not_before => false,
+            _ if self.is_one_for_all => true,
             LastTry::None | LastTry::RefusedAlone => true,
             LastTry::First | LastTry::Unanswered => has_several,
             LastTry::NeedsToGoAlone => false,
@@ -300,7 +309,9 @@ impl Alerts {
             (if first.is_fresh(now) { Form::Fresh } else { Form::LateAlone }, vec![first])
         };
         chosen.sort_by_key(|alert| alert.due_at);
-        chosen.truncate(conditions.page_reports.clamp(1, MAX_ALERTS_IN_PAGE));
+        if !self.is_one_for_all {
+            chosen.truncate(conditions.page_reports.clamp(1, MAX_ALERTS_IN_PAGE));
+        }
         let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
 
         let has_room_ahead = self.tries.has_room_ahead(conditions.timing);
@@ -316,7 +327,8 @@ impl Alerts {
         alerts.sort_by_key(|recorded| Reverse(recorded.report.time));
         let Begun { number, routing, is_hedge, .. } = begun;
         let has_room_ahead = has_room_ahead && !is_hedge;
-        Some(Try { number, alerts, is_alarm, form, routing, has_room_ahead })
+        let leaves_reports = self.is_one_for_all && form != Form::Fresh;
+        Some(Try { number, alerts, is_alarm, form, routing, has_room_ahead, leaves_reports })
     }
 
     /// `again_at` is when an alarm has to be raised again, as a cancel may arrive after this copy.
@@ -340,6 +352,11 @@ impl Alerts {
         }
         if let Some(recorded) = taken.pop_if(|_| sent.is_alarm) {
             return self.alarm_acknowledged(now, spool, recorded, again_at);
+        }
+        if sent.leaves_reports {
+            self.health.succeed();
+            spool.acknowledge_alarms(now, &taken);
+            return self.release(now, spool, Vec::new());
         }
         *match sent.form {
             Form::LateInPage => &mut self.delivered_in_pages,
@@ -378,7 +395,9 @@ impl Alerts {
             (alert.last_try, wait) = match (verdict, verdict.retry_after()) {
                 (Verdict::Unreachable(_), _) => (LastTry::Unanswered, alert.backoff.next_wait()),
                 // A pause asked of a page, or a closed connection, may be meant for pages only.
-                _ if sent.form == Form::LateInPage => (LastTry::NeedsToGoAlone, Duration::ZERO),
+                _ if sent.form == Form::LateInPage && !sent.leaves_reports => {
+                    (LastTry::NeedsToGoAlone, Duration::ZERO)
+                }
                 (Verdict::SendAgain, _) if alert.last_try == LastTry::First => {
                     (LastTry::None, Duration::ZERO)
                 }

@@ -10,6 +10,7 @@ use crate::support::backoff::Backoff;
 
 /// A step that has hung this long is given up for a new try when the server makes contact.
 const HUNG_AFTER: Duration = Duration::from_secs(2);
+const SLOW_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// After this long on network, a refusal is a new one.
 const RECOVERED_AFTER: Duration = Duration::from_secs(600);
 
@@ -169,6 +170,11 @@ impl Link {
     /// The quickest small exchange since the link came back.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
+    }
+
+    /// Whether the link has no room for a spare handshake beside an alert.
+    pub fn is_slow(&self) -> bool {
+        self.round_trip >= Some(SLOW_ROUND_TRIP)
     }
 
     pub(super) fn timing(&self) -> Timing {

@@ -236,10 +236,14 @@ impl Delivery {
         }
     }
 
+    pub fn announce_location(&mut self) {
+        self.announcer.set_link_check_due(true);
+    }
+
     /// Finds out at once whether the server is in reach, unless told that there is no network.
     pub fn check_link(&mut self, now: Duration) {
         if self.link.is_on() {
-            self.announcer.set_link_check_due(true);
+            self.announce_location();
         } else if !self.link.is_down() {
             self.go_up(now);
         }

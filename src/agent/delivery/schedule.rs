@@ -91,7 +91,12 @@ impl Schedule<'_> {
     }
 
     pub fn page_at(&self) -> Option<Duration> {
-        let may_send = self.is_free(Lane::Page) && !self.alerts.has_first_try_in_flight();
+        let yields_to_alerts = match self.history.carries_alerts() {
+            true => self.alerts.has_first_try_in_flight(),
+            // A page would take a waiting alert out of the store, and alarm nobody.
+            false => self.alerts.has_any_to_send(),
+        };
+        let may_send = self.is_free(Lane::Page) && !yields_to_alerts;
         self.history.next_page_at().filter(|_| may_send)
     }
 

@@ -91,7 +91,7 @@ impl Delivery {
             }
             _ if !self.link.is_current(departure) => {}
             Sent::Status { stored } => {
-                if self.history.has_pages() {
+                if self.history.has_pages() && self.history.carries_alerts() {
                     info!("told the server of {}", count(stored, "stored report"));
                 }
                 self.announcer.status_acknowledged(now, spool, stored);
@@ -171,6 +171,9 @@ impl Delivery {
                 match sent.form {
                     Form::LateInPage => self.last_position.note_alert_acknowledged_in_page(),
                     _ => self.last_position.note_alert_acknowledged_alone(is_late, sent.is_retry()),
+                }
+                if sent.leaves_reports {
+                    self.history.consider_upload();
                 }
                 let (is_alarm, again_at) = (sent.is_alarm, self.alarm.raise_again_at(departure.at));
                 self.alerts.acknowledged(now, spool, sent, again_at, self.link.timing());

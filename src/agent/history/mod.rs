@@ -28,6 +28,8 @@ pub(super) struct History {
     handover: Handover,
     /// Whether to start an automatic upload, if the configuration has them.
     is_upload_due: bool,
+    /// The adapter wants no page before then.
+    pub held_until: Duration,
     transfers_begun: u64,
     delivered: u64,
 }
@@ -49,13 +51,18 @@ pub(super) struct Progress<'a> {
 
 impl History {
     pub fn new(handover: Handover, retry_max: Duration) -> Self {
-        let most = if let Handover::Pages(most) = handover { most } else { 1 };
+        let page_size = match handover {
+            Handover::Pages(most) => PageSize::new(most),
+            Handover::Singles(most) => PageSize::of_singles(most),
+            Handover::Replay(_) | Handover::None => PageSize::new(1),
+        };
         Self {
             transfer: None,
             job: Job::new(PAGE, retry_max),
-            page_size: PageSize::new(most),
+            page_size,
             handover,
             is_upload_due: false,
+            held_until: Duration::ZERO,
             transfers_begun: 0,
             delivered: 0,
         }
@@ -93,7 +100,11 @@ impl History {
     }
 
     pub fn has_pages(&self) -> bool {
-        matches!(self.handover, Handover::Pages(_))
+        matches!(self.handover, Handover::Pages(_) | Handover::Singles(_))
+    }
+
+    pub fn carries_alerts(&self) -> bool {
+        self.handover.carries_alerts()
     }
 
     /// Replaces the running transfer, and gives its first page.
@@ -127,6 +138,7 @@ impl History {
         let is_wanted = configuration.uploads_automatically && !spool.session().is_upload_suspended;
         let pace = match self.handover {
             Handover::Pages(_) => is_wanted.then_some(Duration::ZERO),
+            Handover::Singles(_) => Some(Duration::ZERO),
             Handover::Replay(pace) => Some(pace),
             Handover::None => None,
         };
@@ -186,7 +198,7 @@ impl History {
     }
 
     pub fn next_page_at(&self) -> Option<Duration> {
-        Some(self.transfer.as_ref()?.next_page_at.max(self.job.free_at()))
+        Some(self.transfer.as_ref()?.next_page_at.max(self.job.free_at()).max(self.held_until))
     }
 
     pub fn next_page(

@@ -5,7 +5,7 @@ use std::time::Duration;
 /// A little under a second, which a live report may have to share the link with.
 const TARGET: Duration = Duration::from_millis(800);
 pub(super) const FIRST_PAGE_REPORTS: usize = 100;
-/// Below this a page is mostly headers, so only a timeout shrinks it further.
+/// Below this a page is mostly headers.
 const SMALL_PAGE_REPORTS: usize = 10;
 /// A link on which a small message takes this long gets small pages, without a timeout to teach that.
 const SLOW_ROUND_TRIP: Duration = Duration::from_secs(3);
@@ -17,6 +17,8 @@ const PAGES_BEFORE_DOUBLING: u32 = 16;
 pub(super) struct PageSize {
     reports: usize,
     most: usize,
+    /// Only a timeout shrinks a page below this.
+    small: usize,
     /// What a refusal has suggested that the server takes, and how many pages it has taken since.
     ceiling: Option<(usize, u32)>,
 }
@@ -24,7 +26,17 @@ pub(super) struct PageSize {
 impl PageSize {
     pub fn new(most: usize) -> Self {
         let most = most.max(1);
-        Self { reports: FIRST_PAGE_REPORTS.min(most), most, ceiling: None }
+        Self {
+            reports: FIRST_PAGE_REPORTS.min(most),
+            most,
+            small: SMALL_PAGE_REPORTS,
+            ceiling: None,
+        }
+    }
+
+    /// For reports that travel singly. Each may need a connection, so a link has to earn them.
+    pub fn of_singles(most: usize) -> Self {
+        Self { reports: 1, small: 1, ..Self::new(most) }
     }
 
     pub fn reports(&self) -> usize {
@@ -33,7 +45,7 @@ impl PageSize {
 
     pub fn note_new_link(&mut self, round_trip: Duration) {
         if round_trip >= SLOW_ROUND_TRIP {
-            self.reports = self.reports.min(SMALL_PAGE_REPORTS);
+            self.reports = self.reports.min(self.small);
         }
     }
 
@@ -43,7 +55,7 @@ impl PageSize {
         self.reports = if on_wire <= TARGET {
             fitting.min(reports * STEP).clamp(self.reports, self.most)
         } else {
-            fitting.max(reports / STEP).max(SMALL_PAGE_REPORTS).min(self.reports)
+            fitting.max(reports / STEP).max(self.small).min(self.reports)
         };
         self.ceiling = self.ceiling.and_then(|(ceiling, taken)| match taken + 1 {
             PAGES_BEFORE_DOUBLING => (ceiling < self.most).then_some((ceiling * 2, 0)),

@@ -273,6 +273,17 @@ impl Spool {
         }
     }
 
+    /// These alerts have got through, but their reports have not, and are history from now on.
+    pub fn acknowledge_alarms(&mut self, now: Duration, alerts: &[Recorded]) {
+        for Recorded { id, .. } in alerts {
+            self.persisted.note_acknowledged_alert(*id);
+            if id.prefix == self.next_id.prefix {
+                self.make_history(now, *id);
+            }
+        }
+        self.save(now);
+    }
+
     /// Keeps a report that the server refuses, and does not offer it for an hour.
     pub fn set_aside(&mut self, now: Duration, recorded: Recorded) {
         if self.to_set_aside.len() < MAX_UNREMOVED {

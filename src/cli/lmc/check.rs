@@ -23,7 +23,10 @@ pub(super) fn run(Args { file, probe }: Args) -> Result<(), Failure> {
         warn(warning);
     }
     destinations.iter().filter_map(|it| it.warning()).for_each(warn);
-    let (path, users) = (file.config.display(), mc_service_ids.join(", "));
+    config.unused_store().into_iter().for_each(warn);
+    let path = file.config.display();
+    let users =
+        if mc_service_ids.is_empty() { "the device".into() } else { mc_service_ids.join(", ") };
     let servers = Vec::from_iter(destinations.iter().map(|it| it.describe()));
     let (source, server) = (&gnss.source, servers.join(" and "));
     writeln!(io::stdout(), "{path} is valid: {users} reads {source} and reports to {server}")?;

@@ -11,11 +11,12 @@ use url::{Host, Url};
 
 use super::address::Callbacks;
 use crate::daemon::destination::{Common, wait};
+use crate::daemon::proxy::ProxyKeys;
 use crate::daemon::tls_clock::TlsClock;
 use crate::daemon::token::{Inherited, TokenConfig};
 use crate::protocol::http::Settings;
 use crate::support::file::{FileError, TextFile};
-use crate::support::net::{self, ClientTls, HttpVersion, Proxy, Reloading, SecretFile, ServerTls};
+use crate::support::net::{self, ClientTls, HttpVersion, Proxy, Reloading, ServerTls};
 
 pub(super) struct HttpDestination {
     pub settings: Settings,
@@ -88,7 +89,13 @@ impl Server {
         callback: Option<&Callback>,
     ) -> Result<HttpDestination, FileError> {
         let settings = self.settings(file, common)?;
-        let (version, proxy) = (self.version(file)?, self.proxy(file, &settings)?);
+        let proxy = ProxyKeys {
+            table: "server",
+            proxy: self.proxy.as_deref(),
+            credentials_file: self.proxy_credentials_file.as_deref(),
+            allow_plain_http: self.allow_plain_http,
+        };
+        let (version, proxy) = (self.version(file)?, proxy.load(file, &settings.api_root)?);
         let inherited = Inherited {
             table: "server",
             store: &settings.store,
@@ -147,24 +154,6 @@ impl Server {
             Some(Some("2")) => Ok(HttpVersion::Http2),
             _ => Err(file.fault("server.http", r#"must be "auto", "1.1" or "2", with the quotes"#)),
         }
-    }
-
-    fn proxy(&self, file: &TextFile, settings: &Settings) -> Result<Option<Proxy>, FileError> {
-        const CREDENTIALS: &str = "server.proxy-credentials-file";
-        let Some(text) = &self.proxy else {
-            return match self.proxy_credentials_file {
-                Some(_) => Err(file.fault(CREDENTIALS, "needs server.proxy")),
-                None => Ok(None),
-            };
-        };
-        let fault = |why| file.fault("server.proxy", why);
-        let proxy = Proxy::new(text).map_err(fault)?;
-        proxy.check_target(&settings.api_root, self.allow_plain_http).map_err(fault)?;
-        let Some(path) = &self.proxy_credentials_file else { return Ok(Some(proxy)) };
-        let line = SecretFile::new(&file.resolve(path)).read();
-        let line = line.map_err(|error| file.fault(CREDENTIALS, error))?;
-        let proxy = proxy.with_credentials(&line, self.allow_plain_http);
-        proxy.map(Some).map_err(|why| file.fault(CREDENTIALS, why))
     }
 }
 

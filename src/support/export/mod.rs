@@ -39,13 +39,24 @@ pub(crate) struct TrackWriter<W: Write> {
     out: W,
     format: Format,
     is_of_fixes: bool,
+    /// Whether points of several destinations follow each other, and whose the latest was.
+    has_destinations: bool,
+    destination: Option<&'static str>,
     has_begun: bool,
     text: String,
 }
 
 impl<W: Write> TrackWriter<W> {
     pub fn new(out: W, format: Format) -> Self {
-        Self { out, format, is_of_fixes: false, has_begun: false, text: String::new() }
+        Self {
+            out,
+            format,
+            is_of_fixes: false,
+            has_destinations: false,
+            destination: None,
+            has_begun: false,
+            text: String::new(),
+        }
     }
 
     /// For a later part of a document that another writer has begun.
@@ -59,12 +70,18 @@ impl<W: Write> TrackWriter<W> {
         Self { is_of_fixes: true, ..Self::new(out, format) }
     }
 
+    /// Adds the column `destination`, and gives each destination a GPX track of its own.
+    pub fn with_destinations(self) -> Self {
+        Self { has_destinations: true, ..self }
+    }
+
     /// GPX cannot hold a point without a position, and leaves it out.
     pub fn write(&mut self, point: &Point) -> io::Result<()> {
         self.text.clear();
         let is_first = self.begin();
         let columns: &[Column] =
             if self.is_of_fixes { &point.fix_columns() } else { &point.report_columns() };
+        let columns = self.shown(columns);
         let text = &mut self.text;
         match self.format {
             Format::Json => {
@@ -72,6 +89,11 @@ impl<W: Write> TrackWriter<W> {
                 text.push('\n');
             }
             Format::Gpx => {
+                if std::mem::replace(&mut self.destination, point.destination) != point.destination
+                    && !is_first
+                {
+                    text.extend([gpx::TRACK_TAIL, gpx::TRACK_HEAD]);
+                }
                 self.out.write_all(text.as_bytes())?;
                 return gpx::point(&mut self.out, point);
             }
@@ -103,6 +125,13 @@ impl<W: Write> TrackWriter<W> {
         Ok(self.out)
     }
 
+    fn shown<'a, 'b>(&self, columns: &'a [Column<'b>]) -> &'a [Column<'b>] {
+        match columns {
+            [others @ .., ("destination", _)] if !self.has_destinations => others,
+            all => all,
+        }
+    }
+
     /// Starts the document, unless that is done, and says whether it did.
     fn begin(&mut self) -> bool {
         if std::mem::replace(&mut self.has_begun, true) {
@@ -116,6 +145,7 @@ impl<W: Write> TrackWriter<W> {
                 let point = Point::default();
                 let columns: &[Column] =
                     if self.is_of_fixes { &point.fix_columns() } else { &point.report_columns() };
+                let columns = self.shown(columns);
                 csv::row(&mut self.text, columns.iter().map(|(name, _)| Some(Value::Word(name))));
             }
         }

@@ -6,7 +6,7 @@ use super::Column;
 use crate::model::{Fix, FixType, Measurement, Position, Timestamp};
 
 const FIX_COLUMNS: usize = 12;
-const REPORT_COLUMNS: usize = 15;
+const REPORT_COLUMNS: usize = 16;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Point {
@@ -30,6 +30,8 @@ pub(crate) struct Point {
     pub label: Option<String>,
     /// How it came, such as `live` or `history`.
     pub kind: Option<&'static str>,
+    /// Where a stored report is bound.
+    pub destination: Option<&'static str>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -82,6 +84,7 @@ impl Point {
             ("user", self.user.as_deref().map(Value::Text)),
             ("label", self.label.as_deref().map(Value::Text)),
             ("kind", self.kind.map(Value::Text)),
+            ("destination", self.destination.map(Value::Word)),
         ]
     }
 

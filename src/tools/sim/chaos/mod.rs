@@ -9,3 +9,4 @@ mod run;
 #[cfg(feature = "sip")]
 mod sip;
 mod totals;
+mod traccar;

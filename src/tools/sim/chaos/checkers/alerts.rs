@@ -115,11 +115,13 @@ impl Alerts {
     }
 
     /// The answer to a call that began in worse times may still show a slow link, or ask for a pause.
+    /// The next try then follows the latest, which began at `tried_at`, by that link's spacing.
     pub fn on_answer(
         &mut self,
         now: Duration,
         call: &Call,
         answer: Answer,
+        tried_at: Duration,
         environment: &Environment,
     ) {
         self.waiting.retain(|alert| !(answer.is_acknowledgement && alert.is_in(call)));
@@ -135,7 +137,7 @@ impl Alerts {
             }
             if matches!(alert.state, State::Due { since, .. } if call.began < since) {
                 alert.extend(|until| {
-                    until.max(call.began + allowance::spacing(environment) + next_try)
+                    until.max(tried_at + allowance::spacing(environment) + next_try)
                 });
             }
         }

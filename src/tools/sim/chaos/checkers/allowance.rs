@@ -22,7 +22,8 @@ const ALERTS_AT_ONCE: u32 = 8;
 /// For a try that can start now.
 pub(super) fn at_once(environment: &Environment) -> Duration {
     let queue = if environment.is_fast() { 0.0 } else { SLOW_LINK_KBIT };
-    AT_ONCE + environment.round_trip() + time_to_send(queue, environment)
+    let requests = 1 + environment.handshakes.requests_ahead;
+    AT_ONCE + environment.round_trip() * requests + time_to_send(queue, environment)
 }
 
 /// Until the next try, if the last has been lost. The agent knows a link only by its latest answer.

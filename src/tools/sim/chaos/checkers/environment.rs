@@ -35,6 +35,8 @@ pub(in crate::tools::sim::chaos) struct Handshakes {
     pub kbit: f64,
     /// Datagrams need no new connection, and are repeated on their transaction's own timers.
     pub is_datagram: bool,
+    /// On any connection, this many requests may have to be answered before the one that is sure to alarm.
+    pub requests_ahead: u32,
 }
 
 pub(in crate::tools::sim::chaos) struct Environment {

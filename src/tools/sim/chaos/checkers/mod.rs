@@ -117,7 +117,9 @@ impl Common {
     pub fn on_answer(&mut self, now: Duration, number: u64, answer: Answer) {
         let Some(call) = self.calls.remove(&number) else { return };
         self.environment.on_answer(now, now - call.began, answer.pause);
-        self.alerts.on_answer(now, &call, answer, &self.environment);
+        let tries = self.calls.values().filter(|it| self.alerts.are_in(it));
+        let tried_at = tries.map(|it| it.began).fold(call.began, Duration::max);
+        self.alerts.on_answer(now, &call, answer, tried_at, &self.environment);
     }
 
     pub fn check_deadlines(&mut self, now: Duration) {

@@ -22,8 +22,13 @@ use crate::tools::sim::world::Observer;
 
 /// Seeing that the flow is dead, a new connection, and a challenge. Meanwhile the link also carries the
 /// REGISTER, the PUBLISH and the position, twice each for their challenges.
-const RECONNECTING: Handshakes =
-    Handshakes { round_trips: 4, refused_tries: 0, kbit: 80.0, is_datagram: false };
+const RECONNECTING: Handshakes = Handshakes {
+    round_trips: 4,
+    refused_tries: 0,
+    kbit: 80.0,
+    is_datagram: false,
+    requests_ahead: 0,
+};
 /// A strict server refuses the first try, and wants a REGISTER and a PUBLISH with their challenges.
 const REGISTERING: Handshakes = Handshakes { round_trips: 9, refused_tries: 1, ..RECONNECTING };
 const POSITION_FOLLOWS: Duration = Duration::from_secs(15);
