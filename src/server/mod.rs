@@ -41,7 +41,7 @@ use tracing::error;
 
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::request::LocationRequest;
-use crate::support::exchange::{Call, CallId, GZIP, Outcome, Request, Response};
+use crate::support::exchange::{CODINGS, Call, CallId, Outcome, Request, Response};
 use crate::support::json::Invalid;
 use crate::support::problem::Problem;
 
@@ -245,7 +245,7 @@ impl Server {
         response.headers_mut().insert(DATE, date.try_into().expect("a date is ASCII"));
         // An idle device pays for each byte of an empty poll's answer, all day.
         if response.status() != StatusCode::NO_CONTENT {
-            response.headers_mut().insert(ACCEPT_ENCODING, GZIP);
+            response.headers_mut().insert(ACCEPT_ENCODING, CODINGS);
         }
         response
     }

@@ -21,6 +21,9 @@ pub(crate) type Outcome = Result<Response, CallError>;
 
 pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub(crate) const GZIP: HeaderValue = HeaderValue::from_static("gzip");
+/// All that [`read_request`] undoes.
+#[cfg(feature = "server")]
+pub(crate) const CODINGS: HeaderValue = HeaderValue::from_static("gzip, mcloc-1");
 /// Below this, gzip saves less than its headers cost.
 const WORTH_COMPRESSING_BYTES: usize = 1024;
 

@@ -12,6 +12,7 @@ mod end_to_end;
 mod faults;
 mod front_ends;
 mod gpio;
+mod http2;
 mod limits;
 mod link;
 mod oauth;

@@ -84,20 +84,32 @@ fn the_live_age_is_the_median_of_the_live_reports() {
     assert_eq!(age_s(&["--drop", "8s..10s"]), Some(2.2));
 }
 
+/// In `mcloc-1`: what deflate adds for it after the dictionary, and a checksum.
+fn coded_length(body: &str) -> u64 {
+    use flate2::{Compress, Compression, FlushCompress};
+    let dictionary = include_bytes!("../../src/support/content_coding/mcloc-1.dictionary");
+    let (mut deflate, mut out) = (Compress::new(Compression::best(), false), [0; 4096]);
+    deflate.compress(dictionary, &mut out, FlushCompress::Sync).unwrap();
+    let before = deflate.total_out();
+    deflate.compress(body.as_bytes(), &mut out, FlushCompress::Finish).unwrap();
+    deflate.total_out() - before + 4
+}
+
 /// A message counts as 120 bytes, its body, and for each header its name, its value and 4 bytes.
-/// A report has content-type (12 + 16 + 4) and authorization (13 + 16 + 4): 185 and its body.
-/// The 201 has content-type (32), date (4 + 29 + 4), accept-encoding (15 + 4 + 4) and `{}`: 214.
+/// A report has content-type (12 + 16 + 4), authorization (13 + 16 + 4) and content-encoding
+/// (16 + 7 + 4): 212 and its coded body.
+/// The 201 has content-type (32), date (4 + 29 + 4), accept-encoding (15 + 13 + 4) and `{}`: 223.
 #[test]
 fn one_more_report_costs_its_bytes_both_ways() {
     let play = |last| {
         let folder = folder(10, last, MEASURED, |_| true);
         let output = folder.play(&scenario("", &[]), &["--out", "."]);
         assert_eq!(folder.read("summary.json").as_bytes(), output.stdout);
-        (counts(&output, ["bytes"])[0], folder.wire("."))
+        (counts(&output, ["bytes"])[0], folder.wire("."), folder.read("wire.jsonl"))
     };
-    let ((one_report, _), (two_reports, wire)) = (play(9), play(10));
-    let body = wire[wire.len() - 2]["body"].to_string();
-    assert_eq!(two_reports - one_report, 185 + body.len() as u64 + 214);
+    let ((one_report, ..), (two_reports, wire, text)) = (play(9), play(10));
+    let (_, body) = text.lines().nth_back(1).unwrap().split_once(r#""body":"#).unwrap();
+    assert_eq!(two_reports - one_report, 212 + coded_length(body.strip_suffix('}').unwrap()) + 223);
     assert_eq!(two_reports, wire.iter().map(|line| line["bytes"].as_u64().unwrap()).sum::<u64>());
 }
 

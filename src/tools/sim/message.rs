@@ -65,6 +65,8 @@ pub(super) struct Message {
     pub number: u64,
     /// The number of the request that began the exchange.
     pub exchange: u64,
+    /// In HTTP/2, the number of the request that opened the connection.
+    pub connection: Option<u64>,
     pub sent_at: Duration,
     pub from: Side,
     pub topic: Topic,
@@ -88,6 +90,10 @@ impl Packet for Message {
 
     fn bytes_on_wire(&self) -> usize {
         self.bytes_on_wire()
+    }
+
+    fn connection(&self) -> Option<u64> {
+        self.connection
     }
 }
 
@@ -123,7 +129,7 @@ impl Message {
         OVERHEAD_BYTES + header_bytes + body.len()
     }
 
-    /// With gzip undone.
+    /// With its content coding undone.
     pub fn body(&self) -> Cow<'_, [u8]> {
         let (headers, body) = self.parts();
         exchange::plain_body(headers, body, MAX_PAGE_BYTES).expect("both cores write sound bodies")

@@ -1,6 +1,6 @@
 //! The link between the two sides: a delay, a bit rate, and ways to fail.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,6 +58,11 @@ pub(super) trait Packet {
     fn sender(&self) -> Side;
     fn is_request(&self) -> bool;
     fn bytes_on_wire(&self) -> usize;
+
+    /// The connection that it shares with other packets, if any. The loss of one ends that for all.
+    fn connection(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// A message that has arrived, or has been lost.
@@ -73,6 +78,7 @@ pub(super) struct Network<M> {
     channels: [Channel<M>; 2],
     /// Sent whole, and due at the key's time.
     travelling: BTreeMap<(Duration, u64), Transit<M>>,
+    dead_connections: BTreeSet<u64>,
     rng: fastrand::Rng,
 }
 
@@ -104,6 +110,7 @@ impl<M: Packet> Network<M> {
             condition: Condition::Up,
             channels: [(); 2].map(|()| Channel { sending: Vec::new(), as_of: Duration::ZERO }),
             travelling: BTreeMap::new(),
+            dead_connections: BTreeSet::new(),
             rng,
         }
     }
@@ -169,10 +176,12 @@ impl<M: Packet> Network<M> {
                 done.into_iter().for_each(|(_, message)| self.launch(now, message));
             }
         }
-        self.travelling
-            .first_entry()
-            .filter(|entry| entry.key().0 <= now)
-            .map(|entry| entry.remove())
+        let mut transit = self.travelling.first_entry().filter(|it| it.key().0 <= now)?.remove();
+        if let Some(connection) = transit.message.connection() {
+            transit.is_delivered &= !self.dead_connections.contains(&connection);
+            self.dead_connections.extend((!transit.is_delivered).then_some(connection));
+        }
+        Some(transit)
     }
 
     fn launch(&mut self, now: Duration, message: M) {

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use http::HeaderValue;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING};
+use http::{HeaderValue, Version};
 
 use super::scene::{self, Observer, Peers, WorldError, fault};
 use crate::agent::store::Durability;
@@ -17,7 +17,7 @@ use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::request::LocationRequest;
 use crate::protocol::http::{Agent, Settings};
 use crate::server::{self, Server, Ticket};
-use crate::support::exchange::{Call, CallError, CallId, Outcome, Response};
+use crate::support::exchange::{Call, CallError, CallId, Outcome, Response, Traffic};
 use crate::tools::sim::message::{Content, Message, Topic};
 use crate::tools::sim::network::{Condition, Side, Transit};
 use crate::tools::sim::scenario::Setup;
@@ -46,6 +46,8 @@ pub(in crate::tools::sim) struct Http {
     exchanges: BTreeMap<u64, Pending>,
     held_polls: BTreeMap<Ticket, HeldPoll>,
     checks_silent_devices: bool,
+    /// Whether the agent's calls share connections, by the rule that `lmc run` has for HTTP/2.
+    is_http2: bool,
 }
 
 struct Pending {
@@ -53,6 +55,10 @@ struct Pending {
     call: CallId,
     is_on_new_connection: bool,
     is_poll: bool,
+    traffic: Traffic,
+    connection: Option<u64>,
+    /// Its connection takes no further call.
+    is_retired: bool,
     deadline: Duration,
 }
 
@@ -76,6 +82,7 @@ impl<O: HttpObserver> Peers<O> for Http {
         let mut settings = Settings {
             durability: Durability::Unsynced,
             keeps_notices: true,
+            compress_reports: true,
             ..self.setup.agent.settings(scene.store_path())
         };
         if self.setup.is_behind_nat {
@@ -109,6 +116,10 @@ impl<O: HttpObserver> Peers<O> for Http {
     }
 
     fn tell_agent(&mut self, now: Now, event: Event) {
+        if matches!(event, Event::LinkUp | Event::ModemRegistered) {
+            // Like `lmc run`, trusts no connection of the old network.
+            self.exchanges.values_mut().for_each(|pending| pending.is_retired = true);
+        }
         self.agent().handle_event(now, event);
     }
 
@@ -176,7 +187,13 @@ impl Http {
             exchanges,
             held_polls,
             checks_silent_devices: false,
+            is_http2: false,
         }
+    }
+
+    #[cfg(test)]
+    pub fn with_http2(self, is_http2: bool) -> Self {
+        Self { is_http2, ..self }
     }
 
     pub fn agent(&mut self) -> &mut Agent {
@@ -272,16 +289,31 @@ impl Http {
             request.headers_mut().insert(AUTHORIZATION, bearer);
         }
         let topic = Topic::of(&request);
-        let message = self.message(scene, caller, None, topic, Content::Request(request));
+        let mut message = self.message(scene, caller, None, topic, Content::Request(request));
+        if self.is_http2 && caller == Side::Agent {
+            message.connection = self.connection_to_share(call).or(Some(message.number));
+        }
         let pending = Pending {
             caller,
             call: call.id,
             is_poll: topic == Topic::Poll,
+            traffic: call.traffic,
+            connection: message.connection,
+            is_retired: false,
             is_on_new_connection: call.needs_new_connection,
             deadline: scene.now + call.timeout,
         };
         self.exchanges.insert(message.exchange, pending);
         message
+    }
+
+    fn connection_to_share(&self, call: &Call) -> Option<u64> {
+        let has_room = |connection: &u64| {
+            let mut calls = self.exchanges.values().filter(|it| it.connection == Some(*connection));
+            calls.all(|other| !other.is_retired && call.traffic.may_share_with(other.traffic))
+        };
+        let open = self.exchanges.values().rev().filter_map(|pending| pending.connection);
+        open.filter(|_| !call.needs_new_connection).find(has_room)
     }
 
     fn message(
@@ -295,7 +327,9 @@ impl Http {
         scene.pass_on_notices(self.agent().core_mut());
         let (number, sent_at) = (scene.next_packet_number(), scene.now);
         let (exchange, location) = (exchange.unwrap_or(number), OnceCell::new());
-        let message = Message { number, exchange, sent_at, from, topic, content, location };
+        let connection = self.exchanges.get(&exchange).and_then(|pending| pending.connection);
+        let message =
+            Message { number, exchange, connection, sent_at, from, topic, content, location };
         scene.observer.on_sent(&message);
         message
     }
@@ -343,11 +377,16 @@ impl Http {
         if message.from == Side::Agent {
             scene.observer.on_served(scene.now, &message);
         }
-        let outcome = match message.content {
-            Content::Response(response) => Ok(response),
-            Content::Request(_) | Content::Closed => Err(CallError::Closed),
-        };
-        self.end(scene, message.exchange, outcome);
+        let Message { exchange, connection, content, .. } = message;
+        if let Content::Response(mut response) = content {
+            *response.version_mut() = connection.map_or(Version::HTTP_11, |_| Version::HTTP_2);
+            return self.end(scene, exchange, Ok(response));
+        }
+        let shares = |pending: &Pending| connection.is_some() && pending.connection == connection;
+        let streams = self.exchanges.iter().filter(|(it, call)| **it == exchange || shares(call));
+        for exchange in Vec::from_iter(streams.map(|(exchange, _)| *exchange)) {
+            self.end(scene, exchange, Err(CallError::Closed));
+        }
     }
 
     fn wrong_answer_to(
@@ -382,7 +421,12 @@ impl Http {
     }
 
     fn end(&mut self, scene: &mut Scene<impl HttpObserver>, exchange: u64, outcome: Outcome) {
-        let Some(Pending { caller, call, .. }) = self.exchanges.remove(&exchange) else { return };
+        let Some(Pending { caller, call, connection, .. }) = self.exchanges.remove(&exchange)
+        else {
+            return;
+        };
+        let others = self.exchanges.values_mut().filter(|other| other.connection == connection);
+        others.for_each(|other| other.is_retired |= outcome.is_err());
         scene.observer.on_call_ended(exchange);
         match caller {
             Side::Agent => self.agent().handle_outcome(scene.agent_now(), call, outcome),

@@ -33,7 +33,9 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     let checkers = Checkers::new(&plan, is_alone);
     let Plan { setup, start, steps, needs_asking } = plan;
     let quality = setup.quality;
-    let mut world = World::start(Http::new(setup), checkers, quality, start, seed).unwrap();
+    // Odd seeds poll, so each version of HTTP has seeds of both kinds.
+    let peers = Http::new(setup).with_http2(seed % 4 >= 2);
+    let mut world = World::start(peers, checkers, quality, start, seed).unwrap();
     world.peers.register_at_once(&mut world.scene);
     world.peers.check_silent_devices(&world.scene, is_eventful);
     run::drive(&mut world, steps);
