@@ -30,8 +30,6 @@ use crate::support::system::Stopwatch;
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stop waits for acknowledgements that are on their way.
 const STOP_TIMEOUT: Duration = Duration::from_millis(500);
-/// A link on which even the quickest exchange takes this long has no room for a spare handshake.
-const SLOW_ROUND_TRIP: Duration = Duration::from_secs(1);
 const QUEUED_CALLBACKS: usize = 16;
 
 enum Received {
@@ -161,7 +159,7 @@ impl Endpoint for HttpEndpoint {
             self.follow_address();
         }
         self.client.retain_tries(|id| self.agent.is_wanted(id));
-        self.client.is_link_slow = self.agent.core().link().round_trip() >= Some(SLOW_ROUND_TRIP);
+        self.client.is_link_slow = self.agent.core().link().is_slow();
         while let Some(call) = self.agent.poll_call(now) {
             let id = call.id;
             let sending = self.call(call);

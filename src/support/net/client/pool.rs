@@ -26,7 +26,8 @@ const TRUSTED_FOR: Duration = Duration::from_secs(70);
 const KEPT_FOR: Duration = Duration::from_secs(900);
 /// A try that follows a refusal this soon needs no spare, as the link is not what holds it up.
 const REFUSAL_LIFE: Duration = Duration::from_secs(15);
-const MAX_IDLE: usize = 8;
+/// Traccar's history takes eight connections, beside a live report and an alert.
+const MAX_IDLE: usize = 10;
 
 /// Which connection a call may take.
 #[derive(Debug, Clone, Copy, PartialEq)]
