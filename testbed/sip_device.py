@@ -1,14 +1,14 @@
 """An agent in the lab, with a receiver that gives a fix only when told to."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from . import nmea
-from .bed import Json, attempt, run, wait_for
+from .bed import Json, Word, attempt, run, wait_for
 from .network import Host
 from .programs import Agent
-from .sip_lab import PORTS, Lab
+from .sip_lab import GROUP, PORTS, Lab
 
 # South and west, where the codings have signs.
 START = -70.5, -33
@@ -35,6 +35,7 @@ class Device(Agent):
         user: str = "ue7",
         tables: str = "",
         host: Host | None = None,
+        under: Sequence[Word] = (),
     ) -> None:
         """Waits for `start` or `join`. `keys` are for [sip], where None removes one."""
         self.lab, self.user, self.identity = lab, user, f"sip:{user}@ims.example.org"
@@ -48,6 +49,7 @@ class Device(Agent):
             "server": "sip:mc-server@ims.example.org",
             "service": lab.service,
             "token-file": "token",
+            "alert-group": GROUP,
             "retry-max": "1s",
         }
         sip |= {f"tls.{key}": file for key, file in CERTIFICATES.items() if transport == "tls"} | (keys or {})
@@ -61,7 +63,7 @@ class Device(Agent):
             [sip]
             {lines}"""
         )
-        super().__init__(lab.bed, f"lmc-{user}.toml", "--log=debug", host=host, is_started=False)
+        super().__init__(lab.bed, f"lmc-{user}.toml", "--log=debug", under=under, host=host, is_started=False)
 
     def start(self) -> None:
         super().start()
@@ -101,6 +103,13 @@ class Device(Agent):
             lon, lat = nmea.north(-self.track[second(it)], START)
             assert abs(it["lat"] - lat) < 2e-5 and abs(it["lon"] - lon) < 2e-5, (it, lat)
         return reports
+
+    def alarms(self) -> list[Json]:
+        """The alarms and cancels that the server has taken, in their order."""
+        return self.lab.events("ALARM", "cancelled", device=self.identity)
+
+    def await_alarm(self, state: str) -> Json:
+        return self.wait(f"the alarm is {state}", lambda it: it["sip"]["alarm"] == state)
 
     def arrival(self, what: str, holds: Callable[[Json], object]) -> Json:
         return wait_for(f"{self.user}: {what} arrives", lambda: next(filter(holds, self.reports()), None))

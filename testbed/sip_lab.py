@@ -10,12 +10,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from .bed import ROOT, SHARED, Bed, Json, Process, attempt, in_parallel, run, wait_for
+from .bed import ROOT, SHARED, Bed, Json, Process, attempt, edit, in_parallel, run, wait_for
 from .network import Host
 from .programs import json_lines
 
 PORTS = {"udp": 5060, "tcp": 5060, "tls": 5061}
 TRANSPORTS = list(PORTS)
+GROUP = "sip:rescue@mcptt.example.org"
 DISCARD_PORT = 9
 # With no timer, a check decides when each report is made.
 DISTANCE = """<?xml version="1.0" encoding="UTF-8"?>
@@ -35,15 +36,21 @@ class Lab:
         Path("server.log").touch()
         run("./make-certificates.sh", address)
 
+    def configure_proxy(self, *parameters: tuple[str, str, int | str], modules: Sequence[str] = ()) -> None:
+        lines = [f'loadmodule "{it}.so"\n' for it in modules]
+        lines += [f'modparam("{module}", "{name}", {json.dumps(value)})\n' for module, name, value in parameters]
+        edit("kamailio.cfg", "^request_route", f"{''.join(lines)}request_route")
+
+    def add_proxy_rules(self, rules: str) -> None:
+        """They come before all else that the proxy does with a request."""
+        edit("kamailio.cfg", r"^    force_rport\(\);", f"    force_rport();\n{rules}")
+
+    def proxy_command(self, *options: str) -> list[str]:
+        values = (f"-A{it}" for it in (f"ADDRESS={self.address}", "WITH_TLS", *options))
+        return ["kamailio", "-f", "kamailio.cfg", "-DD", "-Y.", "-m256", "--atexit=no", *values]
+
     def start_proxy(self, *options: str) -> None:
-        flags = [
-            "-DD",
-            "-Y.",
-            "-m256",
-            "--atexit=no",
-            *(f"-A{it}" for it in (f"ADDRESS={self.address}", "WITH_TLS", *options)),
-        ]
-        self.proxy = Process(self.bed, "kamailio", "kamailio", "-f", "kamailio.cfg", *flags)
+        self.proxy = Process(self.bed, "kamailio", *self.proxy_command(*options))
         self.proxy.wait_for("answers", lambda: self.send("sip:nobody@ims.example.org", "request.xml") == 404)
 
     def start_server(self, *flags: str, configuration: str | None = "distance.xml") -> None:
@@ -123,7 +130,7 @@ class AuditedLab(Lab):
 Scenario = tuple[Callable[..., None], *tuple[str, ...]]
 
 
-def main(scenarios: Sequence[Scenario]) -> None:
+def main(scenarios: Sequence[Scenario], jobs: int = 3) -> None:
     """Runs each scenario, or those named on the command line, in a lab of its own."""
 
     def audited(play: Callable[..., None], *values: str) -> str:
@@ -137,7 +144,7 @@ def main(scenarios: Sequence[Scenario]) -> None:
         sys.exit(f"no scenario is called {unknown}; there are {list(named)}")
     failed = []
     # The scenarios mostly wait.
-    for name, outcome in in_parallel({name: named[name] for name in sys.argv[1:] or named}, jobs=3):
+    for name, outcome in in_parallel({name: named[name] for name in sys.argv[1:] or named}, jobs):
         print(f"{name}: {outcome or 'FAILED'}", flush=True)
         failed += [] if outcome else [name]
     if failed:

@@ -17,7 +17,7 @@ done: set[str] = set()
 
 
 def page(pattern: str) -> str:
-    (command,) = (it for it in COMMANDS if re.search(pattern, it))
+    (command,) = (it for it in set(COMMANDS) if re.search(pattern, it))
     done.add(command)
     return command.replace("/usr/share/doc/mcloc", f"{bed.folder}/doc")
 
@@ -64,8 +64,11 @@ with Bed() as bed, Host(bed):
     type_in(" send ")
     arrives("request=where-are-you")
     type_in("emergency-alert")
+    server.wait_to_say(r"(?m)^ALARM sip:ue7@ims.example.org group=sip:rescue@.* lat=47\.2")
     arrives("type=Emergency")
+    wait_for("the receipt shows", lambda: says("^lmc status", "^alarm +raised, and confirmed"))
     type_in("emergency-end")
+    server.wait_to_say("(?m)^cancelled sip:ue7@")
 
     print("the network is lost")
     assert proxy.stop() == 0
@@ -77,7 +80,7 @@ with Bed() as bed, Host(bed):
 
     print("a fleet")
     type_in("^lmc fleet")
-    assert "\nreport sip:unit20@" in server.said()
+    assert "\nreport sip:unit20@" in server.said() and "\nALARM sip:unit1@" in server.said()
 
     print("TLS")
     assert device.stop() == proxy.stop() == 0

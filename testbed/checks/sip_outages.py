@@ -16,8 +16,9 @@ ALERT_WITHIN_S = 6
 
 
 def await_alert(device: Device, fix: int, since: float) -> None:
-    device.arrival("the alert", lambda it: "emergency-alert" in it["triggers"] and second(it) == fix)
+    wait_for("the alarm", lambda: any(it["event"] == "ALARM" and second(it) == fix for it in device.alarms()))
     took = time.monotonic() - since
+    device.arrival("the alert", lambda it: "emergency-alert" in it["triggers"] and second(it) == fix)
     assert took < ALERT_WITHIN_S, f"the alert took {took:.1f} s"
     print(f"  an alert took {took:.1f} s")
     device.lmc("event", "emergency-end")
@@ -92,7 +93,7 @@ def history(lab: AuditedLab, transport: str, mode: str) -> None:
     # Too short a step for a report, so no stored one can pass for the current position.
     now = device.drive(metres=10)
     # While its first datagram is still being repeated, an alert is not late, and goes first.
-    device.wait("the alert has failed once", lambda it: "an alert has yet to get through" in str(it["problems"]))
+    device.wait("the alert has failed once", lambda it: "the alarm has yet to be raised" in str(it["problems"]))
 
     lab.start_proxy()
     device.arrival("the alert", lambda it: it["type"] == "Emergency")

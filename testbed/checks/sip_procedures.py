@@ -12,7 +12,7 @@ import socket
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from ..bed import DEMO_DRIVE, attempt, edit, run, wait_for
+from ..bed import DEMO_DRIVE, attempt, run, wait_for
 from ..issuer import Client, Issuer, Token
 from ..programs import is_on_network
 from ..sip_device import Device
@@ -75,14 +75,9 @@ def metrics() -> dict[str, float]:
         return {name: float(value) for name, value in re.findall(r"(?m)^(\w+) (\S+)$", answer.read().decode())}
 
 
-def configure_proxy(*parameters: tuple[str, str, int]) -> None:
-    lines = "".join(f'modparam("{module}", "{name}", {value})\n' for module, name, value in parameters)
-    edit("kamailio.cfg", "^request_route", f"{lines}request_route")
-
-
 def short_lifetimes(lab: AuditedLab) -> None:
     """Bindings and nonces run out within seconds, and each nonce count serves once."""
-    configure_proxy(
+    lab.configure_proxy(
         ("registrar", "min_expires", 1),
         ("registrar", "default_expires", 4),
         ("registrar", "max_expires", 4),
@@ -102,7 +97,7 @@ def short_lifetimes(lab: AuditedLab) -> None:
 
 def long_lifetimes(lab: AuditedLab) -> None:
     """The registrar answers 423 to the agent's first offer."""
-    configure_proxy(("registrar", "min_expires", 7200), ("registrar", "min_expires_mode", 1))
+    lab.configure_proxy(("registrar", "min_expires", 7200), ("registrar", "min_expires_mode", 1))
     lab.begin()
     assert Device(lab, "udp").join().status()["sip"]["registration_expires_s"] > 3600
     assert lab.packets("sip.Status-Code == 423")

@@ -23,7 +23,7 @@ pub(super) struct Credentials {
     /// For other requests, and for REGISTERs.
     latest: [Vec<Latest>; 2],
     has_lost_nonce: bool,
-    /// A registrar outside an IMS may refuse credentials that have no nonce, as Kamailio's `auth` does.
+    /// A registrar outside an IMS may refuse credentials that have no nonce, as Kamailio's `sanity` can.
     omits_introduction: bool,
 }
 
