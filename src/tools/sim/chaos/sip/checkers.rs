@@ -1,14 +1,16 @@
 //! Shows the common checkers what happens over SIP, and adds:
 //! `last-position`: the last report that the server took is not older than another that it took.
 //! `truthful`: a report has the time and the place of one fix.
+//! With an alert group, a press has reached the server only when its alarm has.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+use super::alarm::Alarm;
 use super::pipe::Segment;
 use super::variant::Variant;
 use crate::agent::Notice;
-use crate::model::{Fix, Recorded, ReportId, Timestamp};
+use crate::model::{Emergency, Fix, Recorded, ReportId, Timestamp};
 use crate::protocol::sip::message::Message;
 use crate::protocol::sip::tests::server;
 use crate::protocol::sip::xml::ReportSeen;
@@ -18,6 +20,7 @@ use crate::tools::sim::chaos::plan::Plan;
 use crate::tools::sim::chaos::totals::Totals;
 use crate::tools::sim::network::{Quality, Transit};
 use crate::tools::sim::scenario::Action;
+use crate::tools::sim::server_fault::CallKind;
 use crate::tools::sim::world::Observer;
 
 /// Seeing that the flow is dead, a new connection, and a challenge. Meanwhile the link also carries the
@@ -43,6 +46,8 @@ type Likeness = (Timestamp, Vec<String>);
 struct Alike {
     made: Vec<(Recorded, Duration)>,
     arrivals: Vec<Duration>,
+    alarms: usize,
+    /// Of the alarms, if the reports have any.
     acknowledged: usize,
 }
 
@@ -51,12 +56,14 @@ struct Transaction {
     began: Duration,
     likeness: Option<Likeness>,
     is_alert: bool,
+    is_alarm: bool,
     is_answered: bool,
 }
 
 pub(super) struct Checkers {
     common: Common,
     variant: Variant,
+    alarm: Alarm,
     reports: HashMap<Likeness, Alike>,
     discarded: Vec<ReportId>,
     /// By Via.
@@ -79,6 +86,9 @@ impl Observer<Segment> for Checkers {
     fn on_action(&mut self, now: Duration, action: &Action) {
         self.check_deadlines(now);
         self.has_fix &= !matches!(action, Action::PowerCut | Action::Restart);
+        if let (Action::Tell(event), true) = (action, self.variant.has_group) {
+            self.alarm.on_event(now, event);
+        }
         self.common.on_action(now, action);
     }
 
@@ -93,10 +103,17 @@ impl Observer<Segment> for Checkers {
             Notice::Created(recorded) => {
                 let triggers = recorded.report.trigger_ids().into_iter().map(|it| it.to_string());
                 let on_the_wire = triggers.filter(|it| it != "on-demand").collect();
-                let alike = self.reports.entry((recorded.report.time, on_the_wire)).or_default();
+                let likeness = (recorded.report.time, on_the_wire);
+                if self.has_alarm(&likeness) {
+                    self.alarm.on_made(now, recorded.id.to_string());
+                }
+                let alike = self.reports.entry(likeness).or_default();
                 alike.made.push((Recorded::clone(recorded), now));
             }
-            Notice::Discarded(id) => self.discarded.push(*id),
+            Notice::Discarded(id) => {
+                self.alarm.on_discarded(&id.to_string());
+                self.discarded.push(*id);
+            }
         }
     }
 
@@ -119,6 +136,7 @@ impl Checkers {
         Self {
             common,
             variant,
+            alarm: Alarm::default(),
             reports: HashMap::new(),
             discarded: Vec::new(),
             transactions: HashMap::new(),
@@ -132,12 +150,24 @@ impl Checkers {
     pub fn on_sent(&mut self, now: Duration, message: &Message) {
         let (via, number) = (message.header("Via").unwrap(), self.transactions.len() as u64);
         if message.method().is_some() && !self.transactions.contains_key(via) {
-            let report = server::report_in(message);
+            let alarm = server::alarm_in(message);
+            let (is_on, is_alarm) = (alarm.as_ref().map(|it| it.is_on), alarm.is_some());
+            let report = alarm.map_or_else(|| server::report_in(message), |it| it.report);
             let is_alert = report.as_ref().is_some_and(server::is_alert);
             let likeness = report.map(|it| (it.time, it.trigger_ids));
             let method = message.method();
-            self.common.narrate(now, format_args!("#{number} {method:?} {likeness:?} {via:.28}"));
-            let sent = Transaction { number, began: now, likeness, is_alert, is_answered: false };
+            self.common.narrate(
+                now,
+                format_args!("#{number} {method:?} {is_on:?} {likeness:?} {via:.28}"),
+            );
+            let sent = Transaction {
+                number,
+                began: now,
+                likeness,
+                is_alert,
+                is_alarm,
+                is_answered: false,
+            };
             self.transactions.insert(via.into(), sent);
         }
     }
@@ -149,15 +179,40 @@ impl Checkers {
         sent.is_answered = true;
         let (number, is_acknowledgement) = (sent.number, message.is_success());
         self.common.narrate(now, format_args!("#{number} is answered {:?}", message.status()));
-        let alike = sent.likeness.as_ref().and_then(|it| self.reports.get_mut(it));
+        let Transaction { began, is_alert, is_alarm, .. } = *sent;
+        let likeness = sent.likeness.clone().filter(|it| is_alarm == self.has_alarm(it));
+        let alike = likeness.and_then(|it| self.reports.get_mut(&it));
         let ids = alike.map_or(Vec::new(), |alike| {
             alike.acknowledged += usize::from(is_acknowledgement);
             let count = if is_acknowledgement { alike.acknowledged } else { usize::MAX };
             alike.first_ids(count, &self.discarded)
         });
-        self.common.on_call(number, Call { began: sent.began, ids, is_alert_alone: sent.is_alert });
+        self.common.on_call(number, Call { began, ids, is_alert_alone: is_alert });
         let pause = message.seconds("Retry-After").map(|it| Duration::from_secs(it.into()));
         self.common.on_answer(now, number, Answer { is_acknowledgement, pause });
+    }
+
+    pub fn on_raised(&mut self, now: Duration, request: &Message, report: &ReportSeen) {
+        self.check_deadlines(now);
+        let Transaction { number, began, .. } = self.transactions[request.header("Via").unwrap()];
+        self.common.narrate(now, format_args!("#{number} raises the alarm"));
+        let likeness = (report.time, report.trigger_ids.clone());
+        let is_press = self.has_alarm(&likeness);
+        let Some(alike) = self.reports.get_mut(&likeness).filter(|_| is_press) else {
+            return self.common.faults.push(format!("truthful: no press like {report:?} was made"));
+        };
+        alike.alarms += 1;
+        let ids = alike.first_ids(alike.alarms, &self.discarded);
+        self.alarm.on_raised(&ids);
+        self.common.on_served(now, &Call { began, ids, is_alert_alone: true });
+        self.note_position(now, report);
+    }
+
+    pub fn on_cancelled(&mut self, now: Duration, request: &Message) {
+        self.check_deadlines(now);
+        let Transaction { number, began, .. } = self.transactions[request.header("Via").unwrap()];
+        self.common.narrate(now, format_args!("#{number} cancels the alarm"));
+        self.common.faults.extend(self.alarm.on_cancelled(began));
     }
 
     pub fn on_served(&mut self, now: Duration, request: &Message, report: &ReportSeen) {
@@ -166,14 +221,25 @@ impl Checkers {
             self.transactions[request.header("Via").unwrap()];
         self.common.narrate(now, format_args!("#{number} is taken"));
         let mut ids = Vec::new();
-        if let Some(alike) = self.reports.get_mut(&(report.time, report.trigger_ids.clone())) {
+        let likeness = (report.time, report.trigger_ids.clone());
+        let has_alarm = self.has_alarm(&likeness);
+        if let Some(alike) = self.reports.get_mut(&likeness) {
             alike.arrivals.push(now);
-            ids = alike.first_ids(alike.arrivals.len(), &self.discarded);
+            ids =
+                alike.first_ids(if has_alarm { 0 } else { alike.arrivals.len() }, &self.discarded);
         } else if report.trigger_ids != ["reconnected"] {
             self.common.faults.push(format!("truthful: no report like {report:?} was made"));
         }
         self.common.on_served(now, &Call { began, ids, is_alert_alone: is_alert });
+        self.note_position(now, report);
+    }
 
+    fn has_alarm(&self, (_, triggers): &Likeness) -> bool {
+        self.variant.has_group && triggers.iter().any(|it| it == Emergency::Alert.name())
+    }
+
+    /// A server may take the report in an alarm for the current position, as it does any other.
+    fn note_position(&mut self, now: Duration, report: &ReportSeen) {
         let Some(position) = report.position else { return };
         let is_its =
             |fix: &Fix| fix.time == report.time && fix.position.distance_m(position) < PRECISION_M;
@@ -187,6 +253,10 @@ impl Checkers {
 
     pub fn check_deadlines(&mut self, now: Duration) {
         self.common.check_deadlines(now);
+        let environment = &self.common.environment;
+        let is_way_free =
+            environment.takes(CallKind::Alert) && environment.is_on_network(now) == Some(true);
+        self.common.faults.extend(self.alarm.check(now, is_way_free));
         if !self.has_fix || self.common.environment.is_on_network(now) != Some(true) {
             self.old_since = self.old_since.map(|_| now);
         }
@@ -200,6 +270,7 @@ impl Checkers {
         if self.old_since.is_some() && self.has_fix {
             self.common.faults.push("last-position: in the end it is an old one".into());
         }
+        self.common.faults.extend(self.alarm.close());
         let mut at_server = Vec::new();
         for Alike { made, arrivals, .. } in self.reports.values() {
             // Of reports that look alike, those are taken to have arrived that most need to have.

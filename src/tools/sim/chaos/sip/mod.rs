@@ -1,5 +1,6 @@
 //! The same seeds over SIP, against a scripted proxy and server.
 
+mod alarm;
 mod checkers;
 mod peers;
 mod pipe;
@@ -19,7 +20,7 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     let (peers, checkers) = (Sip::new(&plan, variant), Checkers::new(&plan, variant, is_alone));
     let mut world = World::start(peers, checkers, plan.setup.quality, plan.start, seed).unwrap();
     let steps = plan.steps.into_iter().filter_map(|(at, step)| Some((at, variant.adapt(step)?)));
-    run::drive(&mut world, steps.collect());
+    run::drive(&mut world, variant.add_alarms(seed, steps.collect()));
     run::drain(&mut world, |world| {
         let status = world.peers.core().status(world.scene.agent_now());
         variant.replays && status.set_aside + status.stored > 0

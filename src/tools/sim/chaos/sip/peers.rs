@@ -1,6 +1,6 @@
 //! The SIP agent and the scripted server, with connections over the simulated link.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use super::checkers::Checkers;
@@ -11,7 +11,7 @@ use crate::model::Event;
 use crate::protocol::http::wire::ConfigurationDocument;
 use crate::protocol::http::wire::request::LocationRequest;
 use crate::protocol::sip::message::Message;
-use crate::protocol::sip::tests::server::{self, Server};
+use crate::protocol::sip::tests::server::{self, AlarmSeen, Server};
 use crate::protocol::sip::tests::{PROXY, parse, settings};
 use crate::protocol::sip::{Action, Agent, ConnectionId, News, Settings};
 use crate::tools::sim::chaos::plan::Plan;
@@ -33,6 +33,8 @@ pub(super) struct Sip {
     answers: HashMap<String, String>,
     /// By sender. The server has closed a connection that is not here.
     pipes: BTreeMap<Connection, [Pipe; 2]>,
+    /// The TCP connections beside a UDP socket.
+    streams: BTreeSet<Connection>,
 }
 
 impl Peers<Checkers> for Sip {
@@ -46,6 +48,7 @@ impl Peers<Checkers> for Sip {
         (self.agent, self.run) = (None, self.run + 1);
         let mut settings = settings(scene.folder.path(), self.variant.transport, scene.rng.u64(..));
         settings.core.max_reports = self.max_reports.unwrap_or(settings.core.max_reports);
+        settings.alert_group = server::GROUP.parse().ok().filter(|_| self.variant.has_group);
         if self.variant.replays {
             settings.core.capabilities.handover = Handover::Replay(Settings::REPLAY_INTERVAL);
         }
@@ -89,20 +92,27 @@ impl Peers<Checkers> for Sip {
     }
 
     fn advance(&mut self, scene: &mut Scene) {
-        let (now, run, is_stream) = (scene.agent_now(), self.run, self.is_stream());
+        let (now, run) = (scene.agent_now(), self.run);
         scene.pass_on_notices(self.core());
         while let Some(action) = self.agent().poll_action(now) {
             scene.pass_on_notices(self.core());
             match action {
-                Action::Open(id) if scene.network.condition() == Condition::Down => {
+                Action::Open(id) | Action::OpenStream { id, .. }
+                    if scene.network.condition() == Condition::Down =>
+                {
                     self.agent().handle_news(now, id, News::Closed(Some("no route".into())));
                 }
+                // A proxy without TCP has no pipe for the connection, and so resets it.
                 Action::OpenStream { id, .. } => {
-                    self.agent().handle_news(now, id, News::Closed(None))
+                    self.streams.insert((run, id));
+                    if self.variant.takes_streams {
+                        self.pipes.insert((run, id), Default::default());
+                    }
+                    send(scene, Side::Agent, (run, id), Content::Syn);
                 }
                 Action::Open(id) => {
                     self.pipes.insert((run, id), Default::default());
-                    match is_stream {
+                    match self.is_stream((run, id)) {
                         true => send(scene, Side::Agent, (run, id), Content::Syn),
                         false => self.note_opened(scene, id),
                     }
@@ -111,7 +121,7 @@ impl Peers<Checkers> for Sip {
                     parse(&bytes).iter().for_each(|it| scene.observer.on_sent(scene.now, it));
                     self.write(scene, Side::Agent, (run, id), bytes);
                 }
-                Action::Close(id) if is_stream => {
+                Action::Close(id) if self.is_stream((run, id)) => {
                     scene.network.cut(scene.now, |segment| segment.connection == (run, id));
                 }
                 _ => {}
@@ -144,6 +154,7 @@ impl Sip {
             configuration: None,
             answers: HashMap::new(),
             pipes: BTreeMap::new(),
+            streams: BTreeSet::new(),
         }
     }
 
@@ -151,8 +162,8 @@ impl Sip {
         self.agent.as_mut().expect("the agent is running")
     }
 
-    fn is_stream(&self) -> bool {
-        self.variant.transport.is_stream()
+    fn is_stream(&self, connection: Connection) -> bool {
+        self.variant.transport.is_stream() || self.streams.contains(&connection)
     }
 
     fn note_opened(&mut self, scene: &Scene, id: ConnectionId) {
@@ -165,14 +176,14 @@ impl Sip {
             Some(pipes) => pipes[from as usize].write(bytes),
             None => Content::Data(0, bytes),
         };
-        if !self.is_stream() && scene.network.duplicates() {
+        if !self.is_stream(connection) && scene.network.duplicates() {
             send(scene, from, connection, content.clone());
         }
         send(scene, from, connection, content);
     }
 
     fn hang_up(&mut self, scene: &mut Scene, connection: Connection) {
-        if self.is_stream() {
+        if self.is_stream(connection) {
             self.pipes.remove(&connection);
             send(scene, Side::Server, connection, Content::Reset);
         }
@@ -191,7 +202,8 @@ impl Sip {
     }
 
     fn deliver(&mut self, scene: &mut Scene, Segment { from, connection, content, .. }: Segment) {
-        let (now, (run, id), is_stream) = (scene.agent_now(), connection, self.is_stream());
+        let (now, (run, id), is_stream) =
+            (scene.agent_now(), connection, self.is_stream(connection));
         let pieces = match (content, self.pipes.get_mut(&connection)) {
             _ if from == Side::Server && run != self.run => return,
             (Content::Reset, _) => return self.agent().handle_news(now, id, News::Closed(None)),
@@ -227,9 +239,11 @@ impl Sip {
             return self.write(scene, Side::Server, connection, answer.clone().into());
         }
         let report = server::report_in(request);
+        let alarm = server::alarm_in(request);
         let kind = match (request.method(), &report) {
             (Some("REGISTER"), _) => CallKind::Registration,
             (Some("PUBLISH"), _) => CallKind::Configuration,
+            _ if alarm.is_some() => CallKind::Alert,
             (_, Some(report)) if server::is_alert(report) => CallKind::Alert,
             _ => CallKind::Live,
         };
@@ -244,6 +258,21 @@ impl Sip {
             None => self.server.answer(connection, request),
         };
         let is_taken = answer.starts_with("SIP/2.0 200");
+        // A 404 says that there is no alarm to cancel.
+        let is_cancelled = is_taken || answer.starts_with("SIP/2.0 404");
+        match alarm {
+            Some(AlarmSeen { is_on: true, report }) if is_taken => {
+                scene.observer.on_raised(
+                    scene.now,
+                    request,
+                    &report.expect("an alarm has its report"),
+                );
+            }
+            Some(AlarmSeen { is_on: false, .. }) if is_cancelled => {
+                scene.observer.on_cancelled(scene.now, request);
+            }
+            _ => {}
+        }
         self.answers.insert(via, answer.clone());
         self.write(scene, Side::Server, connection, answer.into());
         match report {
