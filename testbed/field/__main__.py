@@ -14,11 +14,12 @@ from ..bed import LMC, LMS, in_parallel
 from . import trial
 from .faults import FAULTS, faults_of
 from .http import GuardedLms
+from .sip import GuardedKamailio
 from .site import Site
 from .traccar import Traccar
 from .world import WAYS
 
-SITES: dict[str, type[Site]] = {"http": GuardedLms, "traccar": Traccar}
+SITES: dict[str, type[Site]] = {"http": GuardedLms, "sip": GuardedKamailio, "traccar": Traccar}
 
 
 def seeds(text: str) -> range:
