@@ -63,8 +63,9 @@ pub(super) struct Checkers {
 impl Observer<Message> for Checkers {
     fn on_fix(&mut self, now: Duration, fix: &Fix) {
         self.check_deadlines(now);
-        // Traccar holds a position for as long as older ones follow it.
-        if self.fixes.last().is_some_and(|last| last.time >= fix.time) {
+        // Traccar holds a position for as long as older ones follow it. The agent believes a step
+        // back in time only with the second fix.
+        if self.fixes.iter().rev().take(2).any(|earlier| earlier.time >= fix.time) {
             self.steady_from = self.steady_from.max(now);
         }
         self.fixes.push(*fix);
