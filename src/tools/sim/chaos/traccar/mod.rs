@@ -4,12 +4,16 @@ mod checkers;
 mod message;
 mod peers;
 
+use std::time::Duration;
+
 use checkers::Checkers;
 use peers::Traccar;
+use serde_json::json;
 
 use super::plan::{Plan, Step};
 use super::run;
 use super::totals::Totals;
+use crate::model::Event;
 use crate::tools::sim::scenario::Action;
 use crate::tools::sim::server_fault::{ServerFault, WrongAnswer};
 use crate::tools::sim::world::{Peers, World};
@@ -18,6 +22,9 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     let mut plan = Plan::draw(seed);
     if seed % 2 == 1 {
         plan.add_emergencies_and_wrong_times();
+    }
+    if seed.is_multiple_of(4) {
+        add_backlog(&mut plan);
     }
     let peers = Traccar::new(&plan);
     let checkers = Checkers::new(&plan, peers.stores_nothing(), is_alone);
@@ -31,6 +38,18 @@ fn simulate(seed: u64, is_alone: bool, totals: &mut Totals) -> Vec<String> {
     world.scene.observer.check_deadlines(world.scene.now);
     let in_store = world.finish().unwrap();
     world.scene.observer.close(&world.peers.stand_in, in_store, totals)
+}
+
+/// A report a second, and no network for the first two thirds of the drive, make history last long
+/// enough to hold the marker up.
+fn add_backlog(plan: &mut Plan) {
+    let every_second = json!({ "periodicReport": { "periodicReport": 1 } });
+    plan.setup.reporting = json!({ "triggeringCriteria": every_second }).into();
+    let back_at = plan.steps.last().map_or(Duration::ZERO, |(at, _)| *at * 2 / 3);
+    let tell = |at, event| (at, Step::Act(Action::Tell(event)));
+    plan.steps.retain(|(at, step)| *at > back_at || !matches!(step, Step::Link(_)));
+    plan.steps.extend([tell(Duration::ZERO, Event::LinkDown), tell(back_at, Event::LinkUp)]);
+    plan.steps.sort_by_key(|(at, _)| *at);
 }
 
 /// A plan's step, as far as Traccar has it.
