@@ -1,4 +1,4 @@
-"""Certificates, nginx, and a server for an application of Flask."""
+"""Certificates, nginx, nghttpx, and a server for an application of Flask."""
 
 import logging
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from flask import Flask
 from werkzeug.serving import make_server
 
-from .bed import Bed, Process, run
+from .bed import Bed, Process, Word, run
 from .network import Host
 
 
@@ -25,6 +25,12 @@ def serve(bed: Bed, app: Flask, tls: tuple[str, str] | None = None) -> str:
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     bed.serve(server := make_server("127.0.0.1", 0, app, threaded=True, ssl_context=tls))
     return f"{'https' if tls else 'http'}://127.0.0.1:{server.port}"
+
+
+def start_nghttpx(bed: Bed, host: Host, *arguments: Word) -> None:
+    """Over TLS it speaks only HTTP/2."""
+    flags = "--conf=/dev/null", "--no-ocsp", "--single-process", "--npn-list=h2"
+    Process(bed, "nghttpx", "nghttpx", *flags, *arguments, host=host).wait_to_say("Listening on")
 
 
 def start_nginx(bed: Bed, host: Host, http: str, name: str = "nginx") -> Process:

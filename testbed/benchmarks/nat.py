@@ -16,7 +16,7 @@ from ..link import Link
 from ..network import Host
 from ..nmea import Pty
 from ..programs import DISPATCHER, USER, Agent, Server, every, is_on_network, post
-from ..web import start_nginx
+from ..web import start_nghttpx, start_nginx
 from .peer import Peer
 from .rig import MB, Rig, Row
 
@@ -64,10 +64,10 @@ def request_delays(rig: Rig, polls: bool) -> list[float]:
 class Site:
     """What `lms init` writes, running in a network namespace of its own.
 
-    A standard server has neither the poll nor the dictionary: it is nginx with HTTP/2, before a server that takes gzip.
+    A standard server has neither the poll nor the dictionary: it takes gzip, behind a `front_end` with HTTP/2.
     """
 
-    def __init__(self, rig: Rig, period_s: int | None, keys: str = "", *, is_standard: bool = False) -> None:
+    def __init__(self, rig: Rig, period_s: int | None, keys: str = "", *, front_end: str = "") -> None:
         site, self.host, self.receiver = rig.new_folder() / "site", Host(rig), Pty(rig)
         self.host.ip("link set lo mtu 1400")
         hook = f"type filter hook output priority 0; tcp sport {PORT} counter name spent; tcp dport {PORT} counter name spent"
@@ -75,9 +75,13 @@ class Site:
         reporting = every(period_s) if period_s else {"triggeringCriteria": {}}
         sites.init(rig, reporting, "--host=localhost", folder=site, source=self.receiver.path, keys=keys)
         edit(site / "device/lmc.toml", r"\Z", "\n[callback]\nenabled = false\n")
-        if is_standard:
+        if front_end:
             with self.host:
                 rig.serve(peer := Peer(reporting))
+        if front_end == "nghttpx":
+            ends = f"--frontend=*,{PORT}", f"--backend=127.0.0.1,{peer.server_port}"
+            start_nghttpx(rig, self.host, *ends, site / "lms.key", site / "lms.pem")
+        elif front_end == "nginx":
             tls = f"ssl_protocols TLSv1.3; ssl_certificate {site}/lms.pem; ssl_certificate_key {site}/lms.key;"
             behind = f"location / {{ proxy_pass http://127.0.0.1:{peer.server_port}; }}"
             start_nginx(rig, self.host, f"server {{ listen {PORT} ssl http2; {tls} {behind} }}")
@@ -107,7 +111,8 @@ def data_use(rig: Rig) -> Iterator[Row]:
         "60 s": Site(rig, 60),
         "idle in HTTP/1.1": Site(rig, None, http1),
         "HTTP/1.1": Site(rig, 10, http1),
-        "standard": Site(rig, 10, is_standard=True),
+        "nghttpx": Site(rig, 10, front_end="nghttpx"),
+        "nginx": Site(rig, 10, front_end="nginx"),
     }
     for site in places.values():
         site.start()
@@ -149,5 +154,11 @@ def data_use(rig: Rig) -> Iterator[Row]:
         )
     size = report("HTTP/1.1", poll("idle in HTTP/1.1"))
     yield Row("A live report to `lms` in HTTP/1.1", "", f"{size:,.0f} bytes, and {poll('idle in HTTP/1.1'):,} a poll")
-    size = report("standard", 0)
-    yield Row("A live report to a standard server with HTTP/2 and gzip", "750 bytes", f"{size:,.0f} bytes", size <= 750)
+    # nginx sends a WINDOW_UPDATE for each request, in a packet of its own, and no client can stop that.
+    size, by_nginx = report("nghttpx", 0), report("nginx", 0)
+    yield Row(
+        "A live report to a standard server with HTTP/2 and gzip",
+        "750 bytes behind nghttpx",
+        f"{size:,.0f} bytes behind nghttpx, and {by_nginx:,.0f} behind nginx",
+        size <= 750,
+    )

@@ -14,7 +14,7 @@ from .. import sites
 from ..bed import Bed, Process, attempt, edit, in_parallel, wait_for
 from ..network import Host
 from ..programs import USER, Agent, Server, each, is_on_network
-from ..web import start_nginx
+from ..web import start_nghttpx, start_nginx
 
 PORT, LMS = 8443, 8480
 PAPERS = "site/lms.key", "site/lms.pem"
@@ -44,10 +44,9 @@ class Site:
 
     def nghttpx(self, frontend: str, *flags: str) -> None:
         """With HTTP/2 alone on both sides."""
-        flags += f"--frontend=127.0.0.1,{PORT}{frontend}", f"--backend=127.0.0.1,{LMS};;proto=h2", "--npn-list=h2"
-        flags += ("--accesslog-format=$remote_port $alpn $status $path $http_content_encoding",)
-        flags += "--accesslog-file=calls.log", "--conf=/dev/null", "--no-ocsp", "--single-process"
-        Process(self.bed, "nghttpx", "nghttpx", *flags, host=self.host).wait_to_say("Listening on")
+        flags += f"--frontend=127.0.0.1,{PORT}{frontend}", f"--backend=127.0.0.1,{LMS};;proto=h2"
+        log = "--accesslog-file=calls.log", "--accesslog-format=$remote_port $alpn $status $path $http_content_encoding"
+        start_nghttpx(self.bed, self.host, *flags, *log)
 
     def start_agent(self, keys: str = "") -> None:
         edit(sites.DEVICE, r"^\[server\]$", f"[server]\n{keys}")
