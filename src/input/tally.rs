@@ -27,6 +27,8 @@ pub(crate) struct Tally {
     pub repeated: u64,
     /// Epochs whose time jumped and came straight back.
     pub time_glitches: u64,
+    /// Sentences with a position from a receiver that is not the one followed.
+    pub second_receiver: u64,
     pub binary_bytes: u64,
     pub time_jumps: u64,
     /// All points of a GPX file.
@@ -123,6 +125,7 @@ impl Tally {
             (self.undated_epochs, "epoch", "without a date"),
             (self.time_glitches, "epoch", "with a glitch in time"),
             (self.disagreeing, "sentence", "at odds with the time of RMC and GGA"),
+            (self.second_receiver, "sentence", "of a second receiver"),
             (self.wrong_checksums, "sentence", "with a wrong checksum"),
             (self.missing_checksums, "sentence", "without a checksum"),
             (self.cut_short, "sentence", "cut short"),

@@ -84,6 +84,8 @@ impl FixFilter {
             None => own_jump,
         };
         let confirmed = self.held.take().filter(|held| match jump {
+            // A fix from before the believed one is no step on the way to the next.
+            None if self.believed.is_some_and(|it| held.fix.time < it.fix.time) => false,
             None => held.jump_to(&next).is_none(),
             Some(_) => held.jump_within(&next, Some(TOP_SPEED_MPS), MAX_CONFIRMING_STEP).is_none(),
         });
@@ -162,6 +164,19 @@ mod tests {
             1 => (0.0..1e6).prop_map(Fault::Carried),
             1 => (0..9_000_000_u64).prop_map(Fault::ClockSet),
         ]
+    }
+
+    #[test]
+    fn the_next_fix_does_not_confirm_a_jump_that_is_older_than_the_last_believed() {
+        let (mut filter, stern) = (FixFilter::default(), Position::new(47.0, 11.0).unwrap());
+        let mut judge = |position, time_s, at_ms| {
+            let fix = Fix::new(NOT_BEFORE + Duration::from_secs(time_s), position);
+            let fix = Fix { speed_mps: Some(0.0), ..fix };
+            filter.judge(TimedFix { fix, at: Duration::from_millis(at_ms) }).map(|it| it.is_some())
+        };
+        assert_eq!(judge(stern, 18, 0), Ok(false));
+        assert_eq!(judge(stern.travel(0.0, 120.0), 0, 500), Err(Jump::Position));
+        assert_eq!(judge(stern, 19, 1000), Ok(false));
     }
 
     proptest! {

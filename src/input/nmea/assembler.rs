@@ -5,12 +5,10 @@
 
 use super::Tally;
 use super::partial_epoch::PartialEpoch;
+use super::receivers::{Receivers, Verdict};
 use super::sentence::{Kind, Sentence};
-use super::time_of_day::TimeOfDay;
+use super::time_of_day::{MAX_SKEW_MS, TimeOfDay};
 use crate::model::Timestamp;
-
-/// How far one kind of sentence may run ahead of the others, or behind them.
-pub(super) const MAX_SKEW_MS: i64 = 2000;
 
 #[derive(Debug, Default)]
 pub(super) struct Assembler {
@@ -30,6 +28,9 @@ pub(super) struct Assembler {
     last_times: [Option<TimeOfDay>; 4],
     /// The time of the last ZDA, until a position has come after it.
     zda_time: Option<TimeOfDay>,
+    receivers: Receivers,
+    /// Whether the last position was a second receiver's, and so are the sentences behind it.
+    is_hearing_other: bool,
 }
 
 impl Assembler {
@@ -45,7 +46,13 @@ impl Assembler {
     /// Returns the epoch that this sentence shows to be over.
     pub fn add(&mut self, sentence: &Sentence, tally: &mut Tally) -> Option<PartialEpoch> {
         match (sentence.kind, sentence.values.time) {
-            (kind, Some(time)) if kind.has_position() => return self.place(sentence, time, tally),
+            (kind, Some(time)) if kind.has_position() => {
+                if self.is_followed(sentence, time, tally) {
+                    return self.place(sentence, time, tally);
+                }
+                // The followed receiver may send no date of its own.
+                self.note_date(sentence);
+            }
             // In NMEA 0183 version 1.5, GLL has no time of its own.
             (Kind::Gll, None) if let Some(time) = self.time_for_gll() => {
                 return self.place(sentence, time, tally);
@@ -61,6 +68,7 @@ impl Assembler {
                 self.zda_time = time;
                 self.note_date(sentence);
             }
+            _ if self.is_hearing_other => {}
             _ => self.attach(sentence),
         }
         None
@@ -88,6 +96,15 @@ impl Assembler {
     fn time_for_gll(&self) -> Option<TimeOfDay> {
         let others = &self.last_times[..Kind::Gll as usize];
         self.zda_time.filter(|_| others.iter().all(Option::is_none))
+    }
+
+    fn is_followed(&mut self, sentence: &Sentence, time: TimeOfDay, tally: &mut Tally) -> bool {
+        let verdict = self.receivers.judge(sentence, time, tally);
+        self.is_hearing_other = verdict == Verdict::Other;
+        let Verdict::Returned { is_repeat } = verdict else { return !self.is_hearing_other };
+        tally.time_glitches += u64::from(self.close().is_some());
+        self.current = None;
+        !is_repeat
     }
 
     fn place(

@@ -5,9 +5,12 @@
 
 use std::iter;
 
+use super::time_of_day::TimeOfDay;
+
 /// How one or more fields are checked and rewritten.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Rule {
+    /// A time of day, which is noted, since the crate has no second 60.
     Time,
     /// Latitude, longitude and their hemispheres.
     Position,
@@ -40,15 +43,29 @@ pub(super) enum Rule {
 pub(super) struct Notes {
     /// A field made no sense, and was left empty.
     pub is_corrupt: bool,
-    /// The time said second 60, and now says 59.
-    pub is_leap_second: bool,
-    /// The decimals of the latitude's minutes.
-    pub decimals: usize,
+    pub time: Option<TimeOfDay>,
     pub satellites: Option<u8>,
 }
 
+/// The last position that was rewritten. The sentences of an epoch repeat it, and reading it again
+/// would take a sixth of the time of `lmc fixes`.
+#[derive(Debug, Default)]
+pub(super) struct LastPosition {
+    /// The four fields as they were written, with the comma after them.
+    text: String,
+    /// The decimals of the latitude's minutes.
+    pub decimals: usize,
+    /// Latitude and longitude, once the crate has read them. A repetition is then left empty.
+    pub degrees: Option<(f64, f64)>,
+}
+
 /// Missing fields read as empty, and surplus ones are dropped.
-pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
+pub(super) fn rewrite(
+    data: &str,
+    rules: &[Rule],
+    last: &mut LastPosition,
+    out: &mut String,
+) -> Notes {
     let mut fields = Fields(data);
     let mut notes = Notes::default();
     out.clear();
@@ -60,8 +77,8 @@ pub(super) fn rewrite(data: &str, rules: &[Rule], out: &mut String) -> Notes {
                 continue;
             }
             Rule::Insert(text) => Some(text),
-            Rule::Time => time(fields.next(), &mut notes, out),
-            Rule::Position => position(&mut fields, &mut notes, out),
+            Rule::Time => time(fields.next(), &mut notes),
+            Rule::Position => position(&mut fields, last, out),
             Rule::Number => number(fields.next()),
             Rule::Dop => number(fields.next()).map(|dop| if dop.is_empty() { "0" } else { dop }),
             Rule::Unused => number(fields.next()).map(|_| ""),
@@ -93,9 +110,11 @@ struct Fields<'a>(&'a str);
 impl<'a> Fields<'a> {
     #[inline]
     fn next(&mut self) -> &'a str {
-        let end = self.0.bytes().position(|byte| byte == b',').unwrap_or(self.0.len());
-        let (field, rest) = self.0.split_at(end);
-        self.0 = rest.strip_prefix(',').unwrap_or(rest);
+        let field;
+        (field, self.0) = match self.0.bytes().position(|byte| byte == b',') {
+            Some(comma) => (&self.0[..comma], &self.0[comma + 1..]),
+            None => (self.0, ""),
+        };
         field.trim_ascii()
     }
 
@@ -116,35 +135,51 @@ fn is_digits(text: &str) -> bool {
 fn decimal(text: &str) -> Option<(&str, &str)> {
     let point = text.bytes().position(|byte| !byte.is_ascii_digit()).unwrap_or(text.len());
     let (whole, rest) = text.split_at(point);
-    let fraction = if rest.is_empty() { rest } else { rest.strip_prefix('.')? };
+    let fraction = match rest.as_bytes() {
+        [] => rest,
+        [b'.', ..] => &rest[1..],
+        _ => return None,
+    };
     (is_digits(fraction) && whole.len() + fraction.len() > 0).then_some((whole, fraction))
 }
 
 fn number(text: &str) -> Option<&str> {
-    let digits = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let digits = if matches!(text.as_bytes(), [b'-' | b'+', ..]) { &text[1..] } else { text };
     (text.is_empty() || decimal(digits).is_some()).then_some(text)
 }
 
-fn time<'a>(text: &'a str, notes: &mut Notes, out: &mut String) -> Option<&'a str> {
+fn time(text: &str, notes: &mut Notes) -> Option<&'static str> {
     if text.is_empty() {
-        return Some(text);
+        return Some("");
     }
-    let (whole, _) = decimal(text).filter(|(whole, _)| whole.len() == 6)?;
-    if &whole[..2] >= "24" || &whole[2..4] >= "60" || &whole[4..] > "60" {
+    let (whole, fraction) = decimal(text).filter(|(whole, _)| whole.len() == 6)?;
+    let digit =
+        |text: &str, at| text.as_bytes().get(at).map_or(0, |byte: &u8| u32::from(byte - b'0'));
+    let pair = |text, at| digit(text, at) * 10 + digit(text, at + 1);
+    let (hours, minutes, seconds) = (pair(whole, 0), pair(whole, 2), pair(whole, 4));
+    if hours >= 24 || minutes >= 60 || seconds > 60 {
         return None;
     }
-    notes.is_leap_second = &whole[4..] == "60";
-    // At most six decimals: more could round up to second 60.
-    let text = &text[..text.len().min(13)];
-    if !notes.is_leap_second {
-        return Some(text);
-    }
-    out.extend([&whole[..4], "59"]);
-    Some(&text[6..])
+    let millis = ((pair(fraction, 0) * 100 + pair(fraction, 2) + 5) / 10).min(999);
+    let of_day = hours * 3600 + minutes * 60 + seconds.min(59);
+    notes.time = Some(TimeOfDay::new(of_day, millis, seconds == 60));
+    Some("")
 }
 
-fn position(fields: &mut Fields, notes: &mut Notes, out: &mut String) -> Option<&'static str> {
+fn position(
+    fields: &mut Fields,
+    last: &mut LastPosition,
+    out: &mut String,
+) -> Option<&'static str> {
+    let is_known = last.degrees.is_some() && last.text.ends_with(',');
+    if is_known && let Some(rest) = fields.0.strip_prefix(last.text.as_str()) {
+        fields.0 = rest;
+        return Some(",,,");
+    }
+    let text = fields.0;
     let [lat, north, lon, east] = [(); 4].map(|()| fields.next());
+    text[..text.len() - fields.0.len()].clone_into(&mut last.text);
+    last.degrees = None;
     if lat.is_empty() && lon.is_empty() {
         return Some(",,,");
     }
@@ -153,7 +188,7 @@ fn position(fields: &mut Fields, notes: &mut Notes, out: &mut String) -> Option<
     if lat.0.len() < 3 && lon.0.len() < 4 {
         return None;
     }
-    notes.decimals = lat.1.len();
+    last.decimals = lat.1.len();
     angle(lat, 4, out)?;
     out.push_str(match north {
         "N" | "n" => ",N,",

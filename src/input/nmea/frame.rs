@@ -136,8 +136,14 @@ enum Found {
 /// Looks at the bytes after a `$`. A checksum ends a sentence, so nobody waits for its line ending.
 fn delimit(bytes: &[u8]) -> Found {
     let is_address = |byte: &u8| byte.is_ascii_uppercase() || byte.is_ascii_digit();
-    if !bytes.iter().take(4).all(is_address) {
+    if !bytes[..bytes.len().min(4)].iter().all(is_address) {
         return Found::Nothing;
+    }
+    if let Some((length, sum)) = plain_body(bytes)
+        && let [b'*', high, low, ..] = bytes[length..]
+        && [high, low] == hex(sum)
+    {
+        return Found::Sentence { length, checksum: Checksum::Right };
     }
     let end = memchr3(b'$', b'\r', b'\n', bytes);
     let line = &bytes[..end.unwrap_or(bytes.len())];
@@ -160,12 +166,33 @@ fn delimit(bytes: &[u8]) -> Found {
     Found::Sentence { length, checksum }
 }
 
+/// The length and the checksum of the bytes before the first that is `*` or less, as every
+/// delimiter is. Takes eight bytes at a time, and so gives `None` for one in the last seven.
+fn plain_body(bytes: &[u8]) -> Option<(usize, u8)> {
+    const EACH_BYTE: u64 = u64::MAX / 0xff;
+    let mut lanes = 0;
+    for (index, word) in bytes.as_chunks().0.iter().enumerate() {
+        let word = u64::from_le_bytes(*word);
+        // The lowest bit that is set marks the first such byte.
+        let marks = word.wrapping_sub(EACH_BYTE * u64::from(b'*' + 1)) & !word & (EACH_BYTE << 7);
+        if marks != 0 {
+            let length = marks.trailing_zeros() as usize / 8;
+            lanes ^= word & ((1 << (8 * length)) - 1);
+            lanes ^= lanes >> 32;
+            lanes ^= lanes >> 16;
+            return Some((8 * index + length, (lanes ^ lanes >> 8) as u8));
+        }
+        lanes ^= word;
+    }
+    None
+}
+
+fn hex(byte: u8) -> [u8; 2] {
+    const DIGITS: &[u8; 16] = b"0123456789ABCDEF";
+    [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 0xf)]]
+}
+
 fn verify(body: &[u8], digits: [u8; 2]) -> Checksum {
-    // Eight bytes at a time, as a build for size does not vectorise this.
-    let (words, rest) = body.as_chunks();
-    let lanes = words.iter().fold(0, |sum, word| sum ^ u64::from_ne_bytes(*word)).to_ne_bytes();
-    let xor = |bytes: &[u8]| bytes.iter().fold(0, |sum, byte| sum ^ byte);
-    let sum = u32::from(xor(&lanes) ^ xor(rest));
-    let written = digits.map(|digit| char::from(digit).to_digit(16));
-    if written == [Some(sum >> 4), Some(sum & 0xf)] { Checksum::Right } else { Checksum::Wrong }
+    let sum = body.iter().fold(0, |sum, byte| sum ^ byte);
+    if digits.eq_ignore_ascii_case(&hex(sum)) { Checksum::Right } else { Checksum::Wrong }
 }

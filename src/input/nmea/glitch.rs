@@ -9,7 +9,7 @@ use super::time_of_day::TimeOfDay;
 use crate::model::Timestamp;
 
 /// A step back by more than this, or further ahead of the time that has passed, is a jump.
-const MAX_STEP_MS: i64 = 60_000;
+pub(super) const MAX_STEP_MS: i64 = 60_000;
 /// A receiver that glitches all the time must not flood the log.
 const MAX_WARNINGS: u64 = 5;
 

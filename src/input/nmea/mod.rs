@@ -14,6 +14,7 @@ mod glitch;
 #[cfg(feature = "daemon")]
 mod log;
 mod partial_epoch;
+mod receivers;
 mod rollover;
 mod scanner;
 mod sentence;
@@ -54,6 +55,21 @@ pub(crate) struct Epoch {
     /// `None` while the log has given no date.
     pub time: Option<Timestamp>,
     pub fix: Option<Fix>,
+}
+
+/// For `deserialize_with`: a TOML date, with or without quotes.
+#[cfg(feature = "daemon")]
+pub(crate) fn toml_date<'de, D>(deserializer: D) -> Result<Option<Timestamp>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+{
+    use serde::de::{Deserialize, Error};
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        toml::Value::Datetime(date) => date.to_string(),
+        _ => return Err(Error::custom("must be a date such as 2026-03-01")),
+    };
+    parse_date(&text).map(Some).map_err(Error::custom)
 }
 
 /// Reads a date as its midnight in UTC, or a whole RFC 3339 time.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Tally;
 use super::frame::{Checksum, Frame, Framer};
-use super::sentence::{Kind, Sentence};
+use super::sentence::{Kind, Parser, Sentence};
 use super::time_check::TimeCheck;
 
 /// This many sentences in a row without a checksum show a source that sends none.
@@ -103,7 +103,7 @@ struct ChecksumFilter {
     checksums: Checksums,
     /// Sentences without a checksum, while it is unknown whether they should have one.
     held: VecDeque<Sentence>,
-    scratch: String,
+    parser: Parser,
 }
 
 impl ChecksumFilter {
@@ -144,7 +144,7 @@ impl ChecksumFilter {
     }
 
     fn parse(&mut self, kind: Kind, frame: Frame, tally: &mut Tally) -> Option<Sentence> {
-        let sentence = Sentence::parse(kind, frame.body, &mut self.scratch);
+        let sentence = self.parser.parse(kind, frame.body);
         tally.corrupt += u64::from(sentence.is_none());
         sentence
     }

@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use chrono::{Datelike, NaiveDate, NaiveTime, Timelike};
+use chrono::{Datelike, NaiveDate};
 use nmea::sentences::{self, FaaMode, FixType as Quality, rmc::RmcStatusOfFix};
 use nmea::{NmeaSentence, SentenceType};
 
-use super::clean::{self, Notes, Rule};
+use super::clean::{self, LastPosition, Notes, Rule};
 use super::midnight;
 use super::time_of_day::TimeOfDay;
 use crate::model::{FixType, Position, Timestamp};
@@ -167,15 +167,23 @@ pub(super) struct Sentence {
     pub values: Values,
 }
 
-impl Sentence {
-    /// `None` if a field is corrupt. `scratch` saves an allocation a sentence.
-    pub fn parse(kind: Kind, body: &[u8], scratch: &mut String) -> Option<Self> {
+/// Keeps what saves work from one sentence to the next.
+#[derive(Debug, Default)]
+pub(super) struct Parser {
+    clean: String,
+    last_position: LastPosition,
+}
+
+impl Parser {
+    /// `None` if a field is corrupt.
+    pub fn parse(&mut self, kind: Kind, body: &[u8]) -> Option<Sentence> {
         let data = str::from_utf8(body.get(6..)?).ok()?;
         let (message_id, rules) = kind.layout(data);
-        let notes = clean::rewrite(data, rules, scratch);
-        let data = scratch.strip_suffix(',')?;
+        let notes = clean::rewrite(data, rules, &mut self.last_position, &mut self.clean);
+        let data = self.clean.strip_suffix(',')?;
         let clean = NmeaSentence { talker_id: "GN", message_id, data, checksum: 0 };
-        let mut reader = Reader { notes, values: Values::default() };
+        let values = Values { time: notes.time, ..Values::default() };
+        let mut reader = Reader { notes, values, last_position: &mut self.last_position };
         match kind {
             Kind::Rmc => reader.rmc(clean),
             Kind::Gga => reader.gga(clean),
@@ -186,30 +194,28 @@ impl Sentence {
             Kind::Gst | Kind::Gbs => reader.gst(clean),
             Kind::Zda => reader.zda(clean),
         }?;
-        Some(Self { kind, is_combined: body.starts_with(b"GN"), values: reader.finish()? })
+        Some(Sentence { kind, is_combined: body.starts_with(b"GN"), values: reader.finish()? })
     }
 }
 
-struct Reader {
+struct Reader<'a> {
+    last_position: &'a mut LastPosition,
     notes: Notes,
     values: Values,
 }
 
-impl Reader {
+impl Reader<'_> {
     fn rmc(&mut self, sentence: NmeaSentence) -> Option<()> {
         let rmc = sentences::parse_rmc(sentence).ok()?;
-        self.time(rmc.fix_time);
         self.values.date = rmc.fix_date.and_then(from_1980).map(midnight);
-        self.values.is_void = rmc.status_of_fix == RmcStatusOfFix::Invalid;
-        self.mode(rmc.faa_mode);
         self.position(rmc.lat, rmc.lon);
+        self.status(rmc.status_of_fix != RmcStatusOfFix::Invalid, rmc.faa_mode);
         self.velocity(rmc.speed_over_ground, rmc.true_course);
         Some(())
     }
 
     fn gga(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gga = sentences::parse_gga(sentence).ok()?;
-        self.time(gga.fix_time);
         self.quality(gga.fix_type);
         self.values.fix_type = match gga.fix_type {
             Some(Quality::DGps) => Some(FixType::Differential),
@@ -225,7 +231,6 @@ impl Reader {
 
     fn gns(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gns = sentences::parse_gns(sentence).ok()?;
-        self.time(gns.fix_time);
         self.quality(Some(Quality::from(gns.faa_modes)));
         self.position(gns.lat, gns.lon);
         self.altitude(gns.alt, gns.geoid_separation);
@@ -235,10 +240,8 @@ impl Reader {
 
     fn gll(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gll = sentences::parse_gll(sentence).ok()?;
-        self.time(gll.fix_time);
-        self.values.is_void = !gll.valid;
-        self.mode(gll.faa_mode);
         self.position(gll.latitude, gll.longitude);
+        self.status(gll.valid, gll.faa_mode);
         Some(())
     }
 
@@ -264,7 +267,6 @@ impl Reader {
 
     fn gst(&mut self, sentence: NmeaSentence) -> Option<()> {
         let gst = sentences::parse_gst(sentence).ok()?;
-        self.time(gst.time);
         let metres = |deviation| known(deviation, KNOWN_DEVIATION_M);
         let radius = |one, other| Some(metres(one)?.hypot(metres(other)?));
         self.values.spread = Accuracy {
@@ -277,21 +279,20 @@ impl Reader {
 
     fn zda(&mut self, sentence: NmeaSentence) -> Option<()> {
         let zda = sentences::parse_zda(sentence).ok()?;
-        self.time(zda.utc_time);
         self.values.date =
             zda.utc_date().filter(|date| date.year() >= 1980).and_then(from_1980).map(midnight);
         Some(())
     }
 
-    fn time(&mut self, time: Option<NaiveTime>) {
-        self.values.time = time.map(|time| {
-            let millis = ((time.nanosecond() + 500_000) / 1_000_000).min(999);
-            TimeOfDay::new(time.num_seconds_from_midnight(), millis, self.notes.is_leap_second)
-        });
-    }
-
-    fn mode(&mut self, mode: Option<FaaMode>) {
-        self.values.is_void |= mode == Some(FaaMode::DataNotValid);
+    /// NMEA 0183 has status V with modes E, M and S, so there the mode says what the position is.
+    fn status(&mut self, is_valid: bool, mode: Option<FaaMode>) {
+        self.values.is_void |= match mode {
+            Some(FaaMode::DataNotValid) => true,
+            Some(FaaMode::Estimated | FaaMode::Manual | FaaMode::Simulator) => {
+                !is_valid && self.values.position.is_none()
+            }
+            _ => !is_valid,
+        };
         self.values.is_dead_reckoning = mode == Some(FaaMode::Estimated);
         self.values.is_simulated = mode == Some(FaaMode::Simulator);
         self.values.is_manual = mode == Some(FaaMode::Manual);
@@ -305,10 +306,12 @@ impl Reader {
     }
 
     fn position(&mut self, lat: Option<f64>, lon: Option<f64>) {
-        let Some((lat, lon)) = lat.zip(lon) else { return };
+        let last = &mut *self.last_position;
+        last.degrees = lat.zip(lon).or(last.degrees);
+        let Some((lat, lon)) = last.degrees else { return };
         self.values.is_void |= lat == 0.0 && lon == 0.0;
         self.values.position = Position::new(lat, lon);
-        self.values.decimals = self.notes.decimals;
+        self.values.decimals = last.decimals;
         self.notes.is_corrupt |= self.values.position.is_none();
     }
 

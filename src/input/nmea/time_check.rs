@@ -6,9 +6,8 @@
 use std::collections::VecDeque;
 
 use super::Tally;
-use super::assembler::MAX_SKEW_MS;
 use super::sentence::{Kind, Sentence};
-use super::time_of_day::TimeOfDay;
+use super::time_of_day::{MAX_SKEW_MS, TimeOfDay};
 
 const CHECKED: [Kind; 3] = [Kind::Gll, Kind::Gns, Kind::Zda];
 const MAX_WAITING: usize = 32;

@@ -4,6 +4,8 @@ use crate::model::Timestamp;
 
 const HOUR_MS: i64 = 3_600_000;
 const DAY_MS: i64 = 24 * HOUR_MS;
+/// How far one kind of sentence may run ahead of the others, or behind them.
+pub(super) const MAX_SKEW_MS: i64 = 2000;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct TimeOfDay {

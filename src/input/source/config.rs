@@ -38,9 +38,9 @@ pub(crate) struct GnssConfig {
     #[serde(default)]
     pub(super) as_of_now: bool,
     track_speed_kmh: Option<TrackSpeed>,
-    #[serde(default, deserialize_with = "date")]
+    #[serde(default, deserialize_with = "nmea::toml_date")]
     not_before: Option<Timestamp>,
-    #[serde(default, deserialize_with = "date")]
+    #[serde(default, deserialize_with = "nmea::toml_date")]
     date: Option<Timestamp>,
     #[serde(default)]
     ignore_checksums: bool,
@@ -230,13 +230,4 @@ fn speed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
     };
     let speed = speed.filter(|&speed| speed > 0.0);
     speed.ok_or(de::Error::custom("must be a number above 0, or \"max\""))
-}
-
-fn date<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
-    let text = match Value::deserialize(deserializer)? {
-        Value::String(text) => text,
-        Value::Datetime(date) => date.to_string(),
-        _ => return Err(de::Error::custom("must be a date such as 2026-03-01")),
-    };
-    nmea::parse_date(&text).map(Some).map_err(de::Error::custom)
 }

@@ -183,6 +183,33 @@ fn dead_reckoning_is_marked() {
 }
 
 #[test]
+fn status_v_beside_a_mode_that_explains_it_is_a_marked_fix() {
+    use crate::model::Measurement::{DeadReckoning, Manual, Simulated};
+    for (mode, quality, code) in [("E", 6, DeadReckoning), ("M", 7, Manual), ("S", 8, Simulated)] {
+        let rmc = &*format!("GPRMC,120000,V,@,10.0,90.0,010326,,,{mode}");
+        let gll = &*format!("GPGLL,@,120000,V,{mode}");
+        let gga = &*GGA.replace(",1,", &format!(",{quality},"));
+        for epoch in [&[rmc, gga, gll, "GPGSA,A,1,,,,,,,,,,,,,,,"][..], &[rmc], &[gll]] {
+            assert_eq!(fix_of(epoch).measurement(), Some(code), "{epoch:?}");
+        }
+        assert_eq!(fix_of(&[gga, rmc]).bearing_deg, Some(90.0));
+        assert_eq!(fixes_of(&[rmc, &GGA.replace(",1,", ",0,")]), []);
+        assert_eq!(fixes_of(&[&rmc.replace('@', ",,,"), gga]), []);
+    }
+}
+
+#[test]
+fn a_repeated_position_is_lent_to_no_sentence_that_has_another_or_none() {
+    let moved = ["4807.0380,N,01131.0000,W", ",,,", "4807.0380,N,01131.0000,Ex", "@", "@"];
+    let gga =
+        |(second, place)| GGA.replace("120000", &format!("12000{second}")).replace('@', place);
+    let log = Vec::from_iter(moved.iter().flat_map(|it| ["@", it]).enumerate().map(gga));
+    let fixes = fixes_of(&Vec::from_iter(log.iter().map(String::as_str)));
+    let longitudes = Vec::from_iter(fixes.iter().map(|fix| fix.position.lon() as i32));
+    assert_eq!(longitudes, [11, -11, 11, 11, 11, 11, 11, 11]);
+}
+
+#[test]
 fn the_finest_position_of_an_epoch_wins() {
     let fix = fix_of(&["GPRMC,120000,A,4807.04,N,01131.00,E,0,0,010326,,", GGA]);
     assert_eq!(fix.position, fix_of(&[GGA]).position);

@@ -7,6 +7,7 @@ mod files;
 mod invariants;
 mod live;
 mod properties;
+mod receivers;
 
 use std::io::Cursor;
 
