@@ -11,6 +11,7 @@ mod tests;
 mod travel;
 mod xml;
 
+use std::time::Duration;
 use std::{io, mem};
 
 use memchr::memmem;
@@ -27,6 +28,11 @@ use super::recording::{Input, LogClock};
 use super::tally::{Cause, Tally};
 use crate::model::{Fix, Timestamp};
 
+/// A point that is further from the last fix in time waits for the next, which may show it wrong.
+const ORDINARY_STEP: Duration = Duration::from_secs(1);
+/// A time that goes further back, and stays there, begins another track.
+const MAX_STEP_BACK: Duration = Duration::from_secs(60);
+
 pub(super) enum GpxError {
     Read(io::Error),
     Bad { line: u64, reason: String },
@@ -41,6 +47,8 @@ pub(super) struct GpxLog {
     parser: Parser,
     has_ended: bool,
     selection: Selection,
+    /// What was read to judge the time of the point before it.
+    ahead: Option<Result<Option<Point>, GpxError>>,
     /// With a track speed, from the first point on.
     travel: Option<Travel>,
     rollover: Rollover,
@@ -65,6 +73,7 @@ impl GpxLog {
             parser: Parser::default(),
             has_ended: false,
             selection: Selection::new(track_speed.is_none()),
+            ahead: None,
             travel: None,
             rollover: Rollover::new(options.not_before),
             last_time: None,
@@ -78,7 +87,7 @@ impl GpxLog {
             if let Some(fix) = self.travel.as_mut().and_then(Travel::step) {
                 return Ok(Some(self.epoch(fix.time, Some(fix), tally)));
             }
-            let Some(point) = self.next_point(tally)? else {
+            let Some(point) = self.ahead.take().unwrap_or_else(|| self.next_point(tally))? else {
                 return self.end(tally).map(|()| None);
             };
             if let Some(speed) = self.track_speed {
@@ -92,6 +101,7 @@ impl GpxLog {
     /// Whether the bytes read so far seem to hold no further point.
     pub fn needs_input(&self) -> bool {
         !self.has_ended
+            && self.ahead.is_none()
             && self.travel.as_ref().is_none_or(Travel::has_arrived)
             && memmem::find(self.document.unparsed(), b"pt>").is_none()
     }
@@ -147,7 +157,27 @@ impl GpxLog {
             tally.repeated_points += 1;
             return None;
         }
+        if self.is_out_of_order(time, tally) {
+            tally.time_glitches += 1;
+            if tally.time_glitches == 1 {
+                warn!("{} has points whose times are out of order; they are skipped", self.name);
+            }
+            return None;
+        }
         Some(self.epoch(time, point.fix(time), tally))
+    }
+
+    /// Such a point would make the timers count the same seconds twice.
+    fn is_out_of_order(&mut self, time: Timestamp, tally: &mut Tally) -> bool {
+        let Some(last) = self.last_time else { return false };
+        if (last..=last + ORDINARY_STEP).contains(&time) {
+            return false;
+        }
+        let ahead = self.next_point(tally);
+        let next = ahead.as_ref().ok().and_then(|point| self.rollover.repaired((*point)?.time?));
+        self.ahead = Some(ahead);
+        let is_behind = (last - MAX_STEP_BACK..last).contains(&time);
+        next.is_some_and(|next| is_behind || (next >= last && !(last..=next).contains(&time)))
     }
 
     fn travel_to(&mut self, point: &Point, speed: TrackSpeed, tally: &mut Tally) {

@@ -53,6 +53,33 @@ fn timers_follow_gaps_and_take_a_jump_for_one_step() {
 }
 
 #[test]
+fn points_whose_times_are_out_of_order_are_skipped_and_timers_count_each_second_once() {
+    for (error_s, wrong) in [(4, 2), (-4, 2), (4, 1), (900, 2), (-900, 1)] {
+        let seconds = 1000..1031_u64;
+        let is_wrong = |second: &u64| (second - 1000) % 3 == wrong;
+        let written =
+            |second| if is_wrong(&second) { second as i64 + error_s } else { second as i64 };
+        let reading =
+            read(gpx(&track(&timed("trkpt", seconds.clone().map(|it| written(it) as u64)))));
+        let right = Vec::from_iter(seconds.filter(|it| !is_wrong(it)).map(|it| it as i64));
+        assert_eq!(reading.seconds(), right, "{error_s} s");
+        assert_eq!(reading.epochs.last().unwrap().offset, Duration::from_secs(30));
+        assert_eq!((reading.tally.time_glitches, reading.tally.time_jumps), (10, 0));
+    }
+}
+
+#[test]
+fn a_first_point_or_a_pair_that_is_ahead_counts_no_second_twice() {
+    for seconds in [[4, 1, 2, 7, 4, 5, 10, 7, 8, 13], [0, 5, 6, 3, 4, 9, 10, 7, 8, 13]] {
+        let reading = read(gpx(&track(&timed("trkpt", seconds))));
+        let kept = reading.seconds();
+        assert!(kept.len() >= 4 && kept.is_sorted(), "{kept:?}");
+        let offset = reading.epochs.last().unwrap().offset;
+        assert_eq!(offset.as_secs() as i64, kept[kept.len() - 1] - kept[0]);
+    }
+}
+
+#[test]
 fn a_week_rollover_is_undone_on_request() {
     let mut options = LogOptions::default();
     options.nmea.not_before = parse_date("2026-01-01").ok();
