@@ -154,7 +154,9 @@ impl Velocity {
             None if speed_kmh < STANDSTILL_KMH => 0,
             None => return None,
         };
-        let climb_kmh = tenths_within(climb_mps * KMH_PER_MPS, -MAX_CLIMB_KMH, MAX_CLIMB_KMH);
+        // The greatest vertical speed stands for all greater ones too (TS 23.032 clause 8.9).
+        let climb_kmh = (climb_mps * KMH_PER_MPS).clamp(-MAX_CLIMB_KMH, MAX_CLIMB_KMH);
+        let climb_kmh = tenths_within(climb_kmh, -MAX_CLIMB_KMH, MAX_CLIMB_KMH);
         Some(Self { speed_kmh, bearing_deg, climb_kmh: climb_kmh.unwrap_or(0.0) })
     }
 }

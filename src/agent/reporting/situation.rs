@@ -34,6 +34,8 @@ struct Latest {
     measured_at: Duration,
     is_from_before_sleep: bool,
     climb_mps: f64,
+    /// The fix that the next climb is measured from: the last with an altitude and a new time.
+    climb_from: Option<Fix>,
 }
 
 impl Situation {
@@ -71,8 +73,17 @@ impl Situation {
 
     pub fn take_fix(&mut self, TimedFix { fix, at }: TimedFix) {
         let is_from_before_sleep = self.woke_at.is_some_and(|woke_at| at < woke_at);
-        let climb_mps = self.fix().and_then(|previous| climb_mps(previous, &fix)).unwrap_or(0.0);
-        self.latest = Some(Latest { fix, measured_at: at, is_from_before_sleep, climb_mps });
+        let before = self.latest.as_ref().and_then(|it| Some((it.climb_from?, it.climb_mps)));
+        let (climb_from, climb_mps) = match before.filter(|(from, _)| is_recent(from, &fix)) {
+            // Some receivers give an altitude only with every second or fifth fix.
+            Some((from, mps)) if fix.altitude_m().is_none() || fix.time == from.time => {
+                (Some(from), mps)
+            }
+            Some((from, _)) => (Some(fix), climb_mps(&from, &fix).unwrap_or(0.0)),
+            None => (fix.altitude_m().map(|_| fix), 0.0),
+        };
+        self.latest =
+            Some(Latest { fix, measured_at: at, is_from_before_sleep, climb_mps, climb_from });
     }
 
     pub fn remember(&mut self, fix: Fix, climb_mps: f64) {
@@ -157,10 +168,42 @@ impl Situation {
     }
 }
 
+fn is_recent(previous: &Fix, fix: &Fix) -> bool {
+    previous.time <= fix.time && fix.time.since(previous.time) <= MAX_CLIMB_SPAN
+}
+
 fn climb_mps(previous: &Fix, fix: &Fix) -> Option<f64> {
-    let span = fix.time.since(previous.time);
     let has_same_datum = previous.alt_hae_m.is_some() == fix.alt_hae_m.is_some();
     let rise_m = fix.altitude_m()? - previous.altitude_m()?;
-    (has_same_datum && !span.is_zero() && span <= MAX_CLIMB_SPAN)
-        .then(|| rise_m / span.as_secs_f64())
+    has_same_datum.then(|| rise_m / fix.time.since(previous.time).as_secs_f64())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The reported vertical speed after each of these altitudes, which are a second apart.
+    fn climbs_kmh<const N: usize>(altitudes_m: [Option<f64>; N]) -> [f64; N] {
+        let (mut situation, mut at) = (Situation::new(Duration::MAX), Duration::ZERO);
+        altitudes_m.map(|alt_msl_m| {
+            at += Duration::from_secs(1);
+            let fix = Fix::new(NOT_BEFORE + at, Position::new(47.0, 11.0).unwrap());
+            situation
+                .take_fix(TimedFix { fix: Fix { alt_msl_m, speed_mps: Some(0.0), ..fix }, at });
+            let (fix, climb_mps) = situation.last_position().unwrap();
+            Location::of(&fix, climb_mps).velocity.unwrap().climb_kmh
+        })
+    }
+
+    #[test]
+    fn a_vertical_speed_beyond_the_wires_range_keeps_its_direction() {
+        let altitudes_m = [3000.0, 2930.0, 2850.0, 2930.0].map(Some);
+        assert_eq!(climbs_kmh(altitudes_m), [0.0, -252.0, -255.0, 255.0]);
+    }
+
+    #[test]
+    fn a_descent_goes_on_through_fixes_without_an_altitude() {
+        let altitudes_m = [Some(900.0), None, Some(890.0), None, Some(890.0)];
+        assert_eq!(climbs_kmh(altitudes_m), [0.0, 0.0, -18.0, -18.0, 0.0]);
+    }
 }
