@@ -76,6 +76,10 @@ impl From<serde_path_to_error::Error<serde_json::Error>> for Invalid {
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
+    parse(bytes).map_err(|invalid| comment_behind(&invalid, bytes).unwrap_or(invalid))
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     // Serde would fill a struct from an array too.
     if !bytes.trim_ascii_start().starts_with(b"{") {
         return Err(Invalid::new("", "not a JSON object, which starts with {"));
@@ -87,7 +91,10 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     serde_json::from_slice(bytes).map_err(|error| {
         let tracked =
             serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(bytes));
-        tracked.map_or_else(Invalid::from, |_: T| Invalid::new("", error))
+        tracked.map_or_else(Invalid::from, |_: T| Invalid {
+            line: Some(error.line()),
+            ..Invalid::new("", error)
+        })
     })
 }
 
@@ -95,18 +102,44 @@ pub(crate) fn encode(message: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(message).expect("messages have only strings for keys")
 }
 
+/// The first comment, if that is what the parser stopped at.
+fn comment_behind(invalid: &Invalid, json: &[u8]) -> Option<Invalid> {
+    let (at, mark) = outside_strings(json).find_map(|(at, _)| {
+        let starts = |mark: &&str| json[at..].starts_with(mark.as_bytes());
+        Some((at, ["//", "/*", "#"].into_iter().find(starts)?))
+    })?;
+    let line = 1 + json[..at].iter().filter(|byte| **byte == b'\n').count();
+    let is_first = json[..at].trim_ascii().is_empty();
+    (is_first || invalid.line == Some(line)).then(|| {
+        let reason =
+            format!("not a JSON object: JSON has no comments, so remove the {mark} comment");
+        Invalid { line: Some(line), ..Invalid::new("", reason) }
+    })
+}
+
 fn is_too_deep(json: &[u8]) -> bool {
-    let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
-    json.iter().any(|byte| {
+    let mut depth = 0_usize;
+    outside_strings(json).any(|(_, byte)| {
+        match byte {
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > MAX_DEPTH
+    })
+}
+
+/// The bytes that are part of no string, with their offsets.
+fn outside_strings(json: &[u8]) -> impl Iterator<Item = (usize, u8)> {
+    let (mut in_string, mut escaped) = (false, false);
+    json.iter().copied().enumerate().filter(move |(_, byte)| {
         match byte {
             _ if escaped => escaped = false,
             b'\\' => escaped = true,
             b'"' => in_string = !in_string,
-            b'{' | b'[' if !in_string => depth += 1,
-            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
+            _ => return !in_string,
         }
-        depth > MAX_DEPTH
+        false
     })
 }
 
@@ -126,4 +159,35 @@ pub(crate) fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool
 /// For `skip_serializing_if`.
 pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(text: &str) -> Invalid {
+        decode::<serde_json::Value>(text.as_bytes()).unwrap_err()
+    }
+
+    #[test]
+    fn a_comment_is_named_with_its_line_wherever_it_stands() {
+        for (text, line, mark) in [
+            ("\n// ours\n{}", 2, "//"),
+            ("# ours\n{}", 1, "#"),
+            ("{\"a\": \"sip://\\\"#\",\n \"b\": 1 // ours\n}", 2, "//"),
+            ("{\n\"a\": [1,\n/* 2, */ 3]}", 3, "/*"),
+            ("{}\n\n// ours", 3, "//"),
+        ] {
+            let invalid = refusal(text);
+            assert!(invalid.reason.ends_with(&format!("remove the {mark} comment")), "{invalid}");
+            assert_eq!(invalid.line, Some(line), "{text}");
+        }
+    }
+
+    #[test]
+    fn no_comment_is_blamed_for_an_earlier_fault_or_found_in_a_string() {
+        for text in ["{\"a\" 1,\n// ours\n}", "{\"a\": \"http://b\",}", "<a href=//b>"] {
+            assert!(!refusal(text).reason.contains("comment"), "{text}");
+        }
+    }
 }
