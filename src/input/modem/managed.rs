@@ -23,6 +23,7 @@ pub(super) async fn watch(
     sender: &mut NewsSender,
 ) -> io::Result<Infallible> {
     let (mut client, clock) = (Client::connect().await?, Stopwatch::start());
+    let mut last_cell = LastCell::default();
     loop {
         client.forget_changes();
         let modems = client.modems().await?;
@@ -33,7 +34,7 @@ pub(super) async fn watch(
             None => Err(io::Error::other("there is none; is it plugged in?")),
         };
         let text = location.as_ref().ok().and_then(Option::as_deref);
-        report(modem, text, reported);
+        report(modem, text, &mut last_cell, reported);
         sender.send_events(reported).await;
         sender.set_problem(location.as_ref().err().map(io::Error::to_string)).await;
 
@@ -73,7 +74,35 @@ fn is_registered(modem: &Modem) -> bool {
     modem.fault().is_none() && modem.registration.is_some_and(at::is_registered)
 }
 
-fn report(modem: Option<&Modem>, location: Option<&str>, reported: &mut Reported) {
+/// ModemManager keeps the last cell's id when the modem moves to a technology for which it gets none.
+#[derive(Default)]
+struct LastCell {
+    id: String,
+    /// The technology that the id first came with, if that is known. `Some(None)` is GSM or UMTS.
+    seen_on: Option<Option<Technology>>,
+}
+
+impl LastCell {
+    /// The modem's technology, unless this id is left over from another.
+    fn technology_of(&mut self, id: &str, access_technologies: u32) -> Option<Technology> {
+        // With both, the cell is the LTE anchor of dual connectivity.
+        let technology = [(LTE, Technology::Lte), (NR, Technology::Nr)]
+            .into_iter()
+            .find_map(|(bits, it)| (access_technologies & bits != 0).then_some(it));
+        if self.id != id {
+            *self = Self { id: id.into(), seen_on: None };
+        }
+        self.seen_on = self.seen_on.or((access_technologies != 0).then_some(technology));
+        technology.filter(|_| self.seen_on == Some(technology))
+    }
+}
+
+fn report(
+    modem: Option<&Modem>,
+    location: Option<&str>,
+    last_cell: &mut LastCell,
+    reported: &mut Reported,
+) {
     // A modem that is still starting has no registration state.
     let Some(modem) = modem.filter(|it| it.registration.is_some() || it.fault().is_some()) else {
         return reported.forget_cell();
@@ -83,10 +112,7 @@ fn report(modem: Option<&Modem>, location: Option<&str>, reported: &mut Reported
     let Some((plmn, cell, tac)) = location.and_then(|text| parse(text, &modem.operator)) else {
         return reported.forget_cell();
     };
-    // With both, the cell is the LTE anchor of dual connectivity.
-    let technology = [(LTE, Technology::Lte), (NR, Technology::Nr)]
-        .into_iter()
-        .find_map(|(bits, it)| (modem.access_technologies & bits != 0).then_some(it));
+    let technology = last_cell.technology_of(cell, modem.access_technologies);
     // ModemManager writes 0 for what it does not know.
     let tac = technology.and(at::tracking_area(tac)).filter(|&tac| tac != 0);
     let cell = technology.and_then(|it| Some((it, at::identity(cell, it.cell_digits())?)));
@@ -117,7 +143,7 @@ mod tests {
     }
 
     fn events(reported: &mut Reported, modem: Option<&Modem>, location: &str) -> Vec<Event> {
-        report(modem, Some(location), reported);
+        report(modem, Some(location), &mut LastCell::default(), reported);
         std::iter::from_fn(|| reported.poll_event()).collect()
     }
 
@@ -145,6 +171,27 @@ mod tests {
             }
             let cells: String = radio.coverage().serving.iter().map(|it| it.to_string()).collect();
             assert_eq!(cells, expected, "{operator} {technologies:#x} {location}");
+        }
+    }
+
+    #[test]
+    fn an_id_that_is_left_over_from_another_technology_is_no_cell() {
+        const UMTS: u32 = 1 << 5;
+        let mut last = LastCell::default();
+        for (id, technologies, expected) in [
+            ("A1F30D", 0, None),
+            ("A1F30D", LTE, Some(Technology::Lte)),
+            ("A1F30D", LTE | NR, Some(Technology::Lte)),
+            ("A1F30D", NR, None),
+            ("A1F30D", 0, None),
+            ("A1F30D", NR, None),
+            ("A1F30D", LTE, Some(Technology::Lte)),
+            ("B2C3D4", NR, Some(Technology::Nr)),
+            ("B2C3D4", LTE, None),
+            ("C3D4E5", UMTS, None),
+            ("C3D4E5", LTE, None),
+        ] {
+            assert_eq!(last.technology_of(id, technologies), expected, "{id} {technologies:#x}");
         }
     }
 

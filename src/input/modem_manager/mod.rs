@@ -3,6 +3,7 @@
 mod client;
 mod modem;
 mod nmea;
+mod sentences;
 
 pub(super) use client::{Change, Client};
 pub(super) use modem::{LocationSource, Modem};
