@@ -46,8 +46,9 @@ third_party_licenses() {
 
 install -D -t "$root/usr/bin" --strip --strip-program="$triplet-strip" "$binaries/lmc" "$binaries/lms"
 install -D -m 644 -t "$root/etc/mcloc" packaging/lmc.toml config/reporting.json
-install -D -m 644 -t "$root/lib/systemd/system" packaging/lmc.service
+install -D -m 644 -t "$root/usr/lib/systemd/system" packaging/lmc.service
 install -D -m 644 -t "$root/usr/share/polkit-1/rules.d" packaging/50-mcloc.rules
+install -D -m 644 -t "$root/var/lib/polkit-1/localauthority/10-vendor.d" packaging/50-mcloc.pkla
 install -D -m 644 -t "$doc" packaging/copyright
 # Side by side as in the repository, so that the links between them hold.
 cp -r --no-preserve=mode docs "$doc/manual"
@@ -72,7 +73,7 @@ control=${control/@SIZE@/$(du -sk --apparent-size "$root" | cut -f1)}
 install -D -t "$root/DEBIAN" packaging/{postinst,prerm,postrm}
 echo "${control/@GLIBC@/$glibc}" >"$root/DEBIAN/control"
 printf '/etc/mcloc/%s\n' lmc.toml reporting.json >"$root/DEBIAN/conffiles"
-(cd "$root" && find lib usr -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums)
+(cd "$root" && find usr var -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums)
 
 package=$target/debian/mcloc_${version}_$architecture.deb
 mkdir -p "${package%/*}"

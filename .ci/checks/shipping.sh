@@ -45,10 +45,13 @@ debian() {
     dpkg-deb --raw-extract "$package" "$root"
     ls "$root"/usr/share/man/man1/{lmc,lmc-run,lmc-fleet,lms,lms-serve}.1.gz >/dev/null
     cmp packaging/50-mcloc.rules "$root/usr/share/polkit-1/rules.d/50-mcloc.rules"
+    cmp packaging/50-mcloc.pkla "$root/var/lib/polkit-1/localauthority/10-vendor.d/50-mcloc.pkla"
+    # Debian Policy 10.1: /lib, /bin and /sbin are links into /usr, and no package may have files in them.
+    [ "$(cd "$root" && echo *)" = "DEBIAN etc usr var" ]
     bash -c "source $root/usr/share/bash-completion/completions/lmc && complete -p lmc"
 
     # The unit and the configuration, with their paths moved below the unpacked package.
-    sed -E "/^ExecStart/s, /(etc)/, $root/\1/,; s,^ExecStart=,&$root," "$root/lib/systemd/system/lmc.service" >"$WORK/lmc.service"
+    sed -E "/^ExecStart/s, /(etc)/, $root/\1/,; s,^ExecStart=,&$root," "$root/usr/lib/systemd/system/lmc.service" >"$WORK/lmc.service"
     sed -i -E "s,\"/(var|run|dev)/,\"$root/\1/," "$root/etc/mcloc/lmc.toml"
     mkdir -p "$root/run/mcloc"
     echo sample >"$root/etc/mcloc/token"

@@ -5,6 +5,8 @@ NMEA comes from a mock, as the real one's test modem has no GNSS. The real polki
 
 import re
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from ..bed import ROOT, SHARED, Json, Process, attempt, mounted, run, wait_for
@@ -18,6 +20,10 @@ OPEN_BUS = """<busconfig><listen>{}</listen><auth>EXTERNAL</auth><policy context
 
 def has(status: Json, *cells: str) -> bool:
     return bool(status["serving_cells"] == list(cells))
+
+
+def has_fixes(count: int) -> Callable[[Json], bool]:
+    return lambda status: bool(status["gnss"]["fixes"] == count)
 
 
 def real(bed: Confined) -> None:
@@ -84,6 +90,37 @@ def mocked(bed: Confined) -> None:
     mock.start()
     drive("after a restart on the same bus", "on: 7,", 1)
     assert agent.stop() == 0
+    mock.stop()
+
+
+def leftovers(bed: Confined) -> None:
+    """What ModemManager keeps from earlier does not pass for new, and what it does not signal is fetched."""
+    mock = Process(bed, "old", sys.executable, ROOT / "testbed/mock_modem_manager.py", *walk(0).split())
+    keys = 'gnss.source = "modem-manager"\nmodem = { modem-manager = true, poll = "1h" }'
+    agent = bed.agent("leftovers", keys)
+    mock.wait_to_say("on: 7,")
+
+    def move(cell: str, fixes: int) -> None:
+        """The signal of a new cell repeats the last signal's NMEA."""
+        mock.feed(f"cell {cell}\n")
+        agent.wait("follows the move", lambda it: has(it, f"001-01-0{cell}"))
+        time.sleep(1)
+        assert agent.status()["gnss"]["fixes"] == fixes, "old NMEA has passed for a fix"
+
+    move("A1F30E", fixes=0)
+    mock.feed(walk(10_800).replace("\r", ""))
+    agent.wait("has a signalled fix", has_fixes(1))
+    mock.feed("clock-back\n")
+    for fixes in 2, 3:
+        mock.feed(walk(10_799 + fixes).replace("\r", ""))
+        agent.wait("asks for a fix that is not signalled", has_fixes(fixes))
+    move("A1F30F", fixes=3)
+
+    mock.feed("nr\n")
+    agent.wait("has no cell on NR with the id of LTE", has)
+    mock.feed("cell 1000A1F30\n")
+    agent.wait("has the NR cell", lambda it: has(it, "001-01-1000A1F30"))
+    assert agent.stop() == 0
 
 
 def polkit_rule(bed: Confined) -> None:
@@ -106,8 +143,25 @@ def polkit_rule(bed: Confined) -> None:
     assert not allows(NOBODY, "Messaging") and not allows(1, "Location"), "the polkit rule allows too much"
 
 
+def old_polkit_rule(bed: Confined) -> None:
+    """Debian's polkitd-pkla is the part of polkit 0.105 that reads such files."""
+    vendor = bed.folder / "localauthority/10-vendor.d"
+    vendor.mkdir(parents=True)
+    (vendor / "50-mcloc.pkla").write_text((ROOT / "packaging/50-mcloc.pkla").read_text().replace(":mcloc", ":nobody"))
+
+    def allows(user: str, action: str) -> bool:
+        # A service has no session, so it is neither local nor active.
+        question = user, "false", "false", f"org.freedesktop.ModemManager1.{action}"
+        return run("/usr/sbin/pkla-check-authorization", "--paths", vendor.parent, *question).strip() == "yes"
+
+    assert allows("nobody", "Location") and allows("nobody", "Device.Control"), "the .pkla file allows too little"
+    assert not allows("nobody", "Messaging") and not allows("daemon", "Location"), "the .pkla file allows too much"
+
+
 with Confined() as bed:
     real(bed)
     start_bus(bed)
     mocked(bed)
+    leftovers(bed)
     polkit_rule(bed)
+    old_polkit_rule(bed)

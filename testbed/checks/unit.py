@@ -3,6 +3,7 @@
 import fcntl
 import itertools
 import os
+import re
 import shutil
 import socket
 import struct
@@ -19,6 +20,8 @@ from ..programs import Agent, configure_agent, is_on_network, says
 
 TIOCSLCKTRMIOS = 0x5457
 MODEM_REPLIES = {b"AT+CEREG?": b'+CEREG: 2,1,"1A2B","01A2D001",8', b"AT+COPS?": b'+COPS: 0,2,"00300030003100300031",8'}
+# The kernel modules that register each class of device. Built-in drivers have the other ttys, and the ptys.
+MODULES = {"tty*": ["cdc_acm", "usbserial"], "pts": [], "gnss": ["gnss"], "rfcomm": ["rfcomm"], "wwan_port": ["wwan"]}
 Send = Callable[[bytes], object]
 
 
@@ -142,6 +145,18 @@ def probe_by_root(bed: Confined) -> None:
     assert "the issuer was not asked" in said and len(list(folder.iterdir())) == 1, f"root has probed: {said}"
 
 
+def drivers_load_first() -> None:
+    """systemd looks a class up in /proc/devices as the unit starts, and denies one that is not there yet."""
+    unit = UNIT.read_text()
+    classes = re.findall(r"^DeviceAllow=char-(\S+)", unit, re.MULTILINE)
+    modules = [module for name in classes for module in MODULES[name]]
+    for key in "Wants", "After":
+        units = " ".join(re.findall(rf"^{key}=(.*)", unit, re.MULTILINE)).split()
+        late = [module for module in modules if f"modprobe@{module}.service" not in units]
+        assert modules and not late, f"{key}= lacks the modules {late}"
+
+
+drivers_load_first()
 with Confined() as bed:
     for check in modem_with_gnss, files_and_pipes, streams, datagrams, new_address, probe_by_root:
         check(bed)
