@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The demonstration, and two real drives with a known and a silent outage: every fix is found,
 # nothing is lost, two runs give the same bytes, and the wire fits the 3GPP OpenAPI.
+# The example job passes on each real log that is long enough, and fails on each without history.
 set -euo pipefail
 
 "$LMC" demo --out "$WORK/demo"
@@ -20,6 +21,26 @@ replay_twice() {
 }
 replay_twice drive-with-gaps 1654
 replay_twice drive-past-midnight 4469
+
+cp -r examples/ci "$WORK/forgetful"
+sed -i 's/"historyReporting": true/"historyReporting": false/' "$WORK/forgetful/reporting.json"
+job() { # FOLDER LOG [FLAG...]
+    PATH=${LMC%/*}:$PATH "$1/check.sh" "$SHARED/nmea/journeys/$2.nmea" "$WORK/results" "${@:3}" >"$WORK/job.log" 2>&1
+}
+fails_with() { # WORDS FOLDER LOG [FLAG...]
+    if job "${@:2}"; then echo "$2 passes on $3" && return 1; fi
+    echo -n "$3: " && grep -m1 -o "$1.*" "$WORK/job.log"
+}
+judge() { # LOG [FLAG...]
+    job examples/ci "$@" || { cat "$WORK/job.log" && return 1; }
+    fails_with "expected missed-s = 0, found 4[2-4][0-9]\b" "$WORK/forgetful" "$@"
+}
+judge drive-past-midnight
+judge drive-with-gaps
+judge ship-week-rollover
+judge bad-rmc-checksums --ignore-checksums
+fails_with "link-up at 12:00 is past the end of the log" examples/ci android-gnsslogger
+fails_with "link-down at 5:00 is past the end of the log" examples/ci rtcm-mixed
 
 # Every trigger, item and request that the agent knows.
 "$LMC" replay config/demo/drive.nmea --scenario tests/fixtures/everything.toml --out "$WORK/everything-1" --json

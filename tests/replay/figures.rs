@@ -4,10 +4,15 @@ use super::*;
 
 /// A message takes 200 ms one way, and no time to send.
 const LINK: &str = "link = { rtt = \"400ms\", kbit-per-s = 1e12 }";
-const MEASURED: char = 'A';
+pub(super) const MEASURED: char = 'A';
 
 /// A log with an epoch each second up to `last`, which has a fix where `has_fix` says so.
-fn folder(period_s: u32, last: u32, mode: char, has_fix: impl Fn(u32) -> bool) -> Folder {
+pub(super) fn folder(
+    period_s: u32,
+    last: u32,
+    mode: char,
+    has_fix: impl Fn(u32) -> bool,
+) -> Folder {
     let epoch = |second| {
         let time = format!("09{:02}{:02}", second / 60, second % 60);
         match has_fix(second) {
@@ -22,7 +27,7 @@ fn folder(period_s: u32, last: u32, mode: char, has_fix: impl Fn(u32) -> bool) -
     folder
 }
 
-fn figure(output: &Output, name: &str) -> Option<f64> {
+pub(super) fn figure(output: &Output, name: &str) -> Option<f64> {
     let summary: Value = serde_json::from_slice(&output.stdout).unwrap();
     summary.get(name).unwrap().as_f64()
 }
@@ -119,6 +124,7 @@ fn each_figure_can_be_expected_and_is_shown_everywhere() {
     for (name, value, met, unmet) in [
         ("stale", "1", "1", "0"),
         ("max-gap-s", "25", "'< 1m'", "'< 25'"),
+        ("missed-s", "0", "0", "'> 0'"),
         ("alert-delay-s", "0.2", "0.2", "'< 200ms'"),
         ("live-age-s", "0.2", "'<= 0.2'", "'> 0.2'"),
         ("bytes", "", "'< 20000'", "'< 2000'"),

@@ -1,6 +1,9 @@
 //! `lmc replay` and `lmc demo`, as their users run them.
 
 mod figures;
+mod gaps;
+mod odd_logs;
+mod options;
 mod verdicts;
 
 use std::fs;
@@ -167,9 +170,7 @@ fn a_report_that_a_power_cut_takes_is_counted_as_lost_and_fails_the_expectation(
     let output = folder.play(&with("power-cut"), &["--junit", "junit.xml"]);
     assert_eq!((counts(&output, ["lost"]), output.status.code()), ([1], Some(1)));
     assert_eq!(stderr(&output), "lmc: expected lost = 0, found 1\n");
-    assert!(
-        folder.read("junit.xml").contains(r#"<failure message="expected lost = 0, found 1"/>"#)
-    );
+    assert!(folder.read("junit.xml").contains(r#"<failure message="expected lost = 0, found 1">"#));
 
     let output = folder.play(&with("restart"), &["--junit", "junit.xml"]);
     assert_eq!((counts(&output, ["lost"]), output.status.code()), ([0], Some(0)));

@@ -43,13 +43,18 @@ pub(super) struct LogArgs {
     ignore_checksums: bool,
     /// Travel along a GPX track or route at this many km/h, for one that has no times
     #[arg(long, value_name = "KMH")]
-    pub(super) track_speed_kmh: Option<TrackSpeed>,
+    track_speed_kmh: Option<TrackSpeed>,
 }
 
 impl LogArgs {
-    pub(super) fn open(&self) -> Result<LogReader, Failure> {
-        let Self { date, not_before, ignore_checksums, track_speed_kmh: track_speed, .. } = *self;
-        let nmea = Options { date, not_before, ignore_checksums };
+    /// Each flag overrides its part of `defaults`.
+    pub(super) fn open(&self, defaults: LogOptions) -> Result<LogReader, Failure> {
+        let nmea = Options {
+            date: self.date.or(defaults.nmea.date),
+            not_before: self.not_before.or(defaults.nmea.not_before),
+            ignore_checksums: self.ignore_checksums || defaults.nmea.ignore_checksums,
+        };
+        let track_speed = self.track_speed_kmh.or(defaults.track_speed);
         Ok(LogReader::open(&self.log, LogOptions { nmea, track_speed })?)
     }
 }
@@ -61,7 +66,7 @@ impl From<LogError> for Failure {
 }
 
 pub(super) fn run(args: Args) -> Result<(), Failure> {
-    let mut log = args.input.open()?;
+    let mut log = args.input.open(LogOptions::default())?;
     let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, io::stdout().lock());
     let mut filter = args.held_back.then(FixFilter::default);
     let mut track = match filter {

@@ -39,6 +39,22 @@ pub(super) struct Entry {
     pub arrived_at: Option<Duration>,
 }
 
+impl Entry {
+    pub fn is_at_server(&self) -> bool {
+        self.arrived_at.is_some()
+    }
+
+    /// How old the report's position was when the report was made.
+    pub fn age_when_made(&self) -> Duration {
+        self.recorded.report.triggered_at.since(self.recorded.report.time)
+    }
+
+    /// The report's timestamp on the replay's clock, which has no jump where two logs were joined.
+    pub fn measured_at(&self) -> Duration {
+        self.made_at.saturating_sub(self.age_when_made())
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Account {
     created: Vec<(Duration, Recorded)>,

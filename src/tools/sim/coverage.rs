@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use super::clock::clock;
 use super::expectation::Check;
 use super::scenario::{Action, Schedule};
 use super::summary::Summary;
-use super::timeline::clock;
 use crate::model::Event;
 
 /// Something that was written or meant, and did not happen.

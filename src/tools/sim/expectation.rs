@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::fmt;
 
+use super::gaps::Gaps;
 use super::summary::Summary;
 
 /// A comparison's sign, and the results that satisfy it. Longer signs come first.
@@ -53,11 +54,12 @@ impl Expectation {
     }
 
     /// A figure that has no value meets no expectation.
-    pub fn check(&self, summary: &Summary) -> Check {
+    pub fn check(&self, summary: &Summary, gaps: &Gaps) -> Check {
+        let place = gaps.place_of(self.name).map(|place| format!(", {place}")).unwrap_or_default();
         let (is_met, finding) = match summary.row(self.name).expect("the name was checked").value {
             Ok(found) => (
                 self.satisfied_by.contains(&found.total_cmp(&self.bound)),
-                format!("expected {self}, found {found}"),
+                format!("expected {self}, found {found}{place}"),
             ),
             Err(why) => (false, format!("expected {self}, but {why}")),
         };

@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde::{Serialize, Serializer};
 
 use super::account::{Disposition, Entry};
-use crate::model::{Measurement, Report};
+use super::gaps::{Gap, Gaps};
+use crate::model::Measurement;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 pub(crate) struct Figures {
@@ -19,6 +20,8 @@ pub(crate) struct Figures {
     pub live_age_s: Seconds,
     /// Of all messages, both ways.
     pub bytes: u64,
+    /// The longest stretch whose reports the server lacks.
+    pub missed_s: Seconds,
 }
 
 /// A time, or why this replay has none. Zero in its place would meet any upper bound.
@@ -45,40 +48,26 @@ impl Serialize for Seconds {
 }
 
 impl Figures {
-    pub(super) fn of(reports: &[Entry], max_fix_age: Duration, bytes: u64) -> Self {
-        let stale = reports.iter().filter(|entry| is_stale(&entry.recorded.report, max_fix_age));
+    pub(super) fn of(reports: &[Entry], gaps: &Gaps, max_fix_age: Duration, bytes: u64) -> Self {
+        let stale = reports.iter().filter(|entry| is_stale(entry, max_fix_age));
+        let max_gap = gaps.longest.as_ref().map(Gap::length);
         Self {
             stale: stale.count() as u64,
-            max_gap_s: Seconds(max_gap(reports)),
+            max_gap_s: Seconds(max_gap.ok_or("the server holds fewer than two reports")),
             alert_delay_s: Seconds(alert_delay(reports)),
             live_age_s: Seconds(live_age(reports)),
             bytes,
+            missed_s: Seconds(Ok(gaps.missed.as_ref().map_or(Duration::ZERO, Gap::length))),
         }
     }
 }
 
-fn is_stale(report: &Report, max_fix_age: Duration) -> bool {
+fn is_stale(entry: &Entry, max_fix_age: Duration) -> bool {
+    let report = &entry.recorded.report;
     // A simulated or manual fix keeps its own code however old it is.
     report.location.position.is_none()
         || report.measurement == Some(Measurement::LastKnown)
-        || age_when_made(report) > max_fix_age
-}
-
-fn age_when_made(report: &Report) -> Duration {
-    report.triggered_at.since(report.time)
-}
-
-/// The report's timestamp on the replay's clock, which has no jump where two logs were joined.
-fn measured_at(entry: &Entry) -> Duration {
-    entry.made_at.saturating_sub(age_when_made(&entry.recorded.report))
-}
-
-fn max_gap(reports: &[Entry]) -> Result<Duration, &'static str> {
-    let held = reports.iter().filter(|entry| entry.arrived_at.is_some());
-    let mut times: Vec<_> = held.map(measured_at).collect();
-    times.sort();
-    let gaps = times.windows(2).map(|pair| pair[1] - pair[0]);
-    gaps.max().ok_or("the server holds fewer than two reports")
+        || entry.age_when_made() > max_fix_age
 }
 
 fn alert_delay(reports: &[Entry]) -> Result<Duration, &'static str> {
@@ -92,7 +81,7 @@ fn alert_delay(reports: &[Entry]) -> Result<Duration, &'static str> {
 fn live_age(reports: &[Entry]) -> Result<Duration, &'static str> {
     let live = reports.iter().filter(|entry| entry.disposition == Disposition::Live);
     let mut ages: Vec<_> =
-        live.filter_map(|entry| Some(entry.arrived_at? - measured_at(entry))).collect();
+        live.filter_map(|entry| Some(entry.arrived_at? - entry.measured_at())).collect();
     ages.sort();
     match ages.len() {
         0 => Err("no report arrived live"),

@@ -58,7 +58,9 @@ fn case(writer: &mut Writer<Vec<u8>>, suite: &str, check: &Check) -> io::Result<
         .write_inner_content(|writer| {
             if !check.is_met {
                 let message = attribute("message", &check.finding);
-                writer.create_element("failure").with_attribute(message).write_empty()?;
+                // GitLab shows only the text, and other readers only the attribute.
+                let failure = writer.create_element("failure").with_attribute(message);
+                failure.write_text_content(text(&check.finding))?;
             }
             Ok(())
         })

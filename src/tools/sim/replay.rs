@@ -10,6 +10,7 @@ use super::account::{Account, Entry};
 use super::coverage::{self, Shortfall};
 use super::expectation::{Check, Expectation};
 use super::figures::Figures;
+use super::gaps::{Gaps, LogGaps};
 use super::message::Message;
 use super::network::Transit;
 use super::outcome::Replay;
@@ -66,7 +67,7 @@ pub(crate) fn replay(
     world.peers.register_at_once(&mut world.scene);
 
     let mut events = schedule.actions().into_iter().peekable();
-    let mut log_end = Duration::ZERO;
+    let mut log_gaps = LogGaps::new(max_fix_age);
     for epoch in opening.into_iter().map(Ok).chain(log) {
         let Epoch { offset, fix, .. } = epoch?;
         while let Some((at, action)) = events.next_if(|(at, _)| *at < offset) {
@@ -74,23 +75,25 @@ pub(crate) fn replay(
             world.act(&action)?;
         }
         world.run_until(offset);
-        log_end = offset;
+        log_gaps.note_epoch(offset, fix.is_some());
         if let Some(fix) = fix {
             world.fix(fix);
             fixes += 1;
             path.extend(out.map(|_| fix.position));
         }
     }
+    let log_end = log_gaps.end();
     play_to_the_end(&mut world, log_end, events)?;
 
     let in_store = world.finish()?;
     let Recorder { account, timeline, trace, bytes } = world.scene.observer;
     let (reports, duplicates) = account.close(world.peers.held_report_ids()?, in_store);
-    let figures = Figures::of(&reports, max_fix_age, bytes);
+    let gaps = Gaps::of(&reports, &log_gaps);
+    let figures = Figures::of(&reports, &gaps, max_fix_age, bytes);
     let summary = Summary { fixes, figures, ..Summary::of(&reports, duplicates) };
     let shortfalls = coverage::shortfalls(&schedule, log_end, &summary);
-    let (checks, warnings) = judge(expectations, shortfalls, &summary);
-    let replay = Replay { start, summary, checks, warnings, timeline, reports, path };
+    let (checks, warnings) = judge(expectations, shortfalls, &summary, &gaps);
+    let replay = Replay { start, summary, checks, warnings, timeline, gaps, reports, path };
     if let Some(((out, trace), wire_path)) = out.zip(trace).zip(wire_path) {
         writing(&wire_path, |_| trace.finish())?;
         writing(&out.join("track.geojson"), |path| write_track(path, &replay.reports))?;
@@ -130,13 +133,14 @@ fn judge(
     expectations: Option<Vec<Expectation>>,
     shortfalls: Vec<Shortfall>,
     summary: &Summary,
+    gaps: &Gaps,
 ) -> (Vec<Check>, Vec<String>) {
     let (mut checks, mut warnings) = (Vec::new(), Vec::new());
     for shortfall in shortfalls {
         checks.extend(shortfall.as_failure().filter(|_| expectations.is_some()));
         warnings.push(shortfall.text);
     }
-    checks.extend(expectations.iter().flatten().map(|expectation| expectation.check(summary)));
+    checks.extend(expectations.iter().flatten().map(|it| it.check(summary, gaps)));
     (checks, warnings)
 }
 

@@ -47,8 +47,8 @@ impl Summary {
         }
     }
 
-    pub fn rows(&self) -> [Row; 13] {
-        let Figures { stale, max_gap_s, alert_delay_s, live_age_s, bytes } = self.figures;
+    pub fn rows(&self) -> [Row; 14] {
+        let Figures { stale, max_gap_s, alert_delay_s, live_age_s, bytes, missed_s } = self.figures;
         let count = |count: u64| Ok(count as f64);
         [
             ("fixes", count(self.fixes), "read from the log"),
@@ -61,6 +61,7 @@ impl Summary {
             ("duplicates", count(self.duplicates), "arrived again, and kept once"),
             ("stale", count(stale), "had no fresh position"),
             ("max-gap-s", max_gap_s.value(), "the longest gap in the server's track"),
+            ("missed-s", missed_s.value(), "the longest stretch whose reports the server lacks"),
             ("alert-delay-s", alert_delay_s.value(), "the slowest alert, from event to server"),
             ("live-age-s", live_age_s.value(), "the median age of a live report on arrival"),
             ("bytes", count(bytes), "on the link, both ways"),

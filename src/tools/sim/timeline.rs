@@ -39,17 +39,6 @@ pub(crate) struct Line {
     mark: Option<&'static str>,
 }
 
-/// Seconds as `m:ss` or `h:mm:ss`.
-pub(crate) fn clock(seconds: f64) -> String {
-    let whole = seconds as u64;
-    let (hours, minutes, seconds) = (whole / 3600, whole / 60 % 60, whole % 60);
-    if hours > 0 {
-        format!("{hours}:{minutes:02}:{seconds:02}")
-    } else {
-        format!("{minutes}:{seconds:02}")
-    }
-}
-
 fn seconds(time: Duration) -> f64 {
     time.as_millis() as f64 / 1000.0
 }

@@ -28,7 +28,7 @@ pub(crate) struct Args {
     /// The events and expectations, as TOML. The flags below add to it or override it
     #[arg(long, value_name = "FILE")]
     scenario: Option<PathBuf>,
-    /// Take the link down, and tell the agent; as in 5m..20m, or 5m.. for good
+    /// Take the link down, and tell the agent; as in 5m..20m or 5:00..20:00, or 5m.. for good
     #[arg(long, value_name = "FROM..TO", value_parser = outage)]
     drop: Vec<Outage>,
     /// Cut the link, and tell nobody
@@ -90,13 +90,12 @@ pub(super) fn outage(text: &str) -> Result<Outage, String> {
     }
 }
 
-pub(super) fn run(mut args: Args) -> Result<(), Failure> {
+pub(super) fn run(args: Args) -> Result<(), Failure> {
     let mut scenario =
         args.scenario.as_deref().map(Scenario::load).transpose()?.unwrap_or_default();
     if let Some(path) = args.scenario.as_ref().filter(|_| scenario.is_empty()) {
         warn(format!("{} has no events and no expectations", path.display()));
     }
-    args.input.track_speed_kmh = args.input.track_speed_kmh.or(scenario.track_speed);
     let setup = &mut scenario.setup;
     if let Some(path) = &args.reporting {
         setup.reporting = ConfigurationDocument::load(path)?;
@@ -123,7 +122,7 @@ pub(super) fn run(mut args: Args) -> Result<(), Failure> {
         Some(path) => format!("{} with {}", name(&args.input.log), name(path)),
         None => name(&args.input.log),
     };
-    play(args.input.open()?, scenario, &args.output, &title)
+    play(args.input.open(scenario.log)?, scenario, &args.output, &title)
 }
 
 pub(super) fn play(
@@ -190,6 +189,13 @@ fn print(replay: &Replay, output: &Output, title: &str) -> io::Result<()> {
         }
     }
     if !story.is_empty() {
+        writeln!(out)?;
+    }
+    let gaps = replay.gaps.worst();
+    for gap in &gaps {
+        writeln!(out, "{}", gap.text)?;
+    }
+    if !gaps.is_empty() {
         writeln!(out)?;
     }
     for row in replay.summary.rows() {

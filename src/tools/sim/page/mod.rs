@@ -33,6 +33,10 @@ pub(super) fn render(replay: &Replay, title: &str, tiles: &Tiles) -> String {
         .summary
         .rows()
         .map(|row| (row.caption(), row.value.ok(), row.is_in_seconds(), row.remark()));
+    let gaps = replay.gaps.worst().into_iter().map(|gap| {
+        let [from, to] = [gap.span.start, gap.span.end].map(|time| time.as_secs_f64());
+        json!({ "from": from, "to": to, "text": gap.text, "lacksReports": gap.lacks_reports() })
+    });
     let data = json!({
         "title": title,
         "start": replay.start,
@@ -41,6 +45,7 @@ pub(super) fn render(replay: &Replay, title: &str, tiles: &Tiles) -> String {
         "path": Vec::from_iter(path.copied().map(degrees)),
         "points": Vec::from_iter(points),
         "timeline": replay.timeline,
+        "gaps": Vec::from_iter(gaps),
         "tiles": tiles,
     });
     // With no `<` in it, nobody's text can end the script element. It goes in last, so it is never searched.

@@ -2,8 +2,8 @@
 // Fills the replay's page.
 (() => {
   const byId = (id) => document.getElementById(id);
-  const { title, start, summary, verdicts, path, points, timeline, tiles } = JSON.parse(byId("data").textContent);
-  const { end } = new TimelineChart(byId("timeline"), timeline);
+  const { title, start, summary, verdicts, path, points, timeline, gaps, tiles } = JSON.parse(byId("data").textContent);
+  const { end } = new TimelineChart(byId("timeline"), timeline, gaps);
 
   function fillText() {
     document.title = byId("title").textContent = `Replay of ${title}`;
@@ -22,6 +22,7 @@
     for (const [isMet, text] of verdicts.toSorted(([a], [b]) => a - b)) {
       add(byId("verdicts"), "li", `${isMet ? "✓" : "✗"} ${text}`, { class: isMet ? "muted" : "unmet" });
     }
+    for (const { text, lacksReports } of gaps) add(byId("gaps"), "p", text, lacksReports ? { class: "unmet" } : {});
     for (const { at, text } of timeline.story) {
       const line = add(byId("story"), "li");
       add(line, "span", clock(at), { class: "muted" });

@@ -15,13 +15,13 @@ function clock(time) {
 
 // The chart of the link, the backlog and the pages of history. All times are in seconds.
 class TimelineChart {
-  static ROWS = { marks: 12, link: 36, agent: 76, backlog: 118, pages: 208, axis: 250 };
+  static ROWS = { marks: 12, link: 36, agent: 76, gaps: 116, backlog: 158, pages: 248, axis: 290 };
   static STEPS = [1, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
 
-  constructor(svg, timeline) {
+  constructor(svg, timeline, gaps) {
     // The link may still change after the agent's last act.
     const lasts = [timeline.link.at(-1)?.[0], timeline.pages.at(-1)?.[0], timeline.story.at(-1)?.at];
-    Object.assign(this, { svg, timeline, end: Math.max(1, timeline.end, ...lasts.filter(Number.isFinite)) });
+    Object.assign(this, { svg, timeline, gaps, end: Math.max(1, timeline.end, ...lasts.filter(Number.isFinite)) });
     svg.setAttribute("height", TimelineChart.ROWS.axis + 22);
     this.#draw();
     new ResizeObserver(() => this.#draw()).observe(svg);
@@ -42,6 +42,7 @@ class TimelineChart {
     const beliefs = timeline.on_network.map(([at, isOn]) => [at, isOn ? "on network" : "off network"]);
     this.#drawBand("link", ROWS.link, [[0, "up"], ...timeline.link], (state) => (state === "up" ? "live" : "discarded"));
     this.#drawBand("agent", ROWS.agent, beliefs, (state) => (state === "on network" ? "live" : "history"));
+    this.#drawGaps();
     this.#drawBacklog();
     this.#drawPages();
     this.#drawMarks();
@@ -91,6 +92,18 @@ class TimelineChart {
       if (colourOf(state) === "live") ground.append(box);
       if (right - left > 20) this.#label(state, y + 13, () => [left + 5], { to: right - 3, colour: "card", halo: false });
     });
+  }
+
+  #drawGaps() {
+    const y = TimelineChart.ROWS.gaps;
+    this.#label(`worst gaps in the server's track${this.gaps.length ? "" : ": none"}`, y - 6, () => [2]);
+    this.#line(this.#x(0), y + 18, this.#x(this.end), y + 18, "rule");
+    for (const { from, to, text, lacksReports } of this.gaps) {
+      const [left, right] = [this.#x(from), this.#x(to)];
+      this.#box(left, y, Math.max(right - left, 2), 18, lacksReports ? "lost" : "muted", text);
+      const label = lacksReports ? "reports missing" : "nothing to report";
+      this.#label(label, y + 13, () => [left + 5], { to: right - 3, colour: "card", halo: false });
+    }
   }
 
   // Heads a row, and gives its scale.

@@ -12,10 +12,14 @@ pub(crate) use action::Action;
 pub(crate) use schedule::{OutageKind, Schedule};
 use serde::Deserialize;
 
+use super::clock::parse_clock;
 use super::expectation::Expectation;
 use super::network::Quality;
 use crate::agent;
 use crate::input::gpx::TrackSpeed;
+use crate::input::log::LogOptions;
+use crate::input::nmea;
+use crate::model::Timestamp;
 use crate::protocol::http::Settings;
 use crate::protocol::http::wire::{ConfigurationDocument, Target};
 use crate::support::file::{FileError, TextFile};
@@ -29,8 +33,8 @@ const LATEST_EVENT: Duration = Duration::from_secs(31 * 86_400);
 
 pub(crate) struct Scenario {
     pub setup: Setup,
-    /// For a log that is a GPX track without times.
-    pub track_speed: Option<TrackSpeed>,
+    /// How to read the log.
+    pub log: LogOptions,
     /// For the page's map.
     pub tiles: Tiles,
     pub schedule: Schedule,
@@ -55,6 +59,12 @@ struct Tables {
     reporting: Option<PathBuf>,
     fetch_history: Option<bool>,
     seed: Option<u64>,
+    #[serde(default, deserialize_with = "nmea::toml_date")]
+    date: Option<Timestamp>,
+    #[serde(default, deserialize_with = "nmea::toml_date")]
+    not_before: Option<Timestamp>,
+    #[serde(default)]
+    ignore_checksums: bool,
     track_speed_kmh: Option<TrackSpeed>,
     #[serde(default)]
     link: LinkTable,
@@ -143,7 +153,7 @@ impl Default for Scenario {
         };
         Self {
             setup,
-            track_speed: None,
+            log: LogOptions::default(),
             tiles: Tiles::default(),
             schedule: Schedule::default(),
             expectations: None,
@@ -155,7 +165,10 @@ impl Scenario {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let file = &TextFile::read(path)?;
         let tables: Tables = file.toml()?;
-        let mut scenario = Self { track_speed: tables.track_speed_kmh, ..Self::default() };
+        let Tables { date, not_before, ignore_checksums, track_speed_kmh: track_speed, .. } =
+            tables;
+        let nmea = nmea::Options { date, not_before, ignore_checksums };
+        let mut scenario = Self { log: LogOptions { nmea, track_speed }, ..Self::default() };
         let setup = &mut scenario.setup;
         if let Some(path) = &tables.reporting {
             setup.reporting = load_named(file, "reporting", path, ConfigurationDocument::load)?;
@@ -202,8 +215,12 @@ impl Scenario {
         }
     }
 
-    /// Reads a time since the log's first epoch, such as `90s` or `1h 5m`.
+    /// Reads a time since the log's first epoch, such as `90s`, `1h 5m` or `1:05:00`.
     pub fn parse_time(text: &str) -> Result<Duration, String> {
+        if text.contains(':') {
+            let refusal = || format!("{text:?} is not a time such as \"5:00\" or \"1:05:00\"");
+            return Self::check_time(parse_clock(text.trim()).ok_or_else(refusal)?, text);
+        }
         match humantime::parse_duration(text.trim()) {
             Ok(time) => Self::check_time(time, text),
             Err(error) => Err(format!("{text:?} is not a time such as \"90s\" or \"5m\": {error}")),
