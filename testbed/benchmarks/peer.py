@@ -45,6 +45,8 @@ class Handler(BaseHTTPRequestHandler):
     server: Peer
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
+    # An answer leaves in one piece, as a real server's does.
+    wbufsize = -1
 
     def do_GET(self) -> None:
         self.answer(200, self.server.reporting)

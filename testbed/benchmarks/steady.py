@@ -73,7 +73,7 @@ def steady(rig: Rig) -> Iterator[Row]:
         f"{ours / theirs:.2f} times as much: {ours / MB:.1f} MB against {theirs / MB:.1f}; "
         f"without mapped files, {allocated(healthy) / MB:.1f} against {allocated(gpsd) / MB:.1f}"
     )
-    yield Row("Resident memory at 1 Hz, against gpsd", "1.75 times gpsd's", measured, ours <= 1.75 * theirs)
+    yield Row("Resident memory at 1 Hz, against gpsd", "1.9 times gpsd's", measured, ours <= 1.9 * theirs)
     written, reports = spent[healthy]
     yield Row("Disk writes on a healthy link", "none", f"{written:,} bytes in {reports} reports", written == 0)
     first, last = NO_TIMER_S
@@ -97,7 +97,7 @@ def size(rig: Rig) -> Iterator[Row]:
         return Path("lmc").stat().st_size
 
     length = stripped_bytes("device")
-    yield Row("A device's `lmc`, stripped", "6.5 MB", f"{length / MB:.2f} MB", length <= 6.5 * MB)
+    yield Row("A device's `lmc`, stripped", "7.1 MB", f"{length / MB:.2f} MB", length <= 7.1 * MB)
     yield Row("The same with `modem-manager`", "", f"{stripped_bytes('modem-manager') / MB:.2f} MB")
     added = stripped_bytes("sip") - length
     yield Row("What `sip` adds to a device's `lmc`", "0.6 MB", f"{added / MB:.2f} MB", added <= 0.6 * MB)

@@ -5,6 +5,7 @@
 //! another connection, as it would with HTTP/1.1, and never waits behind one that hangs.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
@@ -33,6 +34,7 @@ pub(super) struct Share {
 struct Session {
     sender: SendRequest<Bytes>,
     task: JoinSet<()>,
+    is_corked: Arc<AtomicBool>,
     claims: Vec<Traffic>,
     /// A call has failed here, so the connection takes no more. Those under way may still end well.
     is_retired: bool,
@@ -40,9 +42,9 @@ struct Session {
 
 impl Share {
     /// Waits for no word from the server, so a first request costs no more round trips than in HTTP/1.1.
-    pub async fn handshake(mut stream: Stream) -> io::Result<Self> {
-        // The preface is a write of its own.
-        stream.cork_next_write();
+    pub async fn handshake(stream: Stream) -> io::Result<Self> {
+        // The preface and the settings then share a packet with the first request, even on a spare.
+        let is_corked = stream.stay_corked();
         let (sender, connection) = Builder::new()
             .enable_push(false)
             .max_header_list_size(MAX_HEAD_BYTES)
@@ -54,7 +56,7 @@ impl Share {
         let mut task = JoinSet::new();
         // Each stream is told of the connection's error too.
         task.spawn(async { drop(connection.await) });
-        let session = Session { sender, task, claims: Vec::new(), is_retired: false };
+        let session = Session { sender, task, is_corked, claims: Vec::new(), is_retired: false };
         Ok(Self { session: Arc::new(session.into()), claim: None, awaits_answer: false })
     }
 
@@ -93,6 +95,7 @@ impl Share {
         let (mut head, body) = request.into_parts();
         // Some front ends refuse a body without a length.
         head.headers.extend((!body.is_empty()).then(|| (CONTENT_LENGTH, body.len().into())));
+        self.session().is_corked.store(false, Ordering::Relaxed);
         let mut sender = self.session().sender.clone();
         let (answer, mut stream) =
             sender.send_request(Request::from_parts(head, ()), body.is_empty())?;

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 
 use rustls::ClientConfig;
@@ -27,7 +28,8 @@ pub(crate) struct Stream {
     /// Holds the handshake's last message back until the first write, or for the kernel's limit of
     /// about 200 ms. The two then share a packet, and there is one fewer to lose.
     cork: Option<Socket>,
-    corks_next_write: bool,
+    /// While this is set, a write is no reason to let that message go.
+    stays_corked: Arc<AtomicBool>,
     /// The protocol that the TLS handshake has settled on.
     alpn: Option<Vec<u8>>,
 }
@@ -83,13 +85,14 @@ impl Stream {
         self.alpn.as_deref()
     }
 
-    /// The next write waits with the end of the handshake, for the write after it.
-    pub fn cork_next_write(&mut self) {
-        self.corks_next_write = true;
+    /// Writes wait with the end of the handshake, until the flag that this gives is cleared.
+    pub fn stay_corked(&self) -> Arc<AtomicBool> {
+        self.stays_corked.store(true, Ordering::Relaxed);
+        self.stays_corked.clone()
     }
 
     fn plain(io: impl Io + 'static) -> Self {
-        Self { io: Box::new(io), cork: None, corks_next_write: false, alpn: None }
+        Self { io: Box::new(io), cork: None, stays_corked: Arc::default(), alpn: None }
     }
 
     fn secured(io: TlsStream<impl Io + 'static>) -> Self {
@@ -140,7 +143,7 @@ impl AsyncWrite for Stream {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.io).poll_write_vectored(context, parts);
-        if !std::mem::take(&mut self.corks_next_write) {
+        if !self.stays_corked.load(Ordering::Relaxed) {
             set_cork(&self.cork.take(), false);
         }
         written

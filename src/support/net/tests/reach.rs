@@ -219,7 +219,11 @@ async fn a_socket_is_tuned_for_a_lossy_link_and_the_end_of_its_handshake_waits_f
     let (socket, mut stream) = host.connect(Urgency::Normal, None, handshake).await.unwrap();
     assert!(socket.tcp_nodelay().unwrap() && socket.tcp_thin_linear_timeouts().unwrap());
     assert!(socket.tcp_cork().unwrap());
-    stream.write_all(b"GET /1 HTTP/1.1\r\n\r\n").await.unwrap();
+    let stays_corked = stream.stay_corked();
+    stream.write_all(b"GET /1").await.unwrap();
+    assert!(socket.tcp_cork().unwrap());
+    stays_corked.store(false, std::sync::atomic::Ordering::Relaxed);
+    stream.write_all(b" HTTP/1.1\r\n\r\n").await.unwrap();
     assert!(!socket.tcp_cork().unwrap());
     until(|| peer.calls() == [(1, 1)]).await;
 }
