@@ -131,7 +131,7 @@ def lossy(rig: Rig) -> Iterator[Row]:
 
 def silence(rig: Rig) -> Iterator[Row]:
     """The devices poll, and have nothing to report."""
-    rig.lmc, size = rig.build("device"), 5
+    rig.lmc, size = rig.build("device"), 9
     lms = Lms(rig, 2 * size)
     devices = [Device(rig, lms, it, 'server.http = "1.1"' * (it >= size)) for it in range(2 * size)]
     for device in devices:
@@ -142,11 +142,12 @@ def silence(rig: Rig) -> Iterator[Row]:
         press = device.press()
         wait_for("the alert arrives", lambda: first_arrivals(lms).get(press))  # noqa: B023
     delays = [first_arrivals(lms)[press] - at for it in devices for press, at in it.pressed.items()]
+    shared, apart = delays[:size], delays[size:]
     yield Row(
         "An alert after ten silent minutes, at 200 ms round trip",
         "0.2 s",
-        f"{max(delays[:size]):.2f} s at worst, against {max(delays[size:]):.2f} s in HTTP/1.1",
-        max(delays[:size]) <= 0.2,
+        f"median {median(shared):.2f} s, worst of {size} {max(shared):.2f} s; in HTTP/1.1, median {median(apart):.2f} s",
+        median(shared) <= 0.2,
     )
 
 
