@@ -118,7 +118,7 @@ def backlog(rig: Rig) -> Iterator[Row]:
     pressed, watched, drained, plain = (Device(rig, site, *it) for it in enumerate(sizes))
     began = time.time()
     start(pressed, watched, drained)
-    delays = pressed.alarm_delays(1 if rig.is_short else PRESSES)
+    delays = pressed.alarm_delays(2 if rig.is_short else PRESSES)
     assert pressed.agent.count("stored"), "the backlog was gone before the last press"
     measured = f"median {median(delays):.2f} s, longest of {len(delays)} presses {max(delays):.2f} s"
     figure = "From the button to the alarm in Traccar's stand-in, with 50,000 reports waiting"
