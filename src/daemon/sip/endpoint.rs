@@ -174,12 +174,7 @@ impl Endpoint for SipEndpoint {
     fn take_receipts(&mut self) -> Vec<Receipt> {
         use crate::protocol::sip;
         let convert = |sip::Receipt { report, is_live, verdict, took }| {
-            if verdict != crate::model::Verdict::Accepted {
-                return verdict.cause().map(Receipt::Failed);
-            }
-            let id = report.map(|id| id.to_string());
-            let (live, history) = if is_live { (id, None) } else { (None, id) };
-            Some(Receipt::Accepted { live, history: Vec::from_iter(history), took })
+            Receipt::of_single(report, is_live, &verdict, took)
         };
         self.agent.take_receipts().into_iter().filter_map(convert).collect()
     }
