@@ -13,7 +13,6 @@ mod protocol {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Some((piece, bytes)) = bytes.split_first() {
-        protocol::sip::invariants::check(bytes, usize::from(*piece));
-    }
+    // The size of each read comes from the length, so that a seed is a message and nothing else.
+    protocol::sip::invariants::check(bytes, bytes.len() % 256);
 });

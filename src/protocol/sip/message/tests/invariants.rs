@@ -34,7 +34,9 @@ fn read(frame: &Frame) {
         assert!(parameter(address, "expires").is_none_or(|value| address.contains(value)));
         assert!(Uri::in_address(address).is_none_or(|uri| uri.is_same(&uri)));
     }
-    if let Ok(Some(part)) = message.part("application/xml") {
-        assert!(part.len() <= message.body.len());
+    for media_type in ["application/xml", "application/vnd.3gpp.mcptt-location-info+xml"] {
+        if let Ok(Some(part)) = message.part(media_type) {
+            assert!(part.len() <= message.body.len());
+        }
     }
 }

@@ -1,5 +1,6 @@
 mod codings;
 mod configurations;
+mod invariants;
 mod reading;
 mod reports;
 mod triggers;

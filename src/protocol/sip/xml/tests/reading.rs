@@ -120,6 +120,7 @@ proptest! {
         for (at, removed, text) in edits {
             bytes.splice(at..at + removed, text.bytes());
         }
+        invariants::check(&bytes);
         let lines = match read(Service::Mcptt, &bytes).map(|mut all| all.remove(0)) {
             Ok(Instruction::Configuration(change)) => Configured::default().apply(change).unwrap().problems(),
             Ok(Instruction::Request(request)) => request.problems,

@@ -1,0 +1,1 @@
+<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params><alert-ind type="Normal"><mcpttBoolean>true</mcpttBoolean></alert-ind><mcptt-client-id type="Normal"><mcpttString>urn:uuid:1</mcpttString></mcptt-client-id><alert-ind-rcvd type="Normal"><mcpttBoolean>true</mcpttBoolean></alert-ind-rcvd></mcptt-Params></mcpttinfo>
