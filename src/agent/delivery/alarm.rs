@@ -9,7 +9,7 @@ use std::time::Duration;
 use tracing::info;
 
 use super::link::Timing;
-use super::tries::{FIRST_RETRY, MAX_RETRY_AFTER, RETRY_INTERVAL, Routing, Tries};
+use super::tries::{FIRST_RETRY, Hedging, MAX_RETRY_AFTER, RETRY_INTERVAL, Routing, Tries};
 use crate::agent::job::{Health, JobName, wait_after_refusals};
 use crate::agent::settings::Capabilities;
 use crate::agent::spool::Spool;
@@ -178,7 +178,7 @@ impl Alarm {
 
     pub fn begin_cancel(&mut self, now: Duration, timing: Timing) -> Option<CancelTry> {
         let cancel = self.cancel.as_mut()?;
-        let begun = self.tries.begin(now, cancel.tries.is_some(), false, timing);
+        let begun = self.tries.begin(now, cancel.tries.is_some(), Hedging::IfAlone, timing);
         let first = cancel.tries.map_or(begun.number, |(first, _)| first);
         (cancel.tries, cancel.due_at) = (Some((first, begun.number)), begun.next_at);
         self.cancels.in_flight += 1;

@@ -16,7 +16,10 @@ use tracing::info;
 
 use super::link::Timing;
 use super::live::MAX_WAIT;
-use super::tries::{self, Begun, FIRST_RETRY, MAX_RETRY_AFTER, RETRY_INTERVAL, Routing, Tries};
+use super::tries::{
+    self, Begun, FIRST_RETRY, Hedging, MAX_RETRY_AFTER, QuickestAnswer, RETRY_INTERVAL, Routing,
+    Tries,
+};
 use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::settings::Capabilities;
 use crate::agent::spool::Spool;
@@ -121,6 +124,7 @@ pub(super) struct Alerts {
     /// With reporting cancelled, alerts are stored and not sent.
     is_held: bool,
     has_alarms: bool,
+    quickest: QuickestAnswer,
     /// Whether a late try only sets an alarm off, and so stands for any number of alerts at no cost.
     /// Their reports stay stored.
     is_one_for_all: bool,
@@ -136,6 +140,7 @@ impl Alerts {
         Self {
             unacknowledged: Vec::new(),
             is_held: false,
+            quickest: QuickestAnswer::default(),
             has_alarms: capabilities.separate_alarm,
             is_one_for_all: !capabilities.handover.carries_alerts(),
             tries: Tries::new(capabilities.retransmits),
@@ -228,6 +233,7 @@ impl Alerts {
     /// The network is back, and whatever was in flight went down with the old one.
     pub fn begin_anew(&mut self, now: Duration) {
         self.tries.forget();
+        self.quickest = QuickestAnswer::default();
         for alert in &mut self.unacknowledged {
             // News that keeps coming must not keep putting the first try off.
             let is_waiting = alert.try_number == 0 && alert.due_at > now;
@@ -290,9 +296,17 @@ impl Alerts {
     }
 
     pub fn poll(&mut self, now: Duration, conditions: Conditions) -> Option<Try> {
+        self.quickest.note(now, conditions.timing);
         let due = self.starts(conditions.timing).filter(|(_, at)| *at <= now).map(|(it, _)| it);
         let first = due.min_by_key(|it| (!it.is_alarm(), !it.is_fresh(now), it.due_at))?;
         let is_alarm = first.is_alarm();
+        let hedging = match (first.part, first.is_fresh(now)) {
+            // The alarm has brought the position, and hedges would only be in the way of the next.
+            (Part::Report, _) => Hedging::Never,
+            (_, false) => Hedging::IfAlone,
+            (Part::Whole, true) => Hedging::Always,
+            (Part::Alarm(_), true) => self.quickest.hedging(),
+        };
         let is_retry = first.try_number > 0;
         // Off network one message stands for all, so that many alerts do not flood an unknown link.
         let has_several = !conditions.is_on_network && self.unacknowledged.len() > 1;
@@ -315,7 +329,7 @@ impl Alerts {
         let chosen = Vec::from_iter(chosen.iter().map(|alert| alert.recorded.id));
 
         let has_room_ahead = self.tries.has_room_ahead(conditions.timing);
-        let begun = self.tries.begin(now, is_retry, form == Form::Fresh, conditions.timing);
+        let begun = self.tries.begin(now, is_retry, hedging, conditions.timing);
         let mut alerts = Vec::new();
         for alert in self.unacknowledged.iter_mut().rev() {
             if chosen.contains(&alert.recorded.id) && alert.is_alarm() == is_alarm {

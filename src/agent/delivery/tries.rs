@@ -37,6 +37,38 @@ pub(crate) struct Routing {
     pub follows_silence: bool,
 }
 
+/// Whether a first try is hedged.
+#[derive(Clone, Copy)]
+pub(super) enum Hedging {
+    Never,
+    /// Of several stored alerts only the first is, or they would choke a slow link.
+    IfAlone,
+    Always,
+    /// At the pace of this round trip, if the latest answers were slower.
+    AsFor(Duration),
+}
+
+/// The quickest answer of the last minutes. An alarm and what follows it take several packets each,
+/// so on a lossy link many answers in a row are slow. That must not pass for a slow link, which gets
+/// no hedges.
+#[derive(Default)]
+pub(super) struct QuickestAnswer(Option<(Duration, Duration)>);
+
+impl QuickestAnswer {
+    const LIFE: Duration = Duration::from_secs(300);
+
+    pub fn note(&mut self, now: Duration, Timing { latest_answer, .. }: Timing) {
+        let is_better = |(took, at)| latest_answer <= took || now >= at + Self::LIFE;
+        if !latest_answer.is_zero() && self.0.is_none_or(is_better) {
+            self.0 = Some((latest_answer, now));
+        }
+    }
+
+    pub fn hedging(&self) -> Hedging {
+        self.0.map_or(Hedging::Always, |(took, _)| Hedging::AsFor(took))
+    }
+}
+
 /// What became of the latest try.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Outcome {
@@ -75,6 +107,8 @@ pub(super) struct Tries {
     /// Whether the transport repeats a lost message soon, which makes hedges useless.
     is_retransmitted: bool,
     hedges_until: Duration,
+    /// The round trip that sets the pace of the hedges, if not the latest.
+    hedges_as_for: Option<Duration>,
     in_flight: Vec<InFlight>,
     begun: u64,
     latest: Outcome,
@@ -128,15 +162,21 @@ impl Tries {
         }
     }
 
-    /// Every press is hedged. Of several stored alerts only the first is, or they would choke a slow link.
     pub fn begin(
         &mut self,
         now: Duration,
         is_retry: bool,
-        is_fresh: bool,
+        hedging: Hedging,
         timing: Timing,
     ) -> Begun {
-        if !is_retry && !self.is_retransmitted && (is_fresh || self.in_flight.is_empty()) {
+        let (is_hedged, as_for) = match hedging {
+            Hedging::Never => (false, None),
+            Hedging::IfAlone => (self.in_flight.is_empty(), None),
+            Hedging::Always => (true, None),
+            Hedging::AsFor(round_trip) => (true, Some(round_trip)),
+        };
+        if is_hedged && !is_retry && !self.is_retransmitted {
+            self.hedges_as_for = as_for;
             self.hedges_until = now + HEDGING;
         }
         let follows_silence = is_retry && self.latest == Outcome::Unanswered;
@@ -192,7 +232,10 @@ impl Tries {
 
     /// When a try that began at `began` is hedged, if it is.
     fn hedge_at(&self, began: Duration, timing: Timing) -> Option<Duration> {
-        Some(overdue_at(began, timing)).filter(|at| *at <= self.hedges_until)
+        let quickest_lately =
+            timing.quickest_lately.min(self.hedges_as_for.unwrap_or(Duration::MAX));
+        Some(overdue_at(began, Timing { quickest_lately, ..timing }))
+            .filter(|at| *at <= self.hedges_until)
     }
 }
 

@@ -109,7 +109,17 @@ impl Reports {
         routing: Routing,
     ) {
         let (now, is_stream) = (context.now.uptime, context.settings.account.transport.is_stream());
-        let needs_own = is_stream && (routing.needs_own_connection || context.is_flow_silent());
+        // A flow that owes an answer has often just lost a packet, and is still quicker than a handshake.
+        let is_hedged_soon = matches!(
+            alert.lane,
+            Lane::Alert {
+                is_late: false,
+                kind: AlertKind::Alarm,
+                routing: Routing { timeout: None, .. }
+            }
+        );
+        let needs_own = is_stream
+            && (routing.needs_own_connection || context.is_flow_silent() && !is_hedged_soon);
         let connections = &mut context.client.connections;
         let connection =
             if needs_own { connections.open(now) } else { connections.flow_or_open(now) };

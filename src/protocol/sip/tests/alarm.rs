@@ -155,6 +155,26 @@ fn the_alarm_is_hedged_as_any_alert_is() {
 }
 
 #[test]
+fn after_some_slow_answers_an_alarm_still_takes_the_flow_and_is_hedged_in_half_a_second() {
+    let mut rig = Rig::started(Transport::Tcp, with_group(Service::Mcptt));
+    let flow = rig.flow();
+    rig.ignore("MESSAGE");
+    for took_s in [0.2, 3.0, 3.1, 3.2] {
+        rig.instruct("<Request/>");
+        rig.run_to(rig.now_ms as f64 / 1000.0 + took_s);
+        rig.deliver(response(&rig.requests("MESSAGE").last().unwrap().message, 200, ""));
+    }
+    rig.instruct("<Request/>");
+    rig.run_to(14.0);
+    rig.tell(ALERT);
+    rig.run_to(15.0);
+    assert_eq!(
+        (times(&rig, true), sent(&rig, true)[0].connection),
+        (vec![14_000, 14_500, 15_000], flow)
+    );
+}
+
+#[test]
 fn a_refused_alarm_is_the_first_problem_and_is_tried_on_while_its_report_gets_through() {
     for (status, hint) in [(403, "the user may alert"), (404, "the server has the group")] {
         for mut rig in rigs(Transport::Tcp) {

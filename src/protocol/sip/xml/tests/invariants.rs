@@ -4,7 +4,8 @@ use crate::protocol::sip::service::Service;
 use crate::protocol::sip::xml::{Configured, Instruction, XmlError, read, read_alert_news};
 
 pub fn check(bytes: &[u8]) {
-    let is_fit_for_header = |line: &str| line.bytes().all(|it| (b' '..=b'~').contains(&it) && it != b'"');
+    let is_fit_for_header =
+        |line: &str| line.bytes().all(|it| (b' '..=b'~').contains(&it) && it != b'"');
     let check_refusal = |error: XmlError| assert!(is_fit_for_header(&error.to_string()));
     for service in [Service::Mcptt, Service::Mcdata] {
         read_alert_news(service, bytes).err().into_iter().for_each(check_refusal);
@@ -16,7 +17,8 @@ pub fn check(bytes: &[u8]) {
         }
         let problems = [configured.problems(), configured.silences()].concat();
         assert!(problems.iter().all(|it| is_fit_for_header(it)));
-        let stored: Configured = serde_json::from_value(serde_json::to_value(&configured).unwrap()).unwrap();
+        let stored: Configured =
+            serde_json::from_value(serde_json::to_value(&configured).unwrap()).unwrap();
         assert_eq!(stored.configuration(None), configured.configuration(None));
     }
 }
