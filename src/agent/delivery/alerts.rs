@@ -23,7 +23,7 @@ use super::tries::{
 use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::settings::Capabilities;
 use crate::agent::spool::Spool;
-use crate::model::{Emergency, Recorded, ReportId, TriggerKind, Verdict};
+use crate::model::{Emergency, Recorded, RefusalKind, ReportId, TriggerKind, Verdict};
 use crate::support::backoff::Backoff;
 
 const ALERT: JobName =
@@ -394,7 +394,8 @@ impl Alerts {
         self.tries.end(now, sent.number, verdict);
         for alert in self.unacknowledged.iter_mut().filter(|it| it.is_waiting_alarm()) {
             match verdict {
-                Verdict::Refused(_) if sent.is_alarm => {
+                // A server that does not know the device would refuse the report too.
+                Verdict::Refused(it) if it.kind != RefusalKind::NotRegistered && sent.is_alarm => {
                     alert.part = Part::Alarm(Progress::Yielding)
                 }
                 Verdict::Unreachable(_) if is_link_proven && alert.is_in(sent) => {

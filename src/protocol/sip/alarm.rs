@@ -10,7 +10,7 @@ use super::message::Message;
 use super::transaction::Request;
 use super::xml::{self, AlertNews};
 use crate::agent::{AlarmState, AlertKind};
-use crate::model::{Refusal, Verdict};
+use crate::model::{Refusal, RefusalKind, Verdict};
 
 /// How the alarm stands, for the status.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -65,15 +65,20 @@ impl Alarm {
         }
     }
 
-    /// Gives the verdict for the core. Also says whether the server has given the same reason for
-    /// a refusal as before, which a new registration has then failed to mend.
-    pub fn handle_end(&mut self, kind: AlertKind, ended: &Ended<Purpose>) -> (Verdict, bool) {
+    /// Gives the verdict for the core. `is_known` says that the request went on a connection that is
+    /// registered and authorised. If so, a refusal that comes again is about the alarm, and not the device.
+    pub fn handle_end(
+        &mut self,
+        kind: AlertKind,
+        ended: &Ended<Purpose>,
+        is_known: bool,
+    ) -> Verdict {
         let status = ended.response.as_ref().and_then(Message::status);
         let (refusal, hint) = match (&ended.verdict, kind, status) {
             // A 404 says that there is nothing to cancel.
             (Verdict::Accepted, ..) | (_, AlertKind::Cancel, Some(404)) => {
                 (self.refusal, self.was_cancelled) = (None, kind == AlertKind::Cancel);
-                return (Verdict::Accepted, false);
+                return Verdict::Accepted;
             }
             (Verdict::Refused(it), AlertKind::Alarm, Some(403)) => {
                 (it, "; check that the user may alert sip.alert-group")
@@ -82,12 +87,15 @@ impl Alarm {
                 (it, "; check that the server has the group in sip.alert-group")
             }
             (Verdict::Refused(it), ..) => (it, ""),
-            (unanswered, ..) => return (unanswered.clone(), false),
+            (unanswered, ..) => return unanswered.clone(),
         };
         let answer = format!("{}{hint}", refusal.answer);
-        let has_reason = ended.response.as_ref().is_some_and(|it| it.header("Warning").is_some());
         let is_repeated = self.refusal.replace(answer.clone()).is_some_and(|it| it == answer);
-        (Verdict::Refused(Refusal { answer, ..refusal.clone() }), has_reason && is_repeated)
+        let kind = match refusal.kind {
+            RefusalKind::NotRegistered if is_repeated && is_known => RefusalKind::Unavailable,
+            kind => kind,
+        };
+        Verdict::Refused(Refusal { kind, answer, ..refusal.clone() })
     }
 }
 

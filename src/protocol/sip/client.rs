@@ -189,14 +189,13 @@ impl<P> Client<P> {
                     connections.expect_answer(now, way.connection);
                 }
                 let is_due = transaction.poll_retransmission(now, has_urgent && !sending.is_urgent);
-                if is_due {
-                    connections.ask(now, way.connection, transaction.take_copy());
-                }
                 *stream_copy =
                     detour.advance(now, connections, (transaction, *stream_copy), is_due, way);
             } else if !(sending.can_wait && is_registering) {
                 let Request { method, uri, cseq, .. } = &*request;
                 debug!(method, uri, cseq, "sending a request");
+                challenged.may_be_unknown =
+                    is_registering || connections.flow() != Some(way.connection);
                 let credentials = credentials.lines(account, request, challenged, identifiers);
                 let unique = (format!("z9hG4bK{}", identifiers.make()), &*credentials);
                 let t1 = if sending.is_sparing { T2 } else { patience(round_trip).min(T2) };

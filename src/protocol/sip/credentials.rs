@@ -22,6 +22,8 @@ struct Latest {
 pub(super) struct Credentials {
     /// For other requests, and for REGISTERs.
     latest: [Vec<Latest>; 2],
+    /// Likewise, whether a request with a used nonce has had a 2xx.
+    takes_used_nonces: [bool; 2],
     has_lost_nonce: bool,
     /// A registrar outside an IMS may refuse credentials that have no nonce, as Kamailio's `sanity` can.
     omits_introduction: bool,
@@ -34,6 +36,8 @@ pub(super) struct Challenged {
     /// Whether the request as last sent has a nonce that an earlier request had too.
     has_used_nonce: bool,
     has_introduction: bool,
+    /// Whether a 403 would have a likelier cause than the nonce.
+    pub may_be_unknown: bool,
     has_begun_again: bool,
 }
 
@@ -102,7 +106,10 @@ impl Credentials {
                 self.omits_introduction = true;
                 return Next::SendAgain;
             }
-            Some(403) => return self.handle_forbidden(request, own, response),
+            Some(403) => return self.handle_forbidden(request, own, response, sent_at),
+            Some(200..300) => {
+                self.takes_used_nonces[usize::from(request.is_register())] |= own.has_used_nonce
+            }
             _ => {}
         }
         let challenges = match Challenge::in_response(response) {
@@ -141,9 +148,14 @@ impl Credentials {
         request: &Request,
         own: &mut Challenged,
         response: &Message,
+        sent_at: Duration,
     ) -> Next {
-        self.latest[usize::from(request.is_register())].clear();
-        let may_be_about_nonce = request.is_register() || response.header("Warning").is_none();
+        let kind = usize::from(request.is_register());
+        self.latest[kind].retain(|it| it.came_at > sent_at);
+        let has_other_cause = own.may_be_unknown
+            || self.takes_used_nonces[kind]
+            || response.header("Warning").is_some();
+        let may_be_about_nonce = request.is_register() || !has_other_cause;
         if own.has_used_nonce && may_be_about_nonce && !own.has_begun_again {
             *own = Challenged { has_begun_again: true, ..Challenged::default() };
             return Next::SendAgain;

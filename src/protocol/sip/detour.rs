@@ -2,7 +2,8 @@
 //!
 //! The proxy may have no TCP, a firewall may drop it, and a server may take requests only from the
 //! socket that registered. So the stream never replaces the datagrams. It carries the first copy, and
-//! the retransmissions go by UDP. Where datagrams have done better, they go first and the stream second.
+//! the retransmissions go by UDP. Where datagrams have done better, they go first, and the stream takes
+//! one retransmission. Either way a slow link carries no more copies than without the stream.
 
 use std::time::Duration;
 
@@ -22,9 +23,9 @@ const DEAD_AFTER: u32 = 4;
 pub(super) enum StreamCopy {
     /// The request is small, or its connection is a stream.
     Needless,
-    /// It goes when the request is next retransmitted.
+    /// It takes the place of a retransmission, once the stream is open.
     Spare,
-    /// It waits for this stream to open.
+    /// It is the first copy, and waits for this stream to open.
     Waiting(ConnectionId),
     Sent(ConnectionId),
 }
@@ -64,43 +65,47 @@ impl Detour {
             return if is_large { StreamCopy::Spare } else { StreamCopy::Needless };
         }
         // An alert must not wait long for a stream that may never open.
-        transaction.retransmit_after(now, patience(Duration::ZERO));
+        transaction.hold_until(now + patience(Duration::ZERO));
         let copy = StreamCopy::Waiting(self.stream(now, connections, way));
         self.advance(now, connections, (transaction, copy), false, way)
     }
 
-    /// Sends the stream's copy, if its time has come.
+    /// Sends the next copy, if a retransmission `is_due` or the first has waited for the stream.
     pub fn advance(
         &mut self,
         now: Duration,
         connections: &mut Connections,
-        (transaction, mut copy): (&mut Transaction, StreamCopy),
-        is_retransmitted: bool,
+        (transaction, copy): (&mut Transaction, StreamCopy),
+        is_due: bool,
         way: Way,
     ) -> StreamCopy {
-        if is_retransmitted && copy != StreamCopy::Needless {
-            let stream = self.stream(now, connections, way);
-            copy =
-                if copy == StreamCopy::Sent(stream) { copy } else { StreamCopy::Waiting(stream) };
-        }
-        let StreamCopy::Waiting(stream) = copy else { return copy };
-        let is_open = match connections.get(stream) {
-            Some(opening) if opening.ends.is_none() => return copy,
-            stream => stream.is_some(),
+        let stream = match copy {
+            StreamCopy::Waiting(stream) => Some(stream),
+            _ if !is_due => return copy,
+            StreamCopy::Needless => None,
+            StreamCopy::Spare | StreamCopy::Sent(_) => Some(self.stream(now, connections, way)),
         };
-        let is_first = !transaction.has_left();
-        if is_first {
-            transaction.retransmit_after(now, patience(way.round_trip));
+        let unused = stream.filter(|it| copy != StreamCopy::Sent(*it));
+        let is_open = unused.and_then(|it| connections.get(it)).map(|it| it.ends.is_some());
+        if !is_due && is_open == Some(false) {
+            return copy;
         }
-        if is_open {
-            let text = String::from_utf8_lossy(&transaction.take_copy()).into_owned();
-            connections.ask(now, stream, text.replacen("SIP/2.0/UDP", "SIP/2.0/TCP", 1).into());
-            return StreamCopy::Sent(stream);
+        if !transaction.has_left() {
+            transaction.begin_timer(now);
         }
-        if is_first {
-            connections.ask(now, way.connection, transaction.take_copy());
+        let bytes = transaction.take_copy();
+        match unused {
+            Some(stream) if is_open == Some(true) => {
+                let text =
+                    String::from_utf8_lossy(&bytes).replacen("SIP/2.0/UDP", "SIP/2.0/TCP", 1);
+                connections.ask(now, stream, text.into());
+                StreamCopy::Sent(stream)
+            }
+            _ => {
+                connections.ask(now, way.connection, bytes);
+                unused.map_or(copy, |_| StreamCopy::Spare)
+            }
         }
-        StreamCopy::Spare
     }
 
     /// Takes the outcome of a large request, which came on this connection.

@@ -68,15 +68,19 @@ impl Reports {
         ended: &Ended<Purpose>,
     ) -> Receipt {
         let now = context.now;
-        let (verdict, is_past_repair) = match carried.alert {
+        let is_known = context.client.connections.flow() == Some(ended.connection)
+            && !session.is_setting_up(now.uptime, context.client);
+        let verdict = &match carried.alert {
             Some(kind @ (AlertKind::Alarm | AlertKind::Cancel)) => {
-                self.alarm.handle_end(kind, ended)
+                self.alarm.handle_end(kind, ended, is_known)
             }
-            _ => (ended.verdict.clone(), false),
+            _ => ended.verdict.clone(),
         };
-        let verdict = &verdict;
-        if let Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }) = verdict {
-            match carried.is_alert && !is_past_repair {
+        if is_about_device(&ended.verdict) && *verdict != Verdict::Accepted {
+            // Without a Warning, nothing shows that the server has not forgotten the device once more.
+            let has_reason =
+                ended.response.as_ref().is_some_and(|it| it.header("Warning").is_some());
+            match carried.is_alert && (is_about_device(verdict) || !has_reason) {
                 true => session.repair_for_alert(now.uptime, context.client),
                 false => session.repair(now.uptime, context.client),
             }
@@ -196,4 +200,8 @@ impl Reports {
         request.set_body(&service.location_media_type(), report);
         request
     }
+}
+
+fn is_about_device(verdict: &Verdict) -> bool {
+    matches!(verdict, Verdict::Refused(Refusal { kind: RefusalKind::NotRegistered, .. }))
 }

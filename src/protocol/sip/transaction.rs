@@ -75,6 +75,7 @@ pub(super) struct Transaction {
     pub bytes: Vec<u8>,
     /// When timer E fires, and for how long it was set. A stream needs none.
     timer_e: Option<(Duration, Duration)>,
+    t1: Duration,
     is_proceeding: bool,
     copies: u32,
 }
@@ -104,7 +105,15 @@ impl Transaction {
             body.len()
         );
         let timer_e = (!account.transport.is_stream()).then_some((now + t1, t1));
-        Self { branch, sent_at: now, bytes: text.into(), timer_e, is_proceeding: false, copies: 0 }
+        Self {
+            branch,
+            sent_at: now,
+            bytes: text.into(),
+            timer_e,
+            t1,
+            is_proceeding: false,
+            copies: 0,
+        }
     }
 
     /// The bytes, for one more copy on the wire.
@@ -117,16 +126,20 @@ impl Transaction {
         self.copies > 0
     }
 
-    /// Sets the time of the next retransmission, and leaves the waits after that as they are.
-    pub fn retransmit_after(&mut self, now: Duration, wait: Duration) {
-        self.timer_e.iter_mut().for_each(|(at, _)| *at = now + wait);
+    /// For a first copy that waits: it is due then at the latest.
+    pub fn hold_until(&mut self, until: Duration) {
+        self.timer_e = Some((until, T2));
+    }
+
+    /// For a first copy that has waited, and leaves now.
+    pub fn begin_timer(&mut self, now: Duration) {
+        self.timer_e = Some((now + self.t1, self.t1));
     }
 
     /// A transaction that `yields` leaves the longest wait between its copies.
     pub fn retransmit_at(&self, yields: bool) -> Option<Duration> {
-        let at = self
-            .timer_e
-            .map(|(at, wait)| if yields { (at + T2).saturating_sub(wait).max(at) } else { at });
+        let at =
+            self.timer_e.map(|(at, wait)| if yields { (at + T2).saturating_sub(wait) } else { at });
         at.filter(|at| *at < self.sent_at + LONGEST_TRANSACTION)
     }
 

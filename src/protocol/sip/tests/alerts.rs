@@ -24,14 +24,14 @@ fn an_alert_takes_the_flow_and_needs_no_configuration() {
 
 #[test]
 fn on_a_half_open_connection_an_alert_goes_again_on_a_new_one_after_half_a_second() {
-    for is_strict in [false, true] {
+    for (is_strict, arrival_ms) in [(false, 3500), (true, 3750)] {
         let mut rig = Rig::started(Transport::Tcp, |_| ());
         let dead = rig.flow();
         rig.server.is_strict = is_strict;
         rig.dead.insert(dead);
         rig.tell(ALERT);
         rig.run_to(10.0);
-        assert_eq!(arrivals(&rig), [3500]);
+        assert_eq!(arrivals(&rig), [arrival_ms]);
         assert_eq!(Vec::from_iter(&rig.open), [&rig.flow()]);
         assert_ne!(rig.flow(), dead);
     }

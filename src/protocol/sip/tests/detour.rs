@@ -78,9 +78,6 @@ fn a_server_that_refuses_the_stream_gets_datagrams_until_those_are_dropped() {
         rig.tell(ALERT);
         rig.run_to(20.0);
         rig.tell(ALERT);
-        assert_eq!(
-            alarms(&rig),
-            [(10_000, false), (10_500, false), (10_500, true), (20_000, true)]
-        );
+        assert_eq!(alarms(&rig), [(10_000, false), (10_500, true), (20_000, true)]);
     }
 }
