@@ -39,11 +39,9 @@ impl Copies {
 
     fn end(&mut self, now: Duration, verdict: &Verdict, strays_until: Duration) {
         self.in_flight -= 1;
-        self.last_arrival = self.last_arrival.max(match verdict {
-            Verdict::Accepted => now,
-            Verdict::Refused(_) => Duration::ZERO,
-            _ => strays_until,
-        });
+        // Even a message that was answered may have left a stray, if it went two ways.
+        let arrived_at = if *verdict == Verdict::Accepted { now } else { Duration::ZERO };
+        self.last_arrival = self.last_arrival.max(arrived_at).max(strays_until);
     }
 }
 

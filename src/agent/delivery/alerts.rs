@@ -238,7 +238,12 @@ impl Alerts {
             // News that keeps coming must not keep putting the first try off.
             let is_waiting = alert.try_number == 0 && alert.due_at > now;
             let due_at = if is_waiting { alert.due_at } else { now + STATUS_HEAD_START };
-            let anew = Alert::new(alert.recorded.clone(), alert.part, Duration::ZERO, due_at);
+            let part = if alert.is_waiting_alarm() {
+                Part::Alarm(Progress::Unanswered)
+            } else {
+                alert.part
+            };
+            let anew = Alert::new(alert.recorded.clone(), part, Duration::ZERO, due_at);
             *alert = Alert { not_before: alert.not_before, ..anew };
         }
     }

@@ -42,6 +42,7 @@ struct Pending<P> {
     /// `None` while the request waits to be sent, at first or after a challenge.
     transaction: Option<Transaction>,
     stream_copy: StreamCopy,
+    has_twin: bool,
 }
 
 pub(super) struct Ended<P> {
@@ -53,6 +54,9 @@ pub(super) struct Ended<P> {
     pub verdict: Verdict,
     /// When its last transaction began, if that left at all.
     pub sent_at: Option<Duration>,
+    /// Whether a copy went by TCP and another by UDP. A proxy takes those for two requests, so one may
+    /// still arrive after the other's answer.
+    pub has_twin: bool,
 }
 
 /// `P` says what a request is for.
@@ -112,6 +116,7 @@ impl<P> Client<P> {
             challenged: Challenged::default(),
             transaction: None,
             stream_copy: StreamCopy::Needless,
+            has_twin: false,
         });
     }
 
@@ -176,7 +181,7 @@ impl<P> Client<P> {
     pub fn transmit(&mut self, now: Duration, is_registering: bool, round_trip: Duration) {
         let has_urgent = self.has_urgent();
         let Self { account, connections, identifiers, credentials, detour, .. } = self;
-        for Pending { request, sending, transaction, challenged, stream_copy, .. } in
+        for Pending { request, sending, transaction, challenged, stream_copy, has_twin, .. } in
             &mut self.pending
         {
             let way = Way { connection: sending.connection, round_trip };
@@ -188,9 +193,12 @@ impl<P> Client<P> {
                 if sending.is_urgent {
                     connections.expect_answer(now, way.connection);
                 }
+                let was_on_stream = matches!(stream_copy, StreamCopy::Sent(_));
                 let is_due = transaction.poll_retransmission(now, has_urgent && !sending.is_urgent);
                 *stream_copy =
                     detour.advance(now, connections, (transaction, *stream_copy), is_due, way);
+                *has_twin |= transaction.is_retransmitted()
+                    && (was_on_stream || matches!(stream_copy, StreamCopy::Sent(_)));
             } else if !(sending.can_wait && is_registering) {
                 let Request { method, uri, cseq, .. } = &*request;
                 debug!(method, uri, cseq, "sending a request");
@@ -336,8 +344,16 @@ impl<P> Client<P> {
 
 impl<P> Pending<P> {
     fn end(self, response: Option<Message>, verdict: Verdict) -> Ended<P> {
-        let Self { purpose, request, sending, transaction, .. } = self;
+        let Self { purpose, request, sending, transaction, has_twin, .. } = self;
         let sent_at = transaction.filter(Transaction::has_left).map(|it| it.sent_at);
-        Ended { purpose, request, connection: sending.connection, response, verdict, sent_at }
+        Ended {
+            purpose,
+            request,
+            connection: sending.connection,
+            response,
+            verdict,
+            sent_at,
+            has_twin,
+        }
     }
 }

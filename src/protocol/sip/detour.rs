@@ -79,7 +79,13 @@ impl Detour {
         is_due: bool,
         way: Way,
     ) -> StreamCopy {
+        // A stream that is giving answers is only busy, and a datagram would queue up behind it.
+        let is_busy = |stream| {
+            let heard_at = connections.get(stream).and_then(|it| it.heard_at);
+            heard_at.is_some_and(|at| now < at + patience(way.round_trip) * DEAD_AFTER)
+        };
         let stream = match copy {
+            StreamCopy::Sent(stream) if is_busy(stream) => return copy,
             StreamCopy::Waiting(stream) => Some(stream),
             _ if !is_due => return copy,
             StreamCopy::Needless => None,

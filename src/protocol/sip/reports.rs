@@ -85,7 +85,7 @@ impl Reports {
                 false => session.repair(now.uptime, context.client),
             }
         }
-        if let Some(sent_at) = ended.sent_at.filter(|_| !verdict.is_answer()) {
+        if let Some(sent_at) = ended.sent_at.filter(|_| !verdict.is_answer() || ended.has_twin) {
             // A proxy may still be retransmitting the request.
             context.core.handle_stray(sent_at + LONGEST_TRANSACTION);
         }

@@ -122,6 +122,10 @@ impl Transaction {
         self.bytes.clone()
     }
 
+    pub fn is_retransmitted(&self) -> bool {
+        self.copies > 1
+    }
+
     pub fn has_left(&self) -> bool {
         self.copies > 0
     }
@@ -155,7 +159,7 @@ impl Transaction {
 
     /// The round trip of an answer that comes now. After a retransmission nobody knows which copy it answers.
     pub fn round_trip(&self, now: Duration) -> Option<Duration> {
-        (self.copies == 1).then(|| now - self.sent_at)
+        (!self.is_retransmitted()).then(|| now - self.sent_at)
     }
 
     pub fn note_provisional_response(&mut self) {

@@ -81,3 +81,15 @@ fn a_server_that_refuses_the_stream_gets_datagrams_until_those_are_dropped() {
         assert_eq!(alarms(&rig), [(10_000, false), (10_500, true), (20_000, true)]);
     }
 }
+
+#[test]
+fn a_cancel_is_repeated_after_an_alarm_that_went_both_ways() {
+    for mut rig in rigs(true) {
+        rig.script = Box::new(|request| is_by_tcp(request).then(String::new));
+        rig.tell(ALERT);
+        rig.tell(Event::EmergencyEnd);
+        rig.run_to(60.0);
+        assert_eq!(rig.server.alarms, [true, false, false]);
+        assert_eq!(alarms(&rig).last(), Some(&(35_000, false)));
+    }
+}

@@ -34,6 +34,8 @@ const RECONNECTING: Handshakes = Handshakes {
 };
 /// A strict server refuses the first try, and wants a REGISTER and a PUBLISH with their challenges.
 const REGISTERING: Handshakes = Handshakes { round_trips: 9, refused_tries: 1, ..RECONNECTING };
+/// An alarm has 1 kB more than a report, and the handshakes cost up to five copies of it.
+const ALARM_KBIT: f64 = 40.0;
 const POSITION_FOLLOWS: Duration = Duration::from_secs(15);
 /// The coding's step, with a margin.
 const PRECISION_M: f64 = 3.0;
@@ -129,7 +131,11 @@ impl Observer<Segment> for Checkers {
 impl Checkers {
     pub fn new(plan: &Plan, variant: Variant, is_narrated: bool) -> Self {
         let handshakes = if variant.is_strict { REGISTERING } else { RECONNECTING };
-        let handshakes = Handshakes { is_datagram: !variant.transport.is_stream(), ..handshakes };
+        let handshakes = Handshakes {
+            is_datagram: !variant.transport.is_stream(),
+            kbit: handshakes.kbit + if variant.has_group { ALARM_KBIT } else { 0.0 },
+            ..handshakes
+        };
         let mut common = Common::new(plan, handshakes, is_narrated);
         common.narrate(Duration::ZERO, format_args!("{variant:?}, {:?}", plan.setup.quality));
         common.on_action(Duration::ZERO, &Action::Restart);
