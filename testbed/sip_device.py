@@ -39,6 +39,7 @@ class Device(Agent):
     ) -> None:
         """Waits for `start` or `join`. `keys` are for [sip], where None removes one."""
         self.lab, self.user, self.identity = lab, user, f"sip:{user}@ims.example.org"
+        self.transport = transport
         # How far south each fix so far was.
         self.track: list[int] = []
         self.requests = 0
@@ -130,10 +131,11 @@ class Device(Agent):
         assert second(self.arrival(name, lambda it: it["request"] == name)) == len(self.track) - 1
 
     def local_port(self) -> int:
-        """Of its one socket to the proxy."""
+        """Of its one socket to the proxy. With UDP, a stream for large requests does not count."""
 
         def only_port() -> int | None:
             sockets = run("ss", "-Htunap", "exclude", "listening").splitlines()
+            sockets = [it for it in sockets if it.startswith("udp") == (self.transport == "udp")]
             own = [it.split()[4] for it in sockets if f"pid={self.pid}," in it]
             return int(own[0].rpartition(":")[2]) if len(own) == 1 else None
 

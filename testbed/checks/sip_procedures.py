@@ -63,7 +63,10 @@ def life(lab: AuditedLab, transport: str, service: str, *options: str) -> None:
 
     if transport != "tls":
         algorithm = "SHA-256" if "WITH_SHA256" in options else "MD5"
-        sent = f'{transport}.dstport == {PORTS[transport]} and sip.auth.qop contains "auth"'
+        # With UDP, the PUBLISH is large enough to go by TCP.
+        sent = (
+            f'(udp.dstport == {PORTS[transport]} or tcp.dstport == {PORTS[transport]}) and sip.auth.qop contains "auth"'
+        )
         tags = f'sip.Contact contains "+g.3gpp.{service}" and sip.Contact contains "ims.icsi.{service}"'
         digest = f'sip.auth.digest.response matches "^.?[0-9a-f]{{{64 if algorithm == "SHA-256" else 32}}}.?$"'
         found = "\n".join(lab.packets(f'{sent} and {digest} and (({tags}) or sip.Route contains "sip:orig@")'))
