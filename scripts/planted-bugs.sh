@@ -63,11 +63,17 @@ simulation=sim::chaos::sip
 plant accounted "Over SIP, a refusal is taken for an acknowledgement" src/protocol/sip/verdict.rs \
     'if !response.is_success() =>' 'if *status >= 500 =>'
 plant alert "Over SIP, alerts stay on a dead connection" src/protocol/sip/reports.rs \
-    '|| context.is_flow_silent()' ''
+    'context.is_flow_silent() &&' 'false &&'
 plant alert "Over SIP, an alert waits for the registrar's pause" src/protocol/sip/reports.rs \
-    'match carried.is_alert {' 'match carried.is_alert && false {'
+    'match carried.is_alert &&' 'match false && carried.is_alert &&'
 plant last-position "Over SIP, a replay ends on an old report" src/agent/delivery/last_position.rs \
     'Position::Stored(time) => (time, false),' 'Position::Stored(time) => (time, true),'
+plant alert "Over SIP, a press is only a report" src/protocol/sip/reports.rs \
+    'alarm::request(context, Some(report))' 'self.request(context, report)'
+plant cancelled-last "Over SIP, a cancel overtakes its alarm" src/agent/delivery/schedule.rs \
+    ' && !self.alerts.is_alarm_waiting()' ''
+plant cancelled-last "Over SIP, a restart forgets the cancel" src/agent/store/persisted.rs \
+    'self.alarm.is_cancel_owed |= alarm.is_cancel_owed;' ''
 
 simulation=sim::chaos::traccar
 plant alarm "To Traccar, an alert ends no earlier alarm first" src/protocol/traccar/alarm.rs \
