@@ -184,7 +184,11 @@ impl<P> Client<P> {
         for Pending { request, sending, transaction, challenged, stream_copy, has_twin, .. } in
             &mut self.pending
         {
-            let way = Way { connection: sending.connection, round_trip };
+            let way = Way {
+                connection: sending.connection,
+                round_trip,
+                follows_silence: sending.is_sparing,
+            };
             let Some((local, _)) = connections.get(way.connection).and_then(|it| it.ends) else {
                 continue;
             };

@@ -42,6 +42,8 @@ pub(super) struct Detour {
 pub(super) struct Way {
     pub connection: ConnectionId,
     pub round_trip: Duration,
+    /// Whether an earlier try has had no answer, perhaps because the stream is stuck.
+    pub follows_silence: bool,
 }
 
 impl Detour {
@@ -60,7 +62,7 @@ impl Detour {
         way: Way,
     ) -> StreamCopy {
         let is_large = may_detour && transaction.bytes.len() > LARGEST_DATAGRAM;
-        if !is_large || now < self.datagrams_first_until {
+        if !is_large || way.follows_silence || now < self.datagrams_first_until {
             connections.ask(now, way.connection, transaction.take_copy());
             return if is_large { StreamCopy::Spare } else { StreamCopy::Needless };
         }
@@ -82,6 +84,7 @@ impl Detour {
         // A stream that is giving answers is only busy, and a datagram would queue up behind it.
         let is_busy = |stream| {
             let heard_at = connections.get(stream).and_then(|it| it.heard_at);
+            let heard_at = heard_at.filter(|at| *at > transaction.sent_at);
             heard_at.is_some_and(|at| now < at + patience(way.round_trip) * DEAD_AFTER)
         };
         let stream = match copy {
