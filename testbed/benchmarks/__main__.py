@@ -35,6 +35,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "slow-link": history.slow_link,
     "alert": alerts.delay,
     "lossy": lossy.lossy,
+    "silence": lossy.silence,
     "narrow": lossy.narrow,
     "refused": lossy.refused,
     "request": nat.request_delay,
