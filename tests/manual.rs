@@ -81,8 +81,10 @@ fn the_whole_reporting_configuration_is_read_strictly_and_has_every_trigger_of_t
     assert!(summary["history"].as_u64().unwrap() >= 59, "{summary}");
 
     let whole: Value = include_str!("../examples/reporting.json").parse().unwrap();
-    let blocks = include_str!("../docs/reference/triggers.md").split("```json\n").skip(1);
-    let examples = blocks.map(|block| block.split("```").next().unwrap().parse::<Value>().unwrap());
-    let families = examples.flat_map(|example| example.as_object().unwrap().clone());
-    assert_eq!(whole["triggeringCriteria"], Value::Object(families.collect()));
+    let page = include_str!("../docs/reference/triggers.md");
+    for family in whole["triggeringCriteria"].as_object().unwrap().keys() {
+        assert!(page.contains(&format!("`{family}`")), "the manual lacks {family}");
+    }
+    let sample = page.split("```json\n").nth(1).unwrap().split("```").next().unwrap();
+    format!(r#"{{"triggeringCriteria": {sample}}}"#).parse::<mcloc::Fallback>().unwrap();
 }

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What each rule holds back on real logs is what the table in docs/reference/plausibility.md says.
+# What each rule holds back on real logs is what the table in docs/development/input.md says.
 set -euo pipefail
 
 count() { # WORDS: the number before them in the summary, or 0
@@ -17,7 +17,7 @@ done | awk '
     END { printf "| the other %d | %d | 0 | 0 | 0 | 0 | 0 |\n", logs, fixes }
 ' >"$WORK/found"
 
-sed -n '/^## On real logs/,/^## Suspend/p' docs/reference/plausibility.md |
+sed -n '/^## On real logs/,/^## Suspend/p' docs/development/input.md |
     grep -E '^\| (`|the other)' | cut -d'|' -f1-8 | sed 's/$/|/' | sort >"$WORK/documented"
 sort "$WORK/found" | diff "$WORK/documented" -
 cat "$WORK/found"

@@ -17,6 +17,6 @@ if grep -lF -f <(cat "$WORK"/*.token) "$WORK"/*.log "$WORK"/*.wire.jsonl ||
     exit 1
 fi
 
-grep -oE '\b[a-z0-9]+(_[a-z0-9]+){3,}\b' docs/reference/conformance.md | sort -u | while read -r name; do
-    grep -rqF "fn $name(" src tests || { echo "docs/reference/conformance.md: no test is named $name"; exit 1; }
+grep -oE '\b[a-z0-9]+(_[a-z0-9]+){3,}\b' docs/development/conformance.md | sort -u | while read -r name; do
+    grep -rqF "fn $name(" src tests || { echo "docs/development/conformance.md: no test is named $name"; exit 1; }
 done

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Generated reports and the samples of docs/reference/sip-xml.md are valid under the schema of TS 24.379,
+# Generated reports and the samples of docs/development/sip-xml.md are valid under the schema of TS 24.379,
 # and the tests' documents have every element of it. Needs lxml.
 set -euo pipefail
 
@@ -10,7 +10,7 @@ awk -v work="$WORK" '
     /^```/ { file = "" }
     file { print >file }
     END { exit samples < 2 }
-' docs/reference/sip-xml.md
+' docs/development/sip-xml.md
 cp tests/fixtures/sip/every-element.xml "$WORK"
 python3 "$SHARED/tools/check-xml" "$WORK"/*.xml
 

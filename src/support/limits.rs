@@ -1,4 +1,4 @@
-//! Bounds on what a peer may send. `docs/reference/limits.md` lists them.
+//! Bounds on what a peer may send. `docs/development/bounds.md` lists them.
 
 /// A configuration, a request, a registration or any answer, once its content coding is undone.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 256 << 10;

@@ -1,1 +1,1 @@
-"""docs/performance.md has the methods and the figures."""
+"""docs/performance.md has the figures, and docs/development/benchmarks.md the methods."""

@@ -1,4 +1,4 @@
-"""The bounds of docs/promises.md, in seconds. Each has a physical reason, and none comes from a measurement."""
+"""The bounds of docs/development/allowances.md, in seconds. Each has a physical reason, and none comes from a measurement."""
 
 ROUND_TRIP = 0.2
 BITS_PER_S = 256_000

@@ -1,4 +1,4 @@
-//! Which side of each geographic area the device is on. `docs/reference/triggers.md` has the rule.
+//! Which side of each geographic area the device is on. `docs/development/triggers.md` has the rule.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! `mcloc-1`, a content coding for one report (extension). `docs/reference/http.md` defines it.
+//! `mcloc-1`, a content coding for one report (extension). `docs/development/http.md` defines it.
 //!
 //! A report is too short for gzip to find much in it. Here it is deflated (RFC 1951) after a preset
 //! dictionary, which holds the names of its members, and after a header that may hold what its sender

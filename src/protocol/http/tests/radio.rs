@@ -1,14 +1,12 @@
-//! The radio's and the signalling triggers. Every example in `docs/reference/triggers.md` is run
-//! here.
+//! The radio's and the signalling triggers, as `examples/reporting.json` has them.
 
 use super::*;
 
-const GUIDE: &str = include_str!("../../../../docs/reference/triggers.md");
-
-/// The guide's examples: each is the value of a `triggeringCriteria`.
+/// A `triggeringCriteria` for each family of the example.
 fn examples() -> Vec<Value> {
-    let blocks = GUIDE.split("```json\n").skip(1).map(|block| block.split("```").next().unwrap());
-    blocks.map(|block| serde_json::from_str(block).unwrap()).collect()
+    let whole: Value = include_str!("../../../../examples/reporting.json").parse().unwrap();
+    let families = whole["triggeringCriteria"].as_object().unwrap();
+    families.iter().map(|(family, triggers)| json!({ family: triggers })).collect()
 }
 
 fn example(family: &str) -> Value {
@@ -75,7 +73,7 @@ fn play(harness: &mut Harness, events: &[&str]) {
 }
 
 #[test]
-fn the_guide_has_a_sound_example_of_all_twelve_families() {
+fn the_example_is_sound_and_has_all_twelve_families() {
     let mut families = std::collections::BTreeSet::new();
     for criteria in examples() {
         families.extend(criteria.as_object().unwrap().keys().cloned());
@@ -133,7 +131,7 @@ fn each_family_fires_off_network_and_filters_history_by_id_and_by_kind() {
 }
 
 #[test]
-fn the_guides_areas_are_entered_in_each_shape_off_network_and_filter_by_kind() {
+fn the_examples_areas_are_entered_in_each_shape_off_network_and_filter_by_kind() {
     let criteria = example("geographicalAreaChange");
     let mut harness = Harness::new(json!({ "ext": { "offNetworkTriggeringCriteria": criteria } }));
     harness.tell("link-down");

@@ -1,4 +1,4 @@
-//! The long poll, an extension for clients that no server can call. `docs/reference/http.md`
+//! The long poll, an extension for clients that no server can call. `docs/development/http.md`
 //! describes it.
 //!
 //! The bodies are those of the callbacks. All that the poll adds is in its query and two headers.

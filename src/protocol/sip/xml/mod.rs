@@ -1,5 +1,5 @@
 //! The XML documents of location over SIP (TS 24.379 annex F.3), read leniently and written
-//! strictly. `docs/reference/sip-xml.md` says what each element does.
+//! strictly. `docs/development/sip-xml.md` says what each element does.
 
 mod areas;
 mod coding;

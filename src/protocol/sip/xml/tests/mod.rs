@@ -12,7 +12,7 @@ const EVERY_ELEMENT: &str = include_str!("../../../../../tests/fixtures/sip/ever
 
 /// The samples of the manual: a configuration, then a report.
 fn sample(index: usize) -> &'static str {
-    let page = include_str!("../../../../../docs/reference/sip-xml.md");
+    let page = include_str!("../../../../../docs/development/sip-xml.md");
     page.split("```xml\n").nth(index + 1).unwrap().split("```").next().unwrap()
 }
 

@@ -1,4 +1,5 @@
-//! The time that an alert may take. Each item here is one line of docs/promises.md, and there are no others.
+//! The time that an alert may take. Each item here is one line of docs/development/allowances.md,
+//! and there are no others.
 
 use std::time::Duration;
 
