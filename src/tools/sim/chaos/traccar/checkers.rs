@@ -54,6 +54,7 @@ pub(super) struct Checkers {
     is_emergency: bool,
     /// From then on nothing arrives out of its turn, while the link stays as it is.
     steady_from: Duration,
+    stepped_back_at: Duration,
     /// The arrival and the time of each live position that Traccar has yet to file.
     sorting: Vec<(Duration, Timestamp)>,
     alarms_seen: usize,
@@ -66,7 +67,7 @@ impl Observer<Message> for Checkers {
         // Traccar holds a position for as long as older ones follow it. The agent believes a step
         // back in time only with the second fix.
         if self.fixes.iter().rev().take(2).any(|earlier| earlier.time >= fix.time) {
-            self.steady_from = self.steady_from.max(now);
+            (self.steady_from, self.stepped_back_at) = (self.steady_from.max(now), now);
         }
         self.fixes.push(*fix);
     }
@@ -133,6 +134,7 @@ impl Checkers {
             fixes: Vec::new(),
             is_emergency: false,
             steady_from: Duration::ZERO,
+            stepped_back_at: Duration::ZERO,
             sorting: Vec::new(),
             alarms_seen: 0,
             rows_seen: 0,
@@ -234,7 +236,8 @@ impl Checkers {
                 && environment.is_fast()
                 && environment.quality.jitter.is_zero()
         };
-        for press in self.presses.iter_mut().filter(|it| !it.has_alarm) {
+        let is_timed = |press: &&mut Press| !press.has_alarm && press.at >= self.stepped_back_at;
+        for press in self.presses.iter_mut().filter(is_timed) {
             if press.served_at.is_some_and(|at| is_steady(at) && now > at + SORTING + ALARM_MARGIN)
             {
                 press.has_alarm = true;
