@@ -1,7 +1,7 @@
 """Builds mcloc for release, measures it beside its peers, and prints a Markdown table.
 
 Needs root, gpsd, gpsdecode, gpsbabel, GNU time, Kamailio, Chromium and an idle machine.
-docs/performance.md has the methods.
+docs/development/benchmarks.md has the methods.
 Exits with 1, after it has written the table, if a figure is worse than its bound.
 """
 

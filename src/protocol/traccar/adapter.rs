@@ -33,9 +33,15 @@ pub(crate) struct Agent {
 
 impl Agent {
     pub fn open(settings: Settings, now: Now) -> Result<Self, OpenError> {
+        let core = Core::open(settings.core.clone(), now, no_configuration)?;
+        let mut alarm = Alarm::default();
+        // Traccar may still be sorting the last run's alert, and a saved position is older than that.
+        if core.is_restart() {
+            alarm.note_alert_ended(now.uptime);
+        }
         Ok(Self {
-            core: Core::open(settings.core.clone(), now, no_configuration)?,
-            alarm: Alarm::default(),
+            core,
+            alarm,
             bursts: Bursts::default(),
             calls: Calls::default(),
             held: Vec::new(),

@@ -266,3 +266,16 @@ fn an_emergency_that_is_over_before_its_alert_has_arrived_raises_one_alarm() {
         assert_eq!((rig.traccar.alarms.len(), rig.traccar.is_alarm_on), (1, false), "{ticks}");
     }
 }
+
+#[test]
+fn a_restart_without_a_fix_holds_up_no_alarm_of_the_last_run() {
+    let mut rig = Rig::new(every(1));
+    rig.run(10.0);
+    rig.has_fixes = false;
+    rig.run(10.0);
+    let pressed = rig.press();
+    rig.run(1.0);
+    rig.restart();
+    rig.run(20.0);
+    assert_eq!(millis_after(pressed, &rig.traccar.alarms[0]), 3300);
+}

@@ -212,7 +212,7 @@ impl Checkers {
                 now,
                 format_args!("an alarm, of the arrival at {:?}", alarm.row.arrived_at),
             );
-            let before = self.presses.iter_mut().filter(|it| it.at < alarm.row.arrived_at);
+            let before = self.presses.iter_mut().filter(|it| it.at + SORTING < alarm.row.filed_at);
             before.for_each(|press| press.has_alarm |= alarm.notifies);
         }
         for row in &traccar.track[self.rows_seen..] {
@@ -237,8 +237,13 @@ impl Checkers {
                 && environment.quality.jitter.is_zero()
         };
         let is_timed = |press: &&mut Press| !press.has_alarm && press.at >= self.stepped_back_at;
+        let last_press = self.presses.last().map(|it| it.at);
         for press in self.presses.iter_mut().filter(is_timed) {
-            if press.served_at.is_some_and(|at| is_steady(at) && now > at + SORTING + ALARM_MARGIN)
+            // The three requests of a later press may be dated earlier, by another clock.
+            let later = environment.round_trip() * 3 * u32::from(last_press > Some(press.at));
+            if press
+                .served_at
+                .is_some_and(|at| is_steady(at) && now > at + SORTING + ALARM_MARGIN + later)
             {
                 press.has_alarm = true;
                 let fault = format!("alarm: none for the press of {:?} at {now:?}", press.at);
