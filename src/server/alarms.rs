@@ -77,6 +77,9 @@ impl Alarms {
             }
             return;
         }
+        if self.is_open_for_other_client(key, &report) {
+            return;
+        }
         let (label, received) = (label.map(str::to_owned), cx.now.time);
         let raised = Raised { device: key.clone(), label, received, report, count: 1 };
         let open = self.0.entry(key.clone()).or_default();
@@ -91,6 +94,14 @@ impl Alarms {
             warn!("alarm {id}: {key} raised an alert at {}", raised.triggered());
             open.push((id, raised));
         }
+    }
+
+    /// An agent whose store opens late changes its client id, perhaps between two tries of an alert.
+    fn is_open_for_other_client(&self, key: &DeviceKey, alert: &HistoryEvent) -> bool {
+        let others = self.0.iter().filter(|(other, _)| other.user == key.user && *other != key);
+        let mut open = others.flat_map(|(_, open)| open).map(|(_, raised)| &raised.report);
+        alert.ext.id.is_some()
+            && open.any(|it| it.ext.id == alert.ext.id && made_at(it) == made_at(alert))
     }
 
     /// The open alarms that a caller may see, newest first, each with its device. Reads no disk.

@@ -122,6 +122,9 @@ pub(super) struct Order {
     /// The last before the device's clock jumped ahead.
     #[serde(skip_serializing_if = "Option::is_none")]
     before_jump: Option<Stamp>,
+    /// The latest that was dated before the last, and may have been made after it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    left_aside: Option<Stamp>,
     /// Whether the device has had a fix since it registered. An alert is no proof, as it may be older.
     has_had_fix: bool,
     /// The highest of the agent's present run.
@@ -199,6 +202,17 @@ impl Order {
             || is_back_at(0)
             || (is_back_from_jump && !is_last_on_time)
             || cannot_be_late
+    }
+
+    pub fn leave_aside(&mut self, new: Stamp) {
+        self.left_aside = Some(new);
+    }
+
+    /// Whether a message that was left aside may have overtaken this one.
+    pub fn may_be_behind_one_left_aside(&self, new: Stamp) -> bool {
+        self.left_aside.is_some_and(|aside| {
+            new.made < aside.made && new.is_close_behind(aside) && !new.is_asked_after(aside)
+        })
     }
 
     /// Takes a message for the one that was made last.

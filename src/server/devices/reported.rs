@@ -113,8 +113,11 @@ impl Reported {
             return Update::default();
         }
         let is_left_aside = place == Place::SeemsEarlier || may_end_too_soon;
-        self.is_in_doubt = is_left_aside || place == Place::SeemsLast;
+        let order = self.order.get_or_insert_default();
+        self.is_in_doubt =
+            is_left_aside || place == Place::SeemsLast || order.may_be_behind_one_left_aside(stamp);
         if is_left_aside {
+            order.leave_aside(stamp);
             return Update::default();
         }
         if is_report || message.report_type.is_some() {

@@ -85,6 +85,21 @@ fn an_alert_opens_one_alarm_in_whatever_forms_and_order_its_copies_come() {
 }
 
 #[test]
+fn a_copy_under_another_client_id_opens_no_alarm_but_another_devices_alert_does() {
+    let mut lab = Lab::new();
+    let mut send = |client: &str, second: i64, id: Option<&str>| {
+        let mut pressed = alert(second);
+        pressed["mclocClientId"] = json!(client);
+        pressed["ext"] = id.map_or(json!({}), |id| json!({ "id": id }));
+        assert_eq!(lab.call(UNIT7, "POST", REPORTS, pressed).status, 201);
+        lab.alarms(DISPATCH).len()
+    };
+    assert_eq!([send("a", 5, Some("1")), send("b", 5, Some("1"))], [1, 1]);
+    assert_eq!([send("c", 5, Some("2")), send("d", 6, Some("1"))], [2, 3]);
+    assert_eq!([send("e", 7, None), send("f", 7, None)], [4, 5]);
+}
+
+#[test]
 fn each_emergency_event_opens_an_alarm_whatever_its_time_and_no_other_report_does() {
     let mut lab = Lab::new();
     let mut during = report(START_S, "tick");

@@ -325,6 +325,20 @@ fn a_device_is_asked_whether_a_message_dated_ahead_was_really_later_than_its_ale
 }
 
 #[test]
+fn a_report_that_a_message_left_aside_has_overtaken_does_not_end_the_doubt() {
+    let (mut lab, [mut maker, _]) = (Lab::new(), Maker::both());
+    let ahead = maker.make(START_S + 280, "tick");
+    let overtaken = maker.make(START_S - 25, "tick");
+    let status = maker.make(START_S - 20, "reconnected");
+    for message in [ahead, status, overtaken] {
+        lab.send_after(1, message);
+    }
+    assert_eq!((lab.belief().0, lab.unit7().needs_checking()), (START_S - 25, true));
+    lab.send_after(1, maker.make(START_S - 17, "tick"));
+    assert_eq!((lab.belief().0, lab.unit7().needs_checking()), (START_S - 17, false));
+}
+
+#[test]
 fn a_silent_device_is_asked_until_its_emergency_is_known_to_be_over() {
     let mut lab = Lab::with(|settings| settings.checks_silent_devices = true);
     let radio = lab.add_radio(UNIT7, []);
