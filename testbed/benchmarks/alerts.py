@@ -36,5 +36,5 @@ def delay(rig: Rig) -> Iterator[Row]:
         ("An alert after a silent outage", 5, [measure(0.5 + n / 2) for n in range(8)]),
     ]
     for figure, bound_s, delays in cases:
-        measured = f"median {median(delays):.2f} s, worst {max(delays):.2f} s"
+        measured = f"median {median(delays):.2f} s, worst of {len(delays)} {max(delays):.2f} s"
         yield Row(figure, f"{bound_s} s and a round trip", measured, max(delays) <= bound_s + ROUND_TRIP_S)

@@ -41,6 +41,5 @@ def alarm(rig: Rig) -> Iterator[Row]:
     received = {it["label"]: datetime.fromisoformat(it["receivedAt"]).timestamp() for it in browser.run("alarms")}
     assert fleet.stop(signal.SIGINT) == 0, fleet.said()
     delays = [drawn_at[name] / 1000 - time for name, time in received.items()]
-    yield Row(
-        figure, f"{BOUND_S} s", f"median {median(delays):.2f} s, worst {max(delays):.2f} s", max(delays) <= BOUND_S
-    )
+    measured = f"median {median(delays):.2f} s, worst of {alerts} {max(delays):.2f} s"
+    yield Row(figure, f"{BOUND_S} s", measured, max(delays) <= BOUND_S)

@@ -57,7 +57,7 @@ def drain(rig: Rig) -> Iterator[Row]:
 
 
 def size_row(figure: str, size: float, most: int) -> Row:
-    return Row(figure, f"{most} bytes a report", f"{size:.1f} bytes", size <= most)
+    return Row(figure, f"{most} bytes a report", f"{size:.1f} bytes a report", size <= most)
 
 
 def bytes_a_report(rig: Rig) -> Iterator[Row]:
@@ -140,10 +140,11 @@ def slow_link(rig: Rig) -> Iterator[Row]:
     peer.ask(caller, HISTORY)
     live = max(live_delay() for _ in range(20))
     cancel = max(cancel_delay() for _ in range(5))
-    for figure, worst, idle in ("Live report", live, idle_live), ("Cancel to last page", cancel, idle_cancel):
+    cases = ("Live report", 20, live, idle_live), ("Cancel to last page", 5, cancel, idle_cancel)
+    for figure, trials, worst, idle in cases:
         yield Row(
             f"{figure} during a drain at 64 kbit/s, against an idle link",
             "1.5 s more than on an idle link",
-            f"{worst - idle:.2f} s more at worst: {worst:.2f} s against {idle:.2f}",
+            f"{worst - idle:.2f} s more in the worst of {trials}: {worst:.2f} s against {idle:.2f}",
             worst - idle <= 1.5,
         )

@@ -35,7 +35,8 @@ def request_delay(rig: Rig) -> Iterator[Row]:
     yield Row(
         "From a request at `lms` to the device, by poll against by callback",
         "within 50 ms of a callback",
-        f"{median(by_poll) * 1e3:.0f} ms against {median(by_callback) * 1e3:.0f}; at worst {max(by_poll) * 1e3:.0f}",
+        f"median {median(by_poll) * 1e3:.0f} ms against {median(by_callback) * 1e3:.0f}; "
+        f"by poll, worst of {len(by_poll)} {max(by_poll) * 1e3:.0f} ms",
         more <= 0.05,
     )
 
