@@ -37,7 +37,7 @@ plant live-first "Live reports wait for a transfer" src/agent/delivery/schedule.
 plant drains "A transfer ends after its first page" src/agent/history/transfer.rs \
     'let is_last = reports.len() <= size;' 'let is_last = true;'
 plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
-    'self.due_at.max(self.not_before)' '(self.due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
+    'due_at.max(self.not_before)' '(due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
 plant alert "An alert that is lost is not hedged" src/agent/delivery/tries.rs \
     'self.hedges_until = now + HEDGING;' ''
 plant current-last "No location follows a late alert" src/agent/delivery/last_position.rs \

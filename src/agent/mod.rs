@@ -61,7 +61,7 @@ impl Core {
             self.evaluate(now, |reporting, mode| reporting.handle_fix(now, mode, believed));
         }
         if let Some(fix) = self.reporting.situation().fix() {
-            self.delivery.note_fix(fix.time);
+            self.delivery.note_fix(now.uptime, fix.time);
         }
         // This comes after the report, so that one commit has the crossing and its new side.
         if let Some(sides) = self.reporting.take_area_sides() {

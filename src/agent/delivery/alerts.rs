@@ -452,10 +452,13 @@ impl Alerts {
         // A report that goes straight after the alarm puts the alarm's next try off by nothing.
         let is_beside_alarm =
             self.sendable().any(|it| is_yielding(it) && self.tries.is_latest(it.try_number));
-        self.sendable().filter_map(move |alert| match alert.part {
-            Part::Report if is_beside_alarm => Some((alert, alert.starts_at(Duration::ZERO))),
-            Part::Report if reports_wait => None,
-            _ => Some((alert, alert.starts_at(room_at))),
+        self.sendable().filter_map(move |alert| {
+            let room_at = match alert.part {
+                Part::Report if is_beside_alarm => Duration::ZERO,
+                Part::Report if reports_wait => return None,
+                _ => room_at,
+            };
+            Some((alert, alert.starts_at(room_at, self.tries.hedge_of(alert.try_number, timing))))
         })
     }
 
@@ -558,9 +561,10 @@ impl Alert {
     }
 
     /// The first try of a new alert waits for no room.
-    fn starts_at(&self, room_at: Duration) -> Duration {
+    fn starts_at(&self, room_at: Duration, hedge_at: Option<Duration>) -> Duration {
         let is_new = self.try_number == 0 && self.is_fresh(self.due_at);
-        self.due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
+        let due_at = hedge_at.map_or(self.due_at, |at| at.min(self.due_at));
+        due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
     }
 
     fn begin_try(&mut self, now: Duration, begun: &Begun) {

@@ -45,6 +45,8 @@ pub(super) struct LastPosition {
     server_orders_by_time: bool,
     /// The time of the latest fix. Without one there is no current position to send.
     fix_time: Option<Timestamp>,
+    /// When the receiver's time last stepped back.
+    set_back_at: Duration,
     /// The time of the latest position that has been sent.
     latest_sent: Timestamp,
     last_ended_at: Duration,
@@ -63,6 +65,7 @@ impl LastPosition {
             state: if may_be_old { State::MayBeOld } else { State::Current },
             server_orders_by_time,
             fix_time: None,
+            set_back_at: Duration::ZERO,
             latest_sent: Timestamp::MIN,
             last_ended_at: Duration::ZERO,
             strays_until: Duration::ZERO,
@@ -95,8 +98,15 @@ impl LastPosition {
         }
     }
 
-    pub fn note_fix(&mut self, time: Timestamp) {
-        self.fix_time = Some(time);
+    pub fn note_fix(&mut self, now: Duration, time: Timestamp) {
+        if self.fix_time.replace(time) > Some(time) {
+            self.set_back_at = now;
+        }
+    }
+
+    /// The time of a report from before such a step may have come round again, and proves nothing.
+    pub fn of_live_report(&self, made_at: Duration, time: Timestamp) -> Position {
+        if made_at < self.set_back_at { Position::Stored(time) } else { Position::Live(time) }
     }
 
     /// Makes the wait for the next repeat longer.
@@ -172,7 +182,7 @@ mod tests {
     /// latest fix is of second 30.
     fn ends_on_old(positions: [Position; 2]) -> bool {
         let mut last = LastPosition::new(false, false);
-        last.note_fix(at(30));
+        last.note_fix(Duration::ZERO, at(30));
         for position in positions {
             last.note_sent(Duration::ZERO, MessageId::default(), position, true);
             last.note_ended(Duration::ZERO, MessageId::default(), &Verdict::Accepted);
@@ -186,6 +196,16 @@ mod tests {
         assert!(ends_on_old([Position::Stored(at(28)), Position::Live(at(27))]));
         assert!(ends_on_old([Position::Current, Position::Live(at(31))]));
         assert!(!ends_on_old([Position::Stored(at(40)), Position::Current]));
+    }
+
+    #[test]
+    fn a_report_from_before_the_time_stepped_back_is_old_though_its_time_has_come_again() {
+        let (mut last, s) = (LastPosition::new(false, false), Duration::from_secs);
+        for (now, time) in [(0, 30), (9, 39), (10, 29), (11, 30)] {
+            last.note_fix(s(now), at(time));
+        }
+        assert!(ends_on_old([Position::Current, last.of_live_report(s(0), at(30))]));
+        assert!(!ends_on_old([Position::Current, last.of_live_report(s(11), at(30))]));
     }
 
     #[test]

@@ -29,7 +29,7 @@ pub(super) struct SentReport {
     pub recorded: Recorded,
     pub reply_to: Option<ReplyTo>,
     is_awaited: bool,
-    since: Duration,
+    pub since: Duration,
 }
 
 /// How much room the link has for another live report.

@@ -119,8 +119,8 @@ impl Delivery {
         self.alerts.has_first_try_in_flight()
     }
 
-    pub fn note_fix(&mut self, time: Timestamp) {
-        self.last_position.note_fix(time);
+    pub fn note_fix(&mut self, now: Duration, time: Timestamp) {
+        self.last_position.note_fix(now, time);
     }
 
     pub fn configure(&mut self, now: Duration, spool: &mut Spool, configuration: &Configuration) {

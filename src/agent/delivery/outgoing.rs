@@ -86,7 +86,7 @@ impl Delivery {
         let sent = self.live.poll(now, spool, self.schedule().live_room());
         self.announce_new_history(now);
         let sent = sent?;
-        let position = Position::Live(sent.recorded.report.time);
+        let position = self.last_position.of_live_report(sent.since, sent.recorded.report.time);
         let content = Content::Report(sent.recorded.clone().into(), sent.reply_to.clone());
         Some(self.send(now, Sent::Live(sent.into()), content, Some(position)))
     }

@@ -230,6 +230,13 @@ impl Tries {
         *self = Self { begun: self.begun, ..Self::new(self.is_retransmitted) };
     }
 
+    /// When the latest try is hedged, by the link's timing as it is now: an answer to another message
+    /// may have shown since that a slow link has recovered.
+    pub fn hedge_of(&self, number: u64, timing: Timing) -> Option<Duration> {
+        let latest = self.in_flight.last().filter(|it| it.number == number)?;
+        self.hedge_at(latest.began, timing)
+    }
+
     /// When a try that began at `began` is hedged, if it is.
     fn hedge_at(&self, began: Duration, timing: Timing) -> Option<Duration> {
         let quickest_lately =

@@ -98,6 +98,19 @@ fn a_second_press_is_hedged_while_the_first_is_still_being_tried() {
 }
 
 #[test]
+fn a_try_is_hedged_as_soon_as_another_answer_shows_that_a_slow_link_has_recovered() {
+    let mut harness = Harness::new(every(4));
+    harness.script(|_| Reply::After(s(3)));
+    harness.drive(60, 10.0);
+    let quick = std::time::Duration::from_millis(200);
+    harness.script(move |sent| if has_alert(sent) { Reply::Never } else { Reply::After(quick) });
+    harness.drive(1, 10.0);
+    harness.tell("emergency-alert");
+    harness.wait(1);
+    assert_eq!(tries(&harness.sent), [61_000, 61_500, 62_000]);
+}
+
+#[test]
 fn once_one_alert_is_acknowledged_another_whose_try_hangs_goes_again() {
     let mut harness = Harness::new(every(600));
     harness.script(|_| Reply::Never);
