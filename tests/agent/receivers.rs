@@ -81,6 +81,12 @@ fn a_process_that_slept_takes_no_buffered_fix_for_fresh_and_renews_its_registrat
     device.wait_until_configured();
     receiver.drive(1);
     device.wait_for(|status| status["fixes"] == 1);
+    // The agent cannot tell a stop in the middle of its own work from a slow disk.
+    wait_until("every thread waits", || {
+        let threads = fs::read_dir(format!("/proc/{}/task", agent.child.id())).unwrap().flatten();
+        let mut states = threads.filter_map(|it| fs::read_to_string(it.path().join("stat")).ok());
+        states.all(|state| state.contains(") S "))
+    });
     agent.signal(Signal::STOP);
     receiver.drive(2);
     std::thread::sleep(Duration::from_secs(7));
