@@ -36,8 +36,8 @@ plant live-first "Live reports wait for a transfer" src/agent/delivery/schedule.
     '0 if self.link.is_on() =>' '0 if self.link.is_on() && !self.history.is_running() =>'
 plant drains "A transfer ends after its first page" src/agent/history/transfer.rs \
     'let is_last = reports.len() <= size;' 'let is_last = true;'
-plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts.rs \
-    'due_at.max(self.not_before)' '(due_at + MAX_WAIT * u32::from(!is_new)).max(self.not_before)'
+plant alert "Each retry of an alert starts 2 s late" src/agent/delivery/alerts/alert.rs \
+    'due_at.max(self.not_before)' '(due_at + Duration::from_secs(2) * u32::from(!is_new)).max(self.not_before)'
 plant alert "An alert that is lost is not hedged" src/agent/delivery/tries.rs \
     'self.hedges_until = now + HEDGING;' ''
 plant current-last "No location follows a late alert" src/agent/delivery/last_position.rs \
@@ -82,5 +82,5 @@ plant alarm "To Traccar, history follows an alert at once" src/protocol/traccar/
     'burst_ends_at: now, pause_ends_at: now + PAUSE' 'burst_ends_at: now, pause_ends_at: now'
 plant marker "To Traccar, history never pauses" src/protocol/traccar/bursts.rs \
     'Duration::from_millis(2200)' 'Duration::from_secs(2200)'
-plant accounted "To Traccar, a late alert's report is forgotten" src/agent/delivery/alerts.rs \
+plant accounted "To Traccar, a late alert's report is forgotten" src/agent/delivery/alerts/mod.rs \
     'spool.acknowledge_alarms(now, &taken);' 'spool.acknowledge(now, taken);'

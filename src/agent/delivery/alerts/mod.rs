@@ -9,22 +9,21 @@
 //! alert then has two parts, which are tried alike, and stays stored until both are acknowledged.
 //! The alarm has the link to itself until the server has answered it.
 
+mod alert;
+
 use std::cmp::Reverse;
 use std::time::Duration;
 
 use tracing::info;
 
+use self::alert::{Alert, LastTry, Part, Progress};
 use super::link::Timing;
 use super::live::MAX_WAIT;
-use super::tries::{
-    self, Begun, FIRST_RETRY, Hedging, MAX_RETRY_AFTER, QuickestAnswer, RETRY_INTERVAL, Routing,
-    Tries,
-};
+use super::tries::{self, Begun, Hedging, MAX_RETRY_AFTER, QuickestAnswer, Routing, Tries};
 use crate::agent::job::{Health, JobName, LinkEvidence};
 use crate::agent::settings::Capabilities;
 use crate::agent::spool::Spool;
 use crate::model::{Emergency, Recorded, RefusalKind, ReportId, TriggerKind, Verdict};
-use crate::support::backoff::Backoff;
 
 const ALERT: JobName =
     JobName { activity: "sending an alert", problem: "an alert has yet to get through" };
@@ -36,57 +35,6 @@ const STATUS_HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ALERTS: usize = 1000;
 /// Keeps a page small enough for the slowest link.
 const MAX_ALERTS_IN_PAGE: usize = 4;
-
-/// What became of an alert's latest try.
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum LastTry {
-    /// There has been none since the agent started, or since the network came back.
-    None,
-    /// The first is on its way, perhaps with hedges beside it.
-    First,
-    Unanswered,
-    RefusedAlone,
-    /// Refused in a page, or asked to wait.
-    NeedsToGoAlone,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Part {
-    /// An alert that needs no alarm of its own.
-    Whole,
-    Alarm(Progress),
-    /// The report of an alert that has an alarm.
-    Report,
-}
-
-/// How far an alarm has come.
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Progress {
-    Unanswered,
-    /// The server answers other messages, so a report goes beside the next try.
-    Ignored,
-    /// Reports may go until the next try.
-    Yielding,
-    /// Acknowledged, but a stray cancel may undo that, so it will go again.
-    Raised,
-}
-
-struct Alert {
-    recorded: Recorded,
-    part: Part,
-    /// Until then the alert still says where the device is. Nothing else decides that it is late.
-    fresh_until: Duration,
-    due_at: Duration,
-    /// The end of a pause that the server asked for.
-    not_before: Duration,
-    backoff: Backoff,
-    last_try: LastTry,
-    /// The number of the latest try, so that the verdict on an earlier one changes no timer.
-    try_number: u64,
-    tried_at: Duration,
-    /// Whether it has been sent alone when it was late. That copy may arrive, whichever is acknowledged.
-    has_late_copy: bool,
-}
 
 /// One message with alerts in it.
 pub(super) struct Try {
@@ -521,63 +469,5 @@ impl Alerts {
 impl Try {
     pub fn is_retry(&self) -> bool {
         self.routing.timeout.is_some()
-    }
-}
-
-impl Alert {
-    fn new(recorded: Recorded, part: Part, fresh_until: Duration, due_at: Duration) -> Self {
-        Self {
-            recorded,
-            part,
-            fresh_until,
-            due_at,
-            not_before: Duration::ZERO,
-            backoff: Backoff::new(FIRST_RETRY, RETRY_INTERVAL),
-            last_try: LastTry::None,
-            try_number: 0,
-            tried_at: Duration::ZERO,
-            has_late_copy: false,
-        }
-    }
-
-    fn is_alarm(&self) -> bool {
-        matches!(self.part, Part::Alarm(_))
-    }
-
-    fn is_raised_alarm(&self) -> bool {
-        self.part == Part::Alarm(Progress::Raised)
-    }
-
-    fn is_waiting_alarm(&self) -> bool {
-        self.is_alarm() && !self.is_raised_alarm()
-    }
-
-    fn is_in(&self, sent: &Try) -> bool {
-        self.is_alarm() == sent.is_alarm && sent.alerts.iter().any(|it| it.id == self.recorded.id)
-    }
-
-    fn is_fresh(&self, now: Duration) -> bool {
-        now < self.fresh_until
-    }
-
-    /// The first try of a new alert waits for no room.
-    fn starts_at(&self, room_at: Duration, hedge_at: Option<Duration>) -> Duration {
-        let is_new = self.try_number == 0 && self.is_fresh(self.due_at);
-        let due_at = hedge_at.map_or(self.due_at, |at| at.min(self.due_at));
-        due_at.max(self.not_before).max(if is_new { Duration::ZERO } else { room_at })
-    }
-
-    fn begin_try(&mut self, now: Duration, begun: &Begun) {
-        self.part = match self.part {
-            Part::Alarm(Progress::Ignored) => Part::Alarm(Progress::Yielding),
-            Part::Alarm(Progress::Yielding) => Part::Alarm(Progress::Unanswered),
-            part => part,
-        };
-        self.last_try = match self.last_try {
-            LastTry::None => LastTry::First,
-            LastTry::First if begun.is_hedge => LastTry::First,
-            _ => LastTry::Unanswered,
-        };
-        (self.try_number, self.tried_at, self.due_at) = (begun.number, now, begun.next_at);
     }
 }
