@@ -59,6 +59,15 @@ async fn a_first_try_takes_the_open_connection_and_the_spare_joins_the_pool() {
 }
 
 #[tokio::test]
+async fn the_next_alert_leaves_the_spare_for_the_connection_that_has_answered() {
+    let mut rig = Rig::warm([Answers(201)]).await;
+    rig.status(try_of_alert(1, false)).await;
+    until(|| rig.peers[0].seen().handshakes.len() == 2).await;
+    rig.status(try_of_alert(2, false)).await;
+    assert_eq!(rig.peers[0].calls(), [(0, 1), (1, 1), (2, 1)]);
+}
+
+#[tokio::test]
 async fn the_second_try_takes_the_spare_and_the_third_a_new_connection_and_all_are_kept() {
     let mut rig = Rig::warm([Answers(201)]).await;
     rig.peers[0].turn(HoldsRequests);

@@ -221,14 +221,16 @@ impl Pool {
             let is_fit = connection.is_open()
                 && connection.has_room_for(traffic)
                 && *heard_at >= heard_since;
-            let is_needed_as_spare = state.awaited.is_some() && !connection.is_used;
+            // A spare goes last. The next try may need it, and nothing has shown that the end of its
+            // handshake has arrived: if that was lost, a request would wait behind it.
+            let is_spare = !connection.is_used;
             // Calls join the poll, so that one connection stays warm. A try takes the likeliest to live.
             let joins_poll = urgency == Urgency::Normal
                 && traffic == Traffic::Prompt
                 && connection.carries_poll();
             (is_fit && suits(connection.peer, standing)).then_some((
                 standing,
-                is_needed_as_spare,
+                is_spare,
                 !joins_poll,
                 Reverse(place),
             ))
