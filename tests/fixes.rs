@@ -89,6 +89,18 @@ fn joined_logs_get_a_warning_but_no_flood_of_them() {
 }
 
 #[test]
+fn a_long_file_comes_out_whole_and_in_order() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let times = Vec::from_iter((0..3000).map(|it| format!("12:{:02}:{:02}", it / 60, it % 60)));
+    let log = times.iter().map(|time| rmc(&time.replace(':', ""), "010326"));
+    std::fs::write(&file, String::from_iter(log)).unwrap();
+    let (code, printed, _) = fixes(&[file.path().to_str().unwrap()], "");
+    let printed = printed.lines().map(|line| &line.split_once('T').unwrap().1[..8]);
+    assert_eq!(Vec::from_iter(printed), times);
+    assert_eq!(code, 0);
+}
+
+#[test]
 fn a_pipe_gets_each_fix_as_it_comes_and_may_close_early() {
     let mut lmc = start(&["-"]);
     let mut input = lmc.stdin.take().unwrap();

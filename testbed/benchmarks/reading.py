@@ -13,7 +13,7 @@ from ..nmea import DEPARTURE
 from ..programs import json_lines
 from .rig import MB, Rig, Row
 
-RUNS = 3
+RUNS, ROUNDS = 3, 5
 GPX_HEAD = """<?xml version="1.0" encoding="UTF-8"?>
 <gpx version="1.1" creator="benchmark" xmlns="http://www.topografix.com/GPX/1/1"
   xmlns:ns3="http://www.garmin.com/xmlschemas/TrackPointExtension/v2">
@@ -46,13 +46,17 @@ def best_time(*command: str | Path, stdin: Path = Path("/dev/null")) -> float:
 def read(rig: Rig) -> Iterator[Row]:
     log = rig.folder / "large.nmea"
     seconds = rig.drive.write_bytes(log, rig.scaled(50 * MB))
-    gpsdecode, gpsbabel = best_time("gpsdecode", stdin=log), best_time("gpsbabel", "-t", "-i", "nmea", "-f", log)
-    peer, fixes = min(gpsdecode, gpsbabel), best_time(rig.lmc, "fixes", log)
+    gpsbabel = best_time("gpsbabel", "-t", "-i", "nmea", "-f", log)
+    rounds = [(best_time("gpsdecode", stdin=log), best_time(rig.lmc, "fixes", log)) for _ in range(ROUNDS)]
+    ratios = [min(theirs, gpsbabel) / ours for theirs, ours in rounds]
+    gpsdecode, fixes = (min(times) for times in zip(*rounds, strict=True))
+    peer = min(gpsdecode, gpsbabel)
     yield Row(
         "`lmc fixes` on a 50 MB log, against the faster peer",
-        "10 times the faster peer",
-        f"{peer / fixes:.1f} times as fast: {fixes:.2f} s; gpsdecode {gpsdecode:.2f} s, GPSBabel {gpsbabel:.2f} s",
-        peer / fixes >= 10,
+        "over 12 times the faster peer in each round",
+        f"{min(ratios):.1f} to {max(ratios):.1f} times as fast in {ROUNDS} rounds: at best {fixes:.2f} s; "
+        f"gpsdecode {gpsdecode:.2f} s, GPSBabel {gpsbabel:.2f} s",
+        min(ratios) > 12,
     )
 
     drop, blackhole = (f"{seconds * tenth // 10}s..{seconds * (tenth + 1) // 10}s" for tenth in (2, 6))

@@ -2,6 +2,8 @@
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
+use std::sync::mpsc::{self, SyncSender};
+use std::{mem, thread};
 
 use super::Failure;
 use crate::agent::{FixFilter, Jump, TimedFix};
@@ -12,6 +14,8 @@ use crate::model::Timestamp;
 use crate::support::export::{Format, Point, TrackWriter};
 
 const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
+const BATCH_FIXES: usize = 256;
+const BATCHES_AHEAD: usize = 4;
 
 /// Print the fixes in a receiver's log or a GPX file
 #[derive(clap::Args)]
@@ -74,24 +78,24 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
         Some(_) => TrackWriter::new(out, args.format),
         None => TrackWriter::of_fixes(out, args.format),
     };
-    let mut outcome = Ok(());
-    while let Some(epoch) = log.next() {
-        match (epoch, &mut filter) {
-            (Ok(Epoch { fix: Some(fix), .. }), None) => track.write(&Point::from(&fix))?,
-            (Ok(Epoch { fix: Some(fix), offset, .. }), Some(filter)) => {
-                if let Err(jump) = filter.judge(TimedFix { fix, at: offset }) {
+    // Printing is a fifth of the work, so the log is read on meanwhile.
+    let (sender, batches) = mpsc::sync_channel(BATCHES_AHEAD);
+    let reader = thread::Builder::new().spawn(move || (read(&mut log, sender), log))?;
+    for batch in batches {
+        for timed in batch {
+            let point = Point::from(&timed.fix);
+            match filter.as_mut().map(|filter| filter.judge(timed)) {
+                None => track.write(&point)?,
+                Some(Ok(_)) => {}
+                Some(Err(jump)) => {
                     let kind = if jump == Jump::Time { "time-jump" } else { "position-jump" };
-                    track.write(&Point { kind: Some(kind), ..Point::from(&fix) })?;
+                    track.write(&Point { kind: Some(kind), ..point })?;
                 }
             }
-            (Ok(_), _) => {}
-            (Err(error), _) => outcome = Err(error.into()),
         }
-        // A pipe may be a live receiver, whose reader wants each fix as it comes.
-        if log.may_block() {
-            track.flush()?;
-        }
+        track.flush()?;
     }
+    let (outcome, log) = reader.join().expect("the reader does not panic");
     if log.tally().fixes > 0 {
         track.finish()?;
     }
@@ -102,5 +106,26 @@ pub(super) fn run(args: Args) -> Result<(), Failure> {
             let _ = writeln!(io::stderr(), "held back: {}", filter.counts());
         }
     }
+    Ok(outcome?)
+}
+
+/// Sends the fixes, up to the log's end or its error.
+fn read(log: &mut LogReader, batches: SyncSender<Vec<TimedFix>>) -> Result<(), LogError> {
+    let (mut batch, mut outcome) = (Vec::new(), Ok(()));
+    while let Some(epoch) = log.next() {
+        match epoch {
+            Ok(Epoch { fix, offset, .. }) => {
+                batch.extend(fix.map(|fix| TimedFix { fix, at: offset }));
+            }
+            Err(error) => outcome = Err(error),
+        }
+        // A pipe may be a live receiver, whose reader wants each fix as it comes.
+        let is_due = batch.len() == BATCH_FIXES || log.may_block();
+        if is_due && batches.send(mem::take(&mut batch)).is_err() {
+            break;
+        }
+    }
+    // If nobody takes it, printing has failed, and that is the error to tell.
+    let _ = batches.send(batch);
     outcome
 }
