@@ -102,4 +102,5 @@ def size(rig: Rig) -> Iterator[Row]:
     added = stripped_bytes("sip") - length
     yield Row("What `sip` adds to a device's `lmc`", "0.6 MB", f"{added / MB:.2f} MB", added <= 0.6 * MB)
     full = stripped_bytes(".")
-    yield Row("The default `lmc`, stripped", "10 MB", f"{full / MB:.2f} MB", full <= 10 * MB)
+    # It holds a device's build, and may add 3.5 MB to that one's bound.
+    yield Row("The default `lmc`, stripped", "10.6 MB", f"{full / MB:.2f} MB", full <= 10.6 * MB)
