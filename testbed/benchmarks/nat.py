@@ -25,6 +25,7 @@ MONTH_DAYS = 30
 POLL_S = 55
 RENEWAL_S = 1800
 PORT = 8480
+FRONT_ENDS = "nghttpx", "nginx", "nginx unbuffered"
 # Just after each of the first four polls has ended.
 SAMPLES_S = [POLL_S * poll + 2 for poll in range(1, 5)]
 
@@ -82,10 +83,11 @@ class Site:
         if front_end == "nghttpx":
             ends = f"--frontend=*,{PORT}", f"--backend=127.0.0.1,{peer.server_port}"
             start_nghttpx(rig, self.host, *ends, site / "lms.key", site / "lms.pem")
-        elif front_end == "nginx":
+        elif front_end.startswith("nginx"):
             tls = f"ssl_protocols TLSv1.3; ssl_certificate {site}/lms.pem; ssl_certificate_key {site}/lms.key;"
-            behind = f"location / {{ proxy_pass http://127.0.0.1:{peer.server_port}; }}"
-            start_nginx(rig, self.host, f"server {{ listen {PORT} ssl http2; {tls} {behind} }}")
+            buffering = "proxy_request_buffering off;" if front_end == "nginx unbuffered" else ""
+            behind = f"location / {{ {buffering} proxy_pass http://127.0.0.1:{peer.server_port}; }}"
+            start_nginx(rig, self.host, f"server {{ listen {PORT} ssl http2; {tls} {behind} }}", front_end.split()[-1])
         else:
             Server(rig, site / "lms.toml", host=self.host)
         self.agent = Agent(rig, site / "device/lmc.toml", host=self.host, is_started=False)
@@ -112,9 +114,7 @@ def data_use(rig: Rig) -> Iterator[Row]:
         "60 s": Site(rig, 60),
         "idle in HTTP/1.1": Site(rig, None, http1),
         "HTTP/1.1": Site(rig, 10, http1),
-        "nghttpx": Site(rig, 10, front_end="nghttpx"),
-        "nginx": Site(rig, 10, front_end="nginx"),
-    }
+    } | {it: Site(rig, 10, front_end=it) for it in FRONT_ENDS}
     for site in places.values():
         site.start()
     start, spent, live = time.monotonic(), defaultdict[str, list[int]](list), defaultdict[str, list[int]](list)
@@ -155,11 +155,11 @@ def data_use(rig: Rig) -> Iterator[Row]:
         )
     size = report("HTTP/1.1", poll("idle in HTTP/1.1"))
     yield Row("A live report to `lms` in HTTP/1.1", "", f"{size:,.0f} bytes, and {poll('idle in HTTP/1.1'):,} a poll")
-    # nginx sends a WINDOW_UPDATE for each request, in a packet of its own, and no client can stop that.
-    size, by_nginx = report("nghttpx", 0), report("nginx", 0)
+    # While it buffers requests, nginx sends a WINDOW_UPDATE for each in a packet of its own. No client can stop that.
+    size, by_nginx, unbuffered = (report(it, 0) for it in FRONT_ENDS)
     yield Row(
         "A live report to a standard server with HTTP/2 and gzip",
         "750 bytes behind nghttpx",
-        f"{size:,.0f} bytes behind nghttpx, and {by_nginx:,.0f} behind nginx",
+        f"{size:,.0f} bytes behind nghttpx; behind nginx {by_nginx:,.0f}, or {unbuffered:,.0f} without request buffering",
         size <= 750,
     )
