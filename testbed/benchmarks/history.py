@@ -53,7 +53,7 @@ def drain(rig: Rig) -> Iterator[Row]:
             f"{rate / baseline:,.0f} times as fast: {took:.1f} s, {rate:,.0f} reports/s against {baseline:.1f}",
             rate / baseline >= 1000,
         )
-        yield size_row("Those 50,000 on the wire, with HTTP", link.bytes / reports, 25)
+        yield size_row(f"Those 50,000 on the wire, with HTTP, by {way}", link.bytes / reports, 25)
 
 
 def size_row(figure: str, size: float, most: int) -> Row:
