@@ -50,9 +50,10 @@ def find_device(browser: Browser) -> None:
 
 
 def download(browser: Browser, folder: Path, pressed: datetime) -> None:
-    """The seconds from the button on, which a reload keeps."""
-    start = pressed.replace(microsecond=0) - timedelta(seconds=1)
-    end = start + timedelta(seconds=7)
+    """The seconds around the button, which a reload keeps."""
+    # An alert is dated by its fix, and the synthetic drive has one every 2 s.
+    start = pressed.replace(microsecond=0) - timedelta(seconds=3)
+    end = start + timedelta(seconds=9)
     for field, time in ("from", start), ("to", end):
         browser.fill(f"#{field}", f"{time:%FT%T}")
     browser.reload()
