@@ -132,7 +132,6 @@ fn is_digits(text: &str) -> bool {
 }
 
 /// The digits before and after the point of an unsigned decimal.
-#[inline(always)]
 fn decimal(text: &str) -> Option<(&str, &str)> {
     let point = text.bytes().position(|byte| !byte.is_ascii_digit()).unwrap_or(text.len());
     let (whole, rest) = text.split_at(point);

@@ -18,25 +18,23 @@ pub(super) fn time(out: &mut String, time: Timestamp) {
 
 /// At most `DECIMALS` decimals and at least one. Never an exponent, which GPX forbids.
 ///
-/// Prints an integer, because `{:.9}` would add about a sixth to the time of `lmc fixes`.
+/// Prints two integers, because `{:.9}` would add about a sixth to the time of `lmc fixes`.
 fn decimal<const DECIMALS: u32>(out: &mut String, value: f64) {
     let scale = 10_u64.pow(DECIMALS);
     let units = (value.abs() * scale as f64 + 0.5) as u64;
     if value < 0.0 && units > 0 {
         out.push('-');
     }
-    // Below one, adding `scale` keeps the fraction's leading zeros, behind a 1 that is left out.
-    let (mut buffer, is_below_one) = (itoa::Buffer::new(), units < scale);
-    let digits = buffer.format(if is_below_one { units + scale } else { units });
-    let (whole, fraction) = digits.split_at(digits.len() - DECIMALS as usize);
-    out.push_str(if is_below_one { "0" } else { whole });
+    let mut digits = itoa::Buffer::new();
+    out.push_str(digits.format(units / scale));
     out.push('.');
+    // Adding `scale` keeps the fraction's leading zeros, behind a 1 that is left out.
+    let fraction = &digits.format(scale + units % scale)[1..];
     let last = fraction.bytes().rposition(|digit| digit != b'0').unwrap_or(0);
     out.push_str(&fraction[..=last]);
 }
 
 /// A JSON string that needs no escaping.
-#[inline(always)]
 pub(super) fn word(out: &mut String, word: &str) {
     out.push('"');
     out.push_str(word);
