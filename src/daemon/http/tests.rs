@@ -61,7 +61,10 @@ async fn a_first_try_takes_the_open_connection_and_the_spare_joins_the_pool() {
 #[tokio::test]
 async fn the_next_alert_leaves_the_spare_for_the_connection_that_has_answered() {
     let mut rig = Rig::warm([Answers(201)]).await;
+    // So the spare is the newer of the two.
+    rig.peers[0].turn(HoldsHandshakes);
     rig.status(try_of_alert(1, false)).await;
+    rig.peers[0].turn(Answers(201));
     until(|| rig.peers[0].seen().handshakes.len() == 2).await;
     rig.status(try_of_alert(2, false)).await;
     assert_eq!(rig.peers[0].calls(), [(0, 1), (1, 1), (2, 1)]);
